@@ -1,0 +1,1 @@
+"""Flow solvers and exact solutions. Nothing here knows a filter."""
