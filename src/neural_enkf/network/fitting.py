@@ -1,0 +1,68 @@
+"""Fit a network to every member of an ensemble."""
+
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from neural_enkf.network.architecture import Network
+from neural_enkf.network.chain import Chain
+from neural_enkf.network.engine import Engine, FusedDescent
+from neural_enkf.network.member import Fit, Fitter
+from neural_enkf.network.settings import Training
+from neural_enkf.network.tree import Tree
+
+
+@contextmanager
+def _slow_import() -> Iterator[None]:
+    """Spare an import the garbage collector, and let working threads take the GIL promptly."""
+    collecting, interval = gc.isenabled(), sys.getswitchinterval()
+    gc.disable()
+    sys.setswitchinterval(1e-4)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval)
+        if collecting:
+            gc.enable()
+
+
+def fit_chain(
+    network: Network,
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    chain: Chain,
+    training: Training,
+    *,
+    random_for: Callable[[int], np.random.Generator],
+    earlier: np.ndarray | None = None,
+    threads: int = 1,
+    on_fit: Callable[[], None] = lambda: None,
+) -> list[Fit]:
+    """Fit targets (member, variable, point) over inputs (axis, point); return the fits by member.
+
+    `earlier` (member, parameter) holds the weights of the last analysis, if there was one.
+    """
+    with ExitStack() as stack:
+
+        def plant(engine: Engine) -> Tree[Fit]:
+            def fit(member: int, parent: Fit | None) -> Fit:
+                fitter = Fitter(network, inputs, targets[member], training, engine, random_for(member))
+                return fitter.fit(parent, None if earlier is None else earlier[member])
+
+            return stack.enter_context(closing(Tree(chain, fit, threads)))
+
+        # The fused engine needs no torch, so spare threads fit during the seconds that it takes to load.
+        fused = plant(FusedDescent) if training.engine == "fused" else None
+        with _slow_import():
+            from neural_enkf.network.autograd import TorchDescent
+            from neural_enkf.network.trainer import walk_chain
+
+        def tree_on(device: Any) -> Tree[Fit]:
+            return fused or plant(partial(TorchDescent, device=device))
+
+        return walk_chain(chain, tree_on, training.device, on_fit)
