@@ -1,0 +1,1 @@
+"""Representations, updates and observation operators. Nothing here knows a case or a file."""
