@@ -1,0 +1,47 @@
+"""Choose each rival's setting per case, on seeds that no table reports.
+
+Prints the `methods` entries for the case files: fewest diverged runs first, then the lowest CRPS
+of the observed variable.
+"""
+
+import logging
+import tempfile
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from neural_enkf.experiments.config import Config, Run
+from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.run import run_experiment
+
+OBSERVATION_INFLATIONS = [1, 4, 16, 64, 256]
+INFLATIONS = [1, 1.02, 1.1]
+
+
+def score(run: Run, setting: dict[str, float]) -> tuple[bool, float]:
+    experiment = Config().experiment(run)
+    experiment = experiment.model_copy(update={"method": experiment.method.model_copy(update=setting)})
+    with tempfile.TemporaryDirectory() as folder:
+        run_experiment(experiment, Path(folder))
+        result = Result(Path(folder))
+        return result.diverged, result.average("crps", experiment.case.observations.variable)
+
+
+def main() -> None:
+    logging.disable(logging.WARNING)
+    for case, method in product(["tanh", "burgers", "sod", "toro", "blast"], ["log", "normal-score", "particle"]):
+        seeds = range(100, 102 if case == "blast" else 105)
+        # Inflating copies of members would make a particle filter something else.
+        inflations = [1] if method == "particle" or case == "blast" else INFLATIONS
+        settings = [{"observation_inflation": a, "inflation": b} for a, b in product(OBSERVATION_INFLATIONS, inflations)]
+        scores = [
+            tuple(np.mean([score(Run(case, method=method, seed=seed), setting) for seed in seeds], axis=0))
+            for setting in settings
+        ]
+        (diverged, crps), best = min(zip(scores, settings, strict=True), key=lambda pair: pair[0])
+        print(f"{case}: {method}: {best}  # {diverged:.0%} diverged, CRPS {crps:.3g}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

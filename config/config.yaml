@@ -1,0 +1,89 @@
+# Methods, variants and the experiment matrix. docs/configuration.md explains every key.
+
+methods:
+  enkf:
+    representation: identity
+
+  # The paper's update with its authors' training. Each case sets its own loss target and step cap.
+  published:
+    representation: network
+    training:
+      recipe: published
+      first_learning_rate: 1e-2
+      learning_rate: 1e-3
+      loss_target: 2e-6
+      first_max_steps: 20000
+      max_steps: 20000
+
+  # The paper's update with tuned training.
+  chain:
+    representation: network
+
+  independent:
+    based_on: chain
+    training: {strategy: independent}
+
+  # Our update, and the default for users' own flows. No case changes it.
+  tempered:
+    based_on: chain
+    update: etkf
+    tempering_steps: 12
+    representation_error: true
+    keep_residual: true
+
+  log:
+    representation: log
+
+  normal-score:
+    representation: normal-score
+
+  particle:
+    representation: identity
+    update: particle
+
+  # The alternatives that the paper mentions in passing.
+  chain-large:
+    based_on: chain
+    network: {hidden_layers: 6, width: 100}
+
+  chain-per-variable:
+    based_on: chain
+    network_per_variable: true
+
+  chain-weight-mean:
+    based_on: chain
+    mean: encoded
+
+# Factors on a case's observations. The case's file says how counts are rounded.
+variants:
+  baseline: {}
+  A1: {noise: 0.2}
+  A2: {noise: 2}
+  B1: {sensors: 0.5}
+  B2: {sensors: 2}
+  C1: {interval: 2}
+  C2: {interval: 0.5}
+
+# Each block expands to cases x variants x methods x seeds. `all` is every variant that a case has.
+matrix:
+  # Every case and variant, and the alternatives.
+  survey:
+    - {cases: [tanh, burgers, sod, toro, blast], variants: all, methods: [chain, enkf], seeds: [0]}
+    - {cases: [tanh, burgers, sod, toro, blast], methods: [independent], seeds: [0]}
+
+  # The runs behind docs/reproduction.md.
+  reproduction:
+    - {cases: [tanh], methods: [enkf, chain, published, independent], seeds: &five [0, 1, 2, 3, 4]}
+    - {cases: [burgers], methods: [chain], seeds: *five}
+    - {cases: [sod], variants: all, methods: [chain], seeds: *five}
+    - cases: [sod]
+      methods: [enkf, published, chain-large, chain-per-variable, chain-weight-mean]
+      seeds: *five
+    - {cases: [blast], methods: [chain], seeds: &three [0, 1, 2]}
+
+  # The runs behind docs/comparison.md.
+  compare:
+    - cases: [tanh, burgers, sod, toro]
+      methods: &rivals [tempered, chain, enkf, log, normal-score, particle]
+      seeds: *five
+    - {cases: [blast], methods: *rivals, seeds: *three}

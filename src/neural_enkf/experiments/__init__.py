@@ -1,0 +1,1 @@
+"""Twin experiments: settings, cases, the forecast-analysis cycle and its metrics."""

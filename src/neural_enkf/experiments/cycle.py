@@ -1,0 +1,108 @@
+"""One cycle of a twin experiment: forecast, observe, analyse, score."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neural_enkf.experiments.metrics import rank_histogram, scores
+from neural_enkf.experiments.settings import Case, Experiment
+from neural_enkf.experiments.twin import Twin
+from neural_enkf.filters.analysis import assimilate
+from neural_enkf.filters.innovations import has_collapsed
+from neural_enkf.filters.neural import Context, NetworkWeights
+from neural_enkf.parallel import thread_map
+from neural_enkf.randomness import generator
+
+Record = dict[str, np.ndarray]
+HISTORY_SAMPLES = 64
+LARGEST = 1e30  # a wild analysis is cut off here, to stay finite in float32
+
+
+def run_cycle(
+    experiment: Experiment,
+    twin: Twin,
+    cycle: int,
+    last: Record,
+    truth: np.ndarray,
+    threads: int,
+    on_progress: Callable[[float], None],
+) -> Record:
+    """States pass between cycles in float32, as stored, so a resumed run meets the same bits."""
+    case = experiment.case
+    forecast = twin.forecast(last["states"][-1], case.steps_per_cycle, threads).astype(np.float32)
+    observations = twin.observe(truth, cycle)
+    context = Context(experiment.seed, cycle, threads, last.get("analysis_weights"), on_progress)
+    analysis = assimilate(twin.as_ensemble(forecast.astype(float)), observations, experiment.method, context)
+
+    states = np.stack([forecast, forecast])
+    np.clip(analysis.fields.reshape(forecast.shape), -LARGEST, LARGEST, out=states[1])
+    record = {
+        "floored_cells": np.array(_apply_floors(case, states[1])),
+        "states": states,
+        "truth": truth.astype(np.float32),
+        "observation": observations.values,
+        "observation_sigma": observations.sigma,
+        "innovation": analysis.innovations,
+        "collapsed": np.array(has_collapsed(analysis.innovations), np.int8),
+        "tempering_steps": np.array(len(analysis.shares)),
+    }
+    if analysis.encoded_mean is not None:
+        record["mean"] = analysis.encoded_mean.reshape(truth.shape).astype(np.float32)
+    if analysis.networks:
+        record |= _training_record(analysis.networks) | {"analysis_weights": analysis.rows.astype(np.float32)}
+        if case.store_networks:
+            record["weights"] = analysis.networks.rows.astype(np.float32)
+            record["fit"] = analysis.networks.fitted.reshape(forecast.shape).astype(np.float32)
+    return record | _score(record, experiment.seed, cycle, threads)
+
+
+def nonphysical(case: Case, analysis: np.ndarray) -> str | None:
+    """Why the solver cannot start from this analysis, if it cannot."""
+    causes = []
+    for index in np.flatnonzero(case.flow.positive):
+        lowest = analysis[:, index].reshape(len(analysis), -1).min(axis=1)
+        if lowest.min() <= 0:
+            causes.append(
+                f"{case.flow.variables[index]} is not positive in {np.sum(lowest <= 0)} members "
+                f"(down to {lowest.min():.3g} in member {lowest.argmin()})"
+            )
+    return "after the analysis, " + " and ".join(causes) if causes else None
+
+
+def _apply_floors(case: Case, states: np.ndarray) -> int:
+    touched = 0
+    for name, floor in case.floors.items():
+        field = states[:, case.flow.variables.index(name)]
+        touched += int(np.count_nonzero(field < floor))
+        np.maximum(field, floor, out=field)
+    return touched
+
+
+def _training_record(networks: NetworkWeights) -> Record:
+    # Loss histories are thinned, evenly on a logarithmic axis. A fit of no steps has only its loss.
+    curves = [np.append(fit.history, fit.loss) for fit in networks.fits[0]]
+    steps = np.array([np.geomspace(1, curve.size, HISTORY_SAMPLES).round() - 1 for curve in curves], np.int32)
+    return {
+        "chain_order": networks.chain.order,
+        "chain_parent": networks.chain.parents,
+        "fit_loss": networks.losses,
+        "fit_missed": networks.missed.astype(np.int8),
+        "fit_steps": np.sum([[fit.history.size for fit in fits] for fits in networks.fits], axis=0),
+        "fit_seconds": networks.per_member("seconds").sum(axis=0),
+        "fit_restarts": networks.per_member("restarts").sum(axis=0),
+        "history_step": steps,
+        "history_loss": np.array([curve[at] for curve, at in zip(curves, steps, strict=True)], np.float32),
+    }
+
+
+def _score(record: Record, seed: int, cycle: int, threads: int) -> Record:
+    states, truth = record["states"], record["truth"]
+
+    def score(place: tuple[int, ...]) -> tuple[list[float], np.ndarray]:
+        stage, variable = place
+        mean = record["mean"][variable] if stage == 1 and "mean" in record else None
+        members, random = states[stage, :, variable], generator(seed, f"ties {place}", cycle)
+        return scores(members, truth[variable], mean), rank_histogram(members, truth[variable], random)
+
+    table, ranks = zip(*thread_map(score, np.ndindex(2, len(truth)), threads), strict=True)
+    return {"scores": np.reshape(table, (2, len(truth), -1)), "rank_histogram": np.reshape(ranks, (2, len(truth), -1))}

@@ -1,0 +1,85 @@
+"""The Bayesian posterior of a shock tube over its initial parameters: the limit for any filter.
+
+A resample-move sampler with the exact Riemann solution as its model. It meets the same observations
+as the filters. It is a reference, not a method: it knows that a few numbers decide the whole flow.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import truncnorm
+
+from neural_enkf.experiments.twin import Twin
+from neural_enkf.filters.observations import Observations
+from neural_enkf.filters.updates import resample
+from neural_enkf.randomness import generator
+
+MOVES = 12
+
+
+class _Sampler:
+    def __init__(self, twin: Twin, count: int, random: np.random.Generator) -> None:
+        self.twin, self.random = twin, random
+        self.seen: list[Observations] = []
+        priors = twin.case.prior.values()
+        mean, std, low, high = np.array([(g.mean, g.std, *g.bounds) for g in priors]).T
+        self.prior = truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+        self.particles = self.prior.rvs((count, len(priors)), random_state=random)
+
+    def fields(self, particles: np.ndarray, x: np.ndarray, cycle: int) -> np.ndarray:
+        uncertain = dict(zip(self.twin.case.prior, particles.T[..., None], strict=True))
+        parameters = self.twin.case.truth.parameters | uncertain
+        return self.twin.exact(parameters, x[None], cycle * self.twin.case.interval).swapaxes(0, 1)
+
+    def log_likelihood(self, particles: np.ndarray, cycle: int) -> np.ndarray:
+        seen = self.seen[cycle - 1]
+        predicted = seen.operator.apply(self.fields(particles, self.twin.axes[0][seen.operator.points], cycle))
+        return -0.5 * (((seen.values - predicted) / seen.sigma) ** 2).sum(axis=1)
+
+    def log_density(self, particles: np.ndarray, share: float) -> np.ndarray:
+        """The posterior with `share` of the newest likelihood, up to a constant."""
+        density = self.prior.logpdf(particles).sum(axis=1)
+        inside = np.isfinite(density)
+        for cycle in range(1, len(self.seen) + 1):
+            weight = share if cycle == len(self.seen) else 1.0
+            density[inside] += weight * self.log_likelihood(particles[inside], cycle)
+        return density
+
+    def move(self, share: float) -> None:
+        """Metropolis steps along differences of particles; some at full length, to hop between modes."""
+        count = len(self.particles)
+        density = self.log_density(self.particles, share)
+        for _ in range(MOVES):
+            first, second = self.particles[self.random.integers(count, size=(2, count))]
+            proposal = self.particles + self.random.choice([0.2, 0.6, 1.0], (count, 1)) * (first - second)
+            proposed = self.log_density(proposal, share)
+            accept = np.log(self.random.random(count)) < proposed - density
+            self.particles[accept], density[accept] = proposal[accept], proposed[accept]
+
+    def assimilate(self, observations: Observations) -> None:
+        self.seen.append(observations)
+        share = 0.0
+        while share < 1:
+            likelihood = self.log_likelihood(self.particles, len(self.seen))
+            step = 1 - share
+            if _surplus(step, likelihood) < 0:
+                step = brentq(_surplus, 0, step, args=(likelihood,))
+            self.particles = self.particles[resample(step * likelihood, self.random)]
+            share += step
+            self.move(share)
+
+
+def _surplus(step: float, log_likelihood: np.ndarray) -> float:
+    """The effective share of the particles after this step, less one half."""
+    weights = np.exp(step * (log_likelihood - log_likelihood.max()))
+    return float(weights.mean() ** 2 / (weights**2).mean() - 0.5)
+
+
+def sample_posterior(twin: Twin, particles: int, sampler_seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Per cycle, the posterior's states (particle, variable, x) and the truth."""
+    sampler = _Sampler(twin, particles, generator(twin.seed, "posterior", member=sampler_seed))
+    for cycle, truth in enumerate(islice(twin.truths(), 1, None), start=1):
+        sampler.assimilate(twin.observe(truth, cycle))
+        yield sampler.fields(sampler.particles, twin.axes[0], cycle), truth

@@ -1,0 +1,106 @@
+"""The world of a twin experiment: its grid, prior, solver, truth and sensors."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from neural_enkf.errors import DivergenceError
+from neural_enkf.experiments.settings import Case, Gaussian
+from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.observations import Observations, grid_sensors
+from neural_enkf.flows.burgers import advance_burgers
+from neural_enkf.flows.euler import advance_euler
+from neural_enkf.flows.riemann import solve_riemann
+from neural_enkf.parallel import thread_map
+from neural_enkf.randomness import generator
+
+
+def _centres(lower: float, upper: float, count: int) -> np.ndarray:
+    return lower + (np.arange(count) + 0.5) * (upper - lower) / count
+
+
+def _draw(gaussian: Gaussian, member: int, random: np.random.Generator) -> float:
+    low, high = gaussian.bounds
+    while not low < (value := random.normal(gaussian.mean, gaussian.std)) < high:
+        pass
+    return 0.0 if gaussian.zero_every and (member + 1) % gaussian.zero_every == 0 else value
+
+
+class Twin:
+    """A state is (variable, [y,] x), and an ensemble has the member in front."""
+
+    def __init__(self, case: Case, seed: int) -> None:
+        self.case, self.seed = case, seed
+        box = list(zip(case.grid.lower, case.grid.upper, case.grid.cells, strict=True))
+        nodes = case.grid.points == "nodes"
+        self.axes = [np.linspace(a, b, n + 1) if nodes else _centres(a, b, n) for a, b, n in box]
+        self.spacing = [(b - a) / n for a, b, n in box]
+        self.mesh = np.array(np.meshgrid(*self.axes))
+
+        span, count = case.observations.span, case.observations.sensors
+        rows = [np.linspace(*span, count) if span else _centres(a, b, count) for a, b, _ in box]
+        self.sensors = np.array(np.meshgrid(*rows)).reshape(len(box), -1)
+        variables = np.full(self.sensors.shape[1], case.flow.variables.index(case.observations.variable))
+        self.operator = grid_sensors(self.axes[::-1], self.sensors[::-1], variables)
+
+    def draw_parameters(self, members: int, prior: Mapping[str, Gaussian] | None = None) -> list[dict[str, float]]:
+        """Each member's parameters. Those without a prior are known, and the same for all."""
+        drawn = []
+        for member in range(members):
+            random = generator(self.seed, "prior", member=member)
+            uncertain = sorted((prior or self.case.prior).items())
+            drawn.append(self.case.truth.parameters | {k: _draw(g, member, random) for k, g in uncertain})
+        return drawn
+
+    def initial_states(self, parameters: list[dict[str, float]]) -> np.ndarray:
+        return np.array([self.case.flow.fields(*self.mesh, **each) for each in parameters])
+
+    def advance(self, state: np.ndarray, steps: int) -> np.ndarray:
+        solver = self.case.solver
+        if solver is None:
+            return state
+        if self.case.flow.equations == "burgers":
+            return advance_burgers(state[0], self.spacing[0], solver.time_step, steps)[None]
+        return advance_euler(
+            state, self.spacing, solver.time_step, steps, gamma=solver.gamma, flux=solver.flux, limiter=solver.limiter
+        )
+
+    def forecast(self, states: np.ndarray, steps: int, threads: int = 1) -> np.ndarray:
+        def advance_member(member: int) -> np.ndarray:
+            try:
+                return self.advance(states[member], steps)
+            except DivergenceError as error:
+                raise DivergenceError(f"forecast of member {member}: {error}") from error
+
+        return np.array(thread_map(advance_member, range(len(states)), threads))
+
+    def exact(self, parameters: Mapping[str, float | np.ndarray], x: np.ndarray, time: float) -> np.ndarray:
+        """The shock tube's exact solution. Parameters that are arrays broadcast against x."""
+        assert self.case.solver is not None
+        left, right = (
+            np.broadcast_arrays(*(parameters[f"{name}_{side}"] for name in self.case.flow.variables))
+            for side in ("left", "right")
+        )
+        return solve_riemann(left, right, np.asarray(x - parameters["diaphragm"]), time, self.case.solver.gamma)
+
+    def truths(self) -> Iterator[np.ndarray]:
+        """The true state at the start, and then in each cycle."""
+        parameters = self.case.truth.parameters
+        state = self.initial_states([parameters])[0]
+        yield state
+        for cycle in range(1, self.case.cycles + 1):
+            if self.case.truth.solution == "exact":
+                state = self.exact(parameters, self.axes[0], cycle * self.case.interval)
+            else:
+                state = self.advance(state, self.case.steps_per_cycle)
+            yield state
+
+    def observe(self, truth: np.ndarray, cycle: int) -> Observations:
+        noise = self.case.observations.noise
+        clean = self.operator(truth.reshape(1, len(truth), -1))[0]
+        sigma = np.maximum(noise.relative * np.abs(clean) + noise.absolute, noise.minimum)
+        return Observations(generator(self.seed, "observations", cycle).normal(clean, sigma), sigma, self.operator)
+
+    def as_ensemble(self, states: np.ndarray) -> Ensemble:
+        points = self.mesh.reshape(len(self.mesh), -1)
+        return Ensemble(states.reshape(*states.shape[:2], -1), points, self.case.flow.positive)

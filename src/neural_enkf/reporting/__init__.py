@@ -1,0 +1,1 @@
+"""Figures, tables and MLflow. Reads results and never runs a filter."""
