@@ -66,14 +66,18 @@ def run_sod(seed: int) -> None:
         fitted: dict[int, nn.Module] = {}
         for member, parent in zip(*build_chain(states.reshape(len(states), -1)), strict=True):
             first = parent == NO_PARENT
-            fitted[member] = PlainNetwork(sizes, case.flow.positive) if first else copy.deepcopy(fitted[parent])
+            fitted[member] = (
+                PlainNetwork(sizes, case.flow.positive) if first else copy.deepcopy(fitted[parent])
+            )
             steps += train(fitted[member], x, targets[member], 1e-2 if first else 1e-3, 20_000)
 
         networks = [fitted[member] for member in range(len(states))]
         seen = twin.observe(truth, cycle)
         with torch.no_grad():
             rows = np.array([nn.utils.parameters_to_vector(n.parameters()).numpy() for n in networks])
-            rows = stochastic(rows, seen.operator(states), seen.values, seen.sigma, generator(seed, "update", cycle))
+            rows = stochastic(
+                rows, seen.operator(states), seen.values, seen.sigma, generator(seed, "update", cycle)
+            )
             for network, row in zip(networks, rows, strict=True):
                 nn.utils.vector_to_parameters(torch.tensor(row, dtype=torch.float32), network.parameters())
             states = scaling.undo(np.array([network(x).numpy().T for network in networks]))

@@ -30,11 +30,16 @@ def score(run: Run, setting: dict[str, float]) -> tuple[bool, float]:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    for case, method in product(["tanh", "burgers", "sod", "toro", "blast"], ["log", "normal-score", "particle"]):
+    for case, method in product(
+        ["tanh", "burgers", "sod", "toro", "blast"], ["log", "normal-score", "particle"]
+    ):
         seeds = range(100, 102 if case == "blast" else 105)
         # Inflating copies of members would make a particle filter something else.
         inflations = [1] if method == "particle" or case == "blast" else INFLATIONS
-        settings = [{"observation_inflation": a, "inflation": b} for a, b in product(OBSERVATION_INFLATIONS, inflations)]
+        settings = [
+            {"observation_inflation": a, "inflation": b}
+            for a, b in product(OBSERVATION_INFLATIONS, inflations)
+        ]
         scores = [
             tuple(np.mean([score(Run(case, method=method, seed=seed), setting) for seed in seeds], axis=0))
             for setting in settings

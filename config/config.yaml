@@ -74,7 +74,7 @@ matrix:
   # The runs behind docs/reproduction.md.
   reproduction:
     - {cases: [tanh], methods: [enkf, chain, published, independent], seeds: &five [0, 1, 2, 3, 4]}
-    - {cases: [burgers], methods: [chain], seeds: *five}
+    - {cases: [burgers], methods: [chain, enkf], seeds: *five}
     - {cases: [sod], variants: all, methods: [chain], seeds: *five}
     - cases: [sod]
       methods: [enkf, published, chain-large, chain-per-variable, chain-weight-mean]

@@ -1,1 +1,26 @@
-"""x"""
+"""Ensemble Kalman filtering for flows with shocks, after Zhou et al., arXiv 2602.23461.
+
+The public names are those in `__all__`. Everything in the submodules may change.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from neural_enkf.errors import InputError
+
+if TYPE_CHECKING:
+    from neural_enkf.api import WarmStart, analyse
+
+__all__ = ["InputError", "WarmStart", "analyse"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command's --help does not wait for xarray and numba.
+    if name in __all__:
+        from neural_enkf import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module 'neural_enkf' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

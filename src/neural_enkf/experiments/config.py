@@ -80,7 +80,9 @@ class Config:
         return validate(Method, self._method_settings(name), self.source, "methods", name)
 
     def case_file(self, name: str) -> Path:
-        if name not in self.case_files and (Path(name).suffix.lower() in (".yaml", ".yml") or Path(name).is_file()):
+        if name not in self.case_files and (
+            Path(name).suffix.lower() in (".yaml", ".yml") or Path(name).is_file()
+        ):
             return Path(name)
         _choose("case", "case", name, self.case_files)
         return self.case_files[name]

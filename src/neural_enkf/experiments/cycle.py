@@ -105,4 +105,7 @@ def _score(record: Record, seed: int, cycle: int, threads: int) -> Record:
         return scores(members, truth[variable], mean), rank_histogram(members, truth[variable], random)
 
     table, ranks = zip(*thread_map(score, np.ndindex(2, len(truth)), threads), strict=True)
-    return {"scores": np.reshape(table, (2, len(truth), -1)), "rank_histogram": np.reshape(ranks, (2, len(truth), -1))}
+    return {
+        "scores": np.reshape(table, (2, len(truth), -1)),
+        "rank_histogram": np.reshape(ranks, (2, len(truth), -1)),
+    }

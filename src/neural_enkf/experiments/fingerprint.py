@@ -19,4 +19,6 @@ def code_fingerprint(*patterns: str) -> str:
 
 
 def run_fingerprint(experiment: Experiment) -> str:
-    return hashlib.sha256((experiment.model_dump_json() + code_fingerprint(*SCIENCE)).encode()).hexdigest()[:16]
+    return hashlib.sha256((experiment.model_dump_json() + code_fingerprint(*SCIENCE)).encode()).hexdigest()[
+        :16
+    ]

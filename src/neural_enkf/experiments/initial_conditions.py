@@ -58,7 +58,9 @@ def blast(
     p_outside: float,
 ) -> np.ndarray:
     inside, rest = np.hypot(x - x_centre, y - y_centre) < radius, np.zeros_like(x)
-    return np.array([np.where(inside, rho_inside, rho_outside), rest, rest, np.where(inside, p_inside, p_outside)])
+    return np.array(
+        [np.where(inside, rho_inside, rho_outside), rest, rest, np.where(inside, p_inside, p_outside)]
+    )
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,22 @@ A resample-move sampler with the exact Riemann solution as its model. It meets t
 as the filters. It is a reference, not a method: it knows that a few numbers decide the whole flow.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 from scipy.stats import truncnorm
 
+from neural_enkf.experiments.metrics import SCORES, scores
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.updates import resample
 from neural_enkf.randomness import generator
 
 MOVES = 12
+PARTICLE_COUNTS = (1000, 4000)  # that both give the same scores is the check of convergence
 
 
 class _Sampler:
@@ -35,7 +38,9 @@ class _Sampler:
 
     def log_likelihood(self, particles: np.ndarray, cycle: int) -> np.ndarray:
         seen = self.seen[cycle - 1]
-        predicted = seen.operator.apply(self.fields(particles, self.twin.axes[0][seen.operator.points], cycle))
+        predicted = seen.operator.apply(
+            self.fields(particles, self.twin.axes[0][seen.operator.points], cycle)
+        )
         return -0.5 * (((seen.values - predicted) / seen.sigma) ** 2).sum(axis=1)
 
     def log_density(self, particles: np.ndarray, share: float) -> np.ndarray:
@@ -77,9 +82,14 @@ def _surplus(step: float, log_likelihood: np.ndarray) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean() - 0.5)
 
 
-def sample_posterior(twin: Twin, particles: int, sampler_seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Per cycle, the posterior's states (particle, variable, x) and the truth."""
-    sampler = _Sampler(twin, particles, generator(twin.seed, "posterior", member=sampler_seed))
-    for cycle, truth in enumerate(islice(twin.truths(), 1, None), start=1):
-        sampler.assimilate(twin.observe(truth, cycle))
-        yield sampler.fields(sampler.particles, twin.axes[0], cycle), truth
+def posterior_scores(twin: Twin, particle_counts: Sequence[int] = PARTICLE_COUNTS) -> pd.DataFrame:
+    """The scores per cycle and variable, from an independent sampler for each number of particles."""
+    rows = []
+    for count in particle_counts:
+        sampler = _Sampler(twin, count, generator(twin.seed, "posterior", member=count))
+        for cycle, truth in enumerate(islice(twin.truths(), 1, None), start=1):
+            sampler.assimilate(twin.observe(truth, cycle))
+            fields = sampler.fields(sampler.particles, twin.axes[0], cycle)
+            for index, variable in enumerate(twin.case.flow.variables):
+                rows.append([twin.seed, count, cycle, variable, *scores(fields[:, index], truth[index])])
+    return pd.DataFrame(rows, columns=["seed", "particles", "cycle", "variable", *SCORES])

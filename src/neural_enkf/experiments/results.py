@@ -22,7 +22,12 @@ STAGES = ["forecast", "analysis"]
 PACKAGES = ("neural-enkf", "numpy", "scipy", "numba", "torch", "lightning", "xarray")
 
 # A record's entries, by their dimensions after the cycle. Fields become one array per flow variable.
-FIELDS = {"states": ("", ["stage", "member"]), "truth": ("_true", []), "mean": ("_mean", []), "fit": ("_fit", ["member"])}
+FIELDS = {
+    "states": ("", ["stage", "member"]),
+    "truth": ("_true", []),
+    "mean": ("_mean", []),
+    "fit": ("_fit", ["member"]),
+}
 ARRAYS = {
     **dict.fromkeys(["floored_cells", "collapsed", "tempering_steps", "seconds"], ()),
     **dict.fromkeys(["observation", "observation_sigma", "innovation"], ("sensor",)),
@@ -44,7 +49,10 @@ def states_dataset(
         this = (..., index, *[slice(None)] * len(space))
         for key, (suffix, dimensions) in FIELDS.items():
             if key in records[0]:
-                arrays[name + suffix] = (["cycle", *dimensions, *space], np.stack([r[key][this] for r in records]))
+                arrays[name + suffix] = (
+                    ["cycle", *dimensions, *space],
+                    np.stack([r[key][this] for r in records]),
+                )
         arrays[f"{name}_initial"] = (["member", *space], initial["states"][-1][this])
         arrays[f"{name}_initial_true"] = (space, initial["truth"][this])
     for key, after in ARRAYS.items():

@@ -22,7 +22,10 @@ log = logging.getLogger(__name__)
 
 
 def run_experiment(
-    experiment: Experiment, folder: Path, threads: int = 1, on_progress: Callable[[float], None] = lambda cycles: None
+    experiment: Experiment,
+    folder: Path,
+    threads: int = 1,
+    on_progress: Callable[[float], None] = lambda cycles: None,
 ) -> None:
     """`on_progress` hears how many more cycles, or parts of one, are done."""
     case, twin = experiment.case, Twin(experiment.case, experiment.seed)
@@ -69,7 +72,9 @@ def _log_cycle(experiment: Experiment, cycle: int, record: Record) -> None:
     floored = f"; {record['floored_cells']:,} cells raised to the floor" if case.floors else ""
     log.info("cycle %d/%d: RMSE (spread) %s%s", cycle, case.cycles, line, floored)
     if "fit_missed" in record and (missed := record["fit_missed"].sum()):
-        log.warning("cycle %d: %d fits missed the loss target (worst %.2g)", cycle, missed, record["fit_loss"].max())
+        log.warning(
+            "cycle %d: %d fits missed the loss target (worst %.2g)", cycle, missed, record["fit_loss"].max()
+        )
     if "fit_restarts" in record and (restarts := record["fit_restarts"].sum()):
         log.warning("cycle %d: a dead first network was restarted %d times", cycle, restarts)
     if record["collapsed"]:

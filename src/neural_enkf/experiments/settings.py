@@ -202,7 +202,9 @@ class Case(Settings):
         settings = self.model_dump(exclude={"methods", "sensitivity"})
         observations = settings["observations"]
         observations["noise"] = {k: v * variant.noise for k, v in observations["noise"].items()}
-        observations["sensors"] = _rounded(observations["sensors"] * variant.sensors, self.rounding, "sensors")
+        observations["sensors"] = _rounded(
+            observations["sensors"] * variant.sensors, self.rounding, "sensors"
+        )
         if self.solver:
             observations["interval"] *= variant.interval
         return settings

@@ -43,7 +43,9 @@ class Twin:
         variables = np.full(self.sensors.shape[1], case.flow.variables.index(case.observations.variable))
         self.operator = grid_sensors(self.axes[::-1], self.sensors[::-1], variables)
 
-    def draw_parameters(self, members: int, prior: Mapping[str, Gaussian] | None = None) -> list[dict[str, float]]:
+    def draw_parameters(
+        self, members: int, prior: Mapping[str, Gaussian] | None = None
+    ) -> list[dict[str, float]]:
         """Each member's parameters. Those without a prior are known, and the same for all."""
         drawn = []
         for member in range(members):
@@ -62,7 +64,13 @@ class Twin:
         if self.case.flow.equations == "burgers":
             return advance_burgers(state[0], self.spacing[0], solver.time_step, steps)[None]
         return advance_euler(
-            state, self.spacing, solver.time_step, steps, gamma=solver.gamma, flux=solver.flux, limiter=solver.limiter
+            state,
+            self.spacing,
+            solver.time_step,
+            steps,
+            gamma=solver.gamma,
+            flux=solver.flux,
+            limiter=solver.limiter,
         )
 
     def forecast(self, states: np.ndarray, steps: int, threads: int = 1) -> np.ndarray:
@@ -81,7 +89,9 @@ class Twin:
             np.broadcast_arrays(*(parameters[f"{name}_{side}"] for name in self.case.flow.variables))
             for side in ("left", "right")
         )
-        return solve_riemann(left, right, np.asarray(x - parameters["diaphragm"]), time, self.case.solver.gamma)
+        return solve_riemann(
+            left, right, np.asarray(x - parameters["diaphragm"]), time, self.case.solver.gamma
+        )
 
     def truths(self) -> Iterator[np.ndarray]:
         """The true state at the start, and then in each cycle."""
@@ -99,7 +109,9 @@ class Twin:
         noise = self.case.observations.noise
         clean = self.operator(truth.reshape(1, len(truth), -1))[0]
         sigma = np.maximum(noise.relative * np.abs(clean) + noise.absolute, noise.minimum)
-        return Observations(generator(self.seed, "observations", cycle).normal(clean, sigma), sigma, self.operator)
+        return Observations(
+            generator(self.seed, "observations", cycle).normal(clean, sigma), sigma, self.operator
+        )
 
     def as_ensemble(self, states: np.ndarray) -> Ensemble:
         points = self.mesh.reshape(len(self.mesh), -1)

@@ -27,6 +27,10 @@ class Observations:
     sigma: np.ndarray
     operator: Operator
 
+    def where(self, keep: np.ndarray) -> "Observations":
+        operator = Operator(self.operator.points, lambda fields: self.operator.apply(fields)[:, keep])
+        return Observations(self.values[keep], self.sigma[keep], operator)
+
 
 def weighted_sensors(variables: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> Operator:
     """Each sensor reads its variable as a weighted sum over its neighbours (sensor, neighbour)."""

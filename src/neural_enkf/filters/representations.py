@@ -36,7 +36,7 @@ class Logarithm(Identity):
         super().__init__(forecast)
         self.positive = np.array(forecast.positive)
         encoded = forecast.fields.copy()
-        encoded[:, self.positive] = np.log(encoded[:, self.positive])
+        encoded[:, self.positive] = np.log(np.maximum(encoded[:, self.positive], 1e-300))
         self.rows = encoded.reshape(self.rows.shape)
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:

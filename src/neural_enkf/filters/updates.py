@@ -17,7 +17,11 @@ def _anomalies(ensemble: np.ndarray) -> np.ndarray:
 
 
 def stochastic(
-    forecast: np.ndarray, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray, random: np.random.Generator
+    forecast: np.ndarray,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    sigma: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """The paper's update, z + Z Y' (Y Y' + R)^-1 (d + eta - y), through the SVD of R^-1/2 Y."""
     perturbations = random.standard_normal(predicted.shape)
@@ -29,7 +33,11 @@ def stochastic(
 
 
 def etkf(
-    forecast: np.ndarray, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray, random: np.random.Generator
+    forecast: np.ndarray,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    sigma: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """The deterministic update with the symmetric square root."""
     innovation = (observed - predicted.mean(axis=0)) / sigma
@@ -40,7 +48,11 @@ def etkf(
 
 
 def particle(
-    forecast: np.ndarray, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray, random: np.random.Generator
+    forecast: np.ndarray,
+    predicted: np.ndarray,
+    observed: np.ndarray,
+    sigma: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """The bootstrap filter: weigh the members by their likelihood and resample."""
     return forecast[resample(-0.5 * (((observed - predicted) / sigma) ** 2).sum(axis=1), random)]
@@ -66,7 +78,9 @@ def inflate(
     if factor == 1 and relaxation == 0:
         return analysis
     mean = analysis.mean(axis=0)
-    before, after = (np.sqrt(np.mean(_anomalies(rows) ** 2, None if pooled else 0)) for rows in (forecast, analysis))
+    before, after = (
+        np.sqrt(np.mean(_anomalies(rows) ** 2, None if pooled else 0)) for rows in (forecast, analysis)
+    )
     # A spread that is only rounding error has no direction worth restoring.
     ratio = np.divide(before, after, out=np.ones_like(mean), where=after > 1e-12 * np.abs(mean))
     return mean + factor * (1 + relaxation * (ratio - 1)) * (analysis - mean)

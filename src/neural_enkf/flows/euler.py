@@ -157,9 +157,7 @@ def _face_fluxes(faces: np.ndarray, count: int, gamma: float, roe: bool) -> None
 
 
 @kernel
-def _sweep(
-    cells: np.ndarray, stride: int, gamma: float, roe: bool, minmod: bool, fluxes: np.ndarray
-) -> None:
+def _sweep(cells: np.ndarray, stride: int, gamma: float, roe: bool, minmod: bool, fluxes: np.ndarray) -> None:
     """Write to fluxes[:, i] the flux from cell i - stride into cell i."""
     rows = (0, 1, 2, 3) if stride == 1 else (0, 2, 1, 3)
     faces = np.empty(12 * BLOCK)
@@ -168,7 +166,12 @@ def _sweep(
         count = min(BLOCK, end - start)
         for k in range(4):
             q = cells[rows[k]]
-            far, near, here, ahead = q[start - 2 * stride :], q[start - stride :], q[start:], q[start + stride :]
+            far, near, here, ahead = (
+                q[start - 2 * stride :],
+                q[start - stride :],
+                q[start:],
+                q[start + stride :],
+            )
             _extrapolate(far, near, here, minmod, faces[k * BLOCK :][:count])
             _extrapolate(ahead, here, near, minmod, faces[(4 + k) * BLOCK :][:count])
         _face_fluxes(faces, count, gamma, roe)

@@ -38,7 +38,9 @@ class Network:
 
     def plain_start(self, random: np.random.Generator) -> np.ndarray:
         """Weights drawn as torch.nn.Linear draws them."""
-        layers = [random.uniform(-1, 1, rows * columns) / np.sqrt(rows - 1) for rows, columns in self.layer_shapes]
+        layers = [
+            random.uniform(-1, 1, rows * columns) / np.sqrt(rows - 1) for rows, columns in self.layer_shapes
+        ]
         return np.concatenate(layers).astype(np.float32)
 
     def spread_start(self, random: np.random.Generator) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from neural_enkf.network.engine import Problem
-from neural_enkf.network.kernel import SATURATION, TINY
+from neural_enkf.network.kernel import SATURATION, SMALLEST_TARGET
 from neural_enkf.network.sampling import Batches
 
 
@@ -25,9 +25,11 @@ class TorchDescent:
             matrix = layer.view(shapes[depth])
             raw = torch.addmm(matrix[-1], raw.relu() if depth else raw, matrix[:-1])
         soft = torch.nn.functional.softplus(raw.clamp(min=-float(SATURATION)))
-        log_ratio = torch.log(soft / targets.clamp(min=float(TINY)))
+        log_ratio = torch.log(soft / targets.clamp(min=float(SMALLEST_TARGET)))
         terms = (torch.where(self.positive, soft, raw) - targets) ** 2
-        return (importance[:, None] * (terms + self.problem.ratio_weight * self.positive * log_ratio**2)).mean()
+        return (
+            importance[:, None] * (terms + self.problem.ratio_weight * self.positive * log_ratio**2)
+        ).mean()
 
     def run(self, batches: Batches, rates: np.ndarray, stop_below: float = 0.0) -> np.ndarray:
         points, importance = (torch.tensor(array, device=self.device) for array in batches)

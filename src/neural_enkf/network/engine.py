@@ -40,6 +40,8 @@ class FusedDescent:
         self.problem = (network.sizes, np.array(network.positive), np.float32(ratio_weight), inputs, targets)
 
     def run(self, batches: Batches, rates: np.ndarray, stop_below: float = 0.0) -> np.ndarray:
-        losses = kernel.descend(self.weights, self.moments, self.steps, *self.problem, *batches, rates, stop_below)
+        losses = kernel.descend(
+            self.weights, self.moments, self.steps, *self.problem, *batches, rates, stop_below
+        )
         self.steps += losses.size
         return losses

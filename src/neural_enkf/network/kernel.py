@@ -16,6 +16,7 @@ CHUNK = 96  # points per forward pass: small enough for the cache and BLAS's sma
 ZERO, ONE = np.float32(0), np.float32(1)
 # A dead unit's moments decay into denormal numbers, which many processors handle very slowly.
 TINY = np.float32(1e-30)
+SMALLEST_TARGET = np.float32(1e-8)  # for the logarithm, so that an exact zero does not rule the loss
 SATURATION = np.float32(60)  # the softplus stops falling here, before it underflows to zero
 
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
@@ -89,7 +90,7 @@ def _loss(
             raw, target, weight = outputs[variable, i], targets[variable, points[i]], share * importance[i]
             if positive[variable]:
                 value, slope = _softplus(raw)
-                error, log_ratio = value - target, math.log(value / max(target, TINY))
+                error, log_ratio = value - target, math.log(value / max(target, SMALLEST_TARGET))
                 total += weight * (error * error + ratio_weight * log_ratio * log_ratio)
                 delta[variable, i] = (weight + weight) * slope * (error + ratio_weight * log_ratio / value)
             else:
@@ -158,7 +159,9 @@ def descend(
             for i in range(batch):
                 coordinates[axis, i] = inputs[axis, points[row, i]]
         _forward(layers, activations)
-        losses[step] = _loss(activations[-1], targets, positive, ratio_weight, points[row], importance[row], deltas[-1])
+        losses[step] = _loss(
+            activations[-1], targets, positive, ratio_weight, points[row], importance[row], deltas[-1]
+        )
         if losses[step] < stop_below:
             return losses[:step]
         _backward(layers, activations, deltas, gradients)

@@ -72,7 +72,9 @@ class Fitter:
             # Half the target: the whole chain inherits this network's errors.
             plan = Plan(rate, training.first_max_steps, 2000, training.target / 2, align=False)
             if training.recipe == "published":
-                fit = self._full_batch(self.network.plain_start(self.random), plan._replace(target=training.target))
+                fit = self._full_batch(
+                    self.network.plain_start(self.random), plan._replace(target=training.target)
+                )
             elif earlier is not None and restarts == 0:
                 warm = Plan(rate / 2, plan.most_steps, 600, training.target, training.align)
                 fit = self._rounds(self._measure(earlier), warm)
@@ -84,7 +86,9 @@ class Fitter:
 
     def _full_batch(self, start: np.ndarray, plan: Plan) -> Fit:
         descent = self.engine(Problem(self.network, self.inputs, self.targets), start)
-        losses = descent.run(full_batch(self.inputs.shape[1]), np.full(plan.most_steps, plan.rate), plan.target)
+        losses = descent.run(
+            full_batch(self.inputs.shape[1]), np.full(plan.most_steps, plan.rate), plan.target
+        )
         return self._measure(descent.weights, losses)
 
     def _rounds(self, fit: Fit, plan: Plan) -> Fit:
@@ -94,7 +98,9 @@ class Fitter:
         """
         start = fit.weights
         if plan.align:
-            start = align(self.network, start, self.inputs, self.targets, self._errors(fit.values), self.random)
+            start = align(
+                self.network, start, self.inputs, self.targets, self._errors(fit.values), self.random
+            )
         descent = self.engine(Problem(self.network, self.inputs, self.targets, RATIO_WEIGHT), start)
         history, length = np.empty(0), plan.first_round
         while length > 0:

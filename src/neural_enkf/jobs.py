@@ -1,0 +1,138 @@
+"""The commands behind the workflow's rules, as `python -m neural_enkf.jobs`. Not a public interface."""
+
+import json
+import os
+import socket
+import sys
+from importlib import import_module
+from pathlib import Path
+from string import Template
+
+import pandas as pd
+import typer
+
+from neural_enkf.console import command
+from neural_enkf.errors import InputError
+from neural_enkf.experiments.config import Config, Run
+from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.settings import Experiment
+from neural_enkf.experiments.twin import Twin
+from neural_enkf.files.atomic import write_text
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+RESULTS = Path("results")
+
+
+def _config(changes: str) -> Config:
+    return Config(Path("config"), json.loads(changes))
+
+
+def _results(config: Config, *groups: str) -> list[Result]:
+    return [Result(run.folder) for run in config.runs(*groups)]
+
+
+def _fill(template: Path, output: Path, **tables: str) -> None:
+    write_text(output, Template(template.read_text(encoding="utf-8")).substitute(tables))
+
+
+@app.command()
+def run(settings: str, folder: Path, threads: int = 1) -> None:
+    from neural_enkf.experiments.run import run_experiment
+
+    run_experiment(Experiment.model_validate_json(settings), folder, threads)
+
+
+@app.command()
+def posterior(settings: str, output: Path) -> None:
+    from neural_enkf.experiments.posterior import posterior_scores
+
+    experiment = Experiment.model_validate_json(settings)
+    write_text(output, posterior_scores(Twin(experiment.case, experiment.seed)).to_csv(index=False))
+
+
+@app.command()
+def figure(changes: str, name: str, outputs: list[Path]) -> None:
+    from neural_enkf.reporting.catalogue import FIGURES
+    from neural_enkf.reporting.style import save
+
+    entry, config = FIGURES[name], _config(changes)
+    module, _, function = entry.drawer.rpartition(".")
+    draw = getattr(import_module(f"neural_enkf.reporting.{module}"), function)
+    sources = [
+        Result(s.folder) if isinstance(s, Run) else Twin(config.case(s), seed=0) for s in entry.sources
+    ]
+    save(lambda: draw(*sources), *outputs)
+
+
+@app.command()
+def tables(changes: str, networks: Path, variants: Path) -> None:
+    from neural_enkf.reporting.tables import networks_table, variants_table
+
+    write_text(networks, networks_table(_config(changes)))
+    write_text(variants, variants_table(_config(changes)))
+
+
+@app.command()
+def summary(changes: str, output: Path) -> None:
+    from neural_enkf.reporting.tables import summarise
+
+    write_text(output, summarise(_results(_config(changes))).to_csv(index=False, float_format="%.4g"))
+
+
+@app.command()
+def reproduction(changes: str, template: Path, output: Path) -> None:
+    from neural_enkf.reporting.claims import claims_table
+
+    config = _config(changes)
+    _fill(template, output, claims=claims_table(_results(config, "reproduction"), config))
+
+
+@app.command()
+def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, posteriors: list[Path]) -> None:
+    from neural_enkf.reporting.comparison import limit_table, methods_table
+    from neural_enkf.reporting.figures.beyond import comparison
+    from neural_enkf.reporting.style import save
+
+    results, limit = _results(_config(changes), "compare"), pd.concat(map(pd.read_csv, posteriors))
+    save(lambda: comparison(results, limit[limit.particles == limit.particles.max()]), png, pdf)
+    _fill(template, page, methods=methods_table(results), limit=limit_table(results, limit))
+
+
+@app.command()
+def log() -> None:
+    from neural_enkf.reporting.tracking import Tracker
+
+    Tracker(RESULTS).log_missing()
+
+
+@app.command()
+def ui(port: int) -> None:
+    from neural_enkf.reporting.tracking import Tracker
+
+    tracker = Tracker(RESULTS)
+    tracker.log_missing()
+    served = tracker.uri.startswith("http")
+    with socket.socket() as probe:
+        if not served and probe.connect_ex(("127.0.0.1", port)) == 0:
+            raise InputError(f"port {port} is in use; choose another with: make ui PORT={port + 1}")
+    print(
+        "The runs table:",
+        tracker.runs_table(tracker.uri if served else f"http://127.0.0.1:{port}"),
+        flush=True,
+    )
+    if not served:
+        server = ["server", "--backend-store-uri", tracker.uri, "--host", "127.0.0.1", "--port", str(port)]
+        options = [
+            "--workers",
+            "1",
+            "--no-serve-artifacts",
+            "--default-artifact-root",
+            str(tracker.results / "mlartifacts"),
+        ]
+        quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # its job runners serve only GenAI features
+        os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, *options], os.environ | quiet)
+
+
+if __name__ == "__main__":
+    with command():
+        app(standalone_mode=False)

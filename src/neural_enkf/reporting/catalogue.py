@@ -1,0 +1,110 @@
+"""Every figure: what draws it, from what, and its caption. Light enough for the Snakefile to import.
+
+Figures always show seed 0.
+"""
+
+from typing import NamedTuple
+
+from neural_enkf.experiments.config import Run
+
+
+class Entry(NamedTuple):
+    drawer: str  # module.function, under neural_enkf.reporting
+    sources: list[Run | str]  # the drawer's arguments: a run gives its Result, a case's name its Twin
+    caption: str
+
+    @property
+    def runs(self) -> list[Run]:
+        return [source for source in self.sources if isinstance(source, Run)]
+
+
+BURGERS, SOD, BLAST = Run("burgers"), Run("sod"), Run("blast")
+_SCORES = "RMSE of the ensemble mean, and ensemble spread, by cycle: {}. Cycle 0 is the first forecast."
+_MAPS = "{} in the blast wave: the truth, the mean and the last member of the first chain. Each column has its own scale."
+
+FIGURES = {
+    "fig01_tanh_enkf": Entry(
+        "figures.tanh.enkf",
+        [Run("tanh", method="enkf")],
+        "The EnKF on a steep step of uncertain position. The forecast has two modes at the step (c), and "
+        "blending its members leaves ripples there (b).",
+    ),
+    "fig02_framework": Entry(
+        "figures.schematics.framework",
+        [],
+        "One cycle: fit a network to each member, update the weights, evaluate.",
+    ),
+    "fig03_loss_landscape": Entry(
+        "figures.schematics.loss_landscape",
+        [],
+        "A sketch of why the start matters. Random starts end in different valleys; a neighbour's weights keep "
+        "the members in one.",
+    ),
+    "fig04_chain": Entry(
+        "figures.schematics.chain_construction",
+        [],
+        "The package's chain function on seven points. A member's parent is its nearest selected neighbour, "
+        "which need not be the member before it.",
+    ),
+    "fig05_tanh_strategies": Entry(
+        "figures.tanh.strategies",
+        [Run("tanh", method="independent"), Run("tanh")],
+        "Networks trained apart (top) and along the chain (bottom). Both fit the forecast, but only the "
+        "chain's weights can be blended.",
+    ),
+    "fig06_burgers_ensembles": Entry(
+        "figures.burgers.ensembles",
+        [BURGERS],
+        "Burgers' equation, from a profile of our choosing. The red members begin without the left trapezoid.",
+    ),
+    "fig07_burgers_rmse": Entry("panels.rmse_and_spread", [BURGERS], _SCORES.format("Burgers' equation")),
+    "fig08_sod_schematic": Entry(
+        "figures.schematics.shock_tube", ["sod"], "The true initial state of the shock tube."
+    ),
+    "fig09_sod_analyses": Entry(
+        "figures.sod.analyses",
+        [SOD],
+        "The shock tube's ensemble over the cycles. Only the pressure is observed.",
+    ),
+    "fig10_sod_space_time": Entry(
+        "figures.sod.space_time",
+        [SOD],
+        "The shock tube in space and time: the exact solution on 3,200 cells, the mean, the last member of the "
+        "first chain, and that member's error. The breaks are the analyses.",
+    ),
+    "fig11_sod_rmse": Entry("panels.rmse_and_spread", [SOD], _SCORES.format("the shock tube")),
+    "fig12_blast_schematic": Entry(
+        "figures.schematics.blast_wave",
+        ["blast"],
+        "The blast's true initial state, and the edge of each member's.",
+    ),
+    "fig13_blast_pressure": Entry("figures.blast.pressure", [BLAST], _MAPS.format("Pressure")),
+    "fig14_blast_velocity": Entry("figures.blast.velocity", [BLAST], _MAPS.format("Velocity along x")),
+    "fig15_blast_density": Entry("figures.blast.density", [BLAST], _MAPS.format("Density")),
+    "fig16_blast_rmse": Entry("panels.rmse_and_spread", [BLAST], _SCORES.format("the blast wave")),
+    "fig17_sod_training": Entry(
+        "panels.training",
+        [Run("sod", method="published")],
+        "Loss histories (thinned) and fitting times under the published recipe, run on the fused engine.",
+    ),
+    "fig18_sod_enkf": Entry(
+        "figures.sod.enkf_failure",
+        [Run("sod", method="enkf")],
+        "The EnKF's first analysis of the shock tube. No solver can start from the shaded values.",
+    ),
+    "fig19_sod_sensitivity": Entry(
+        "figures.sod.sensitivity",
+        ["sod"],
+        "An uncertain left density, with no assimilation, leaves little trace in the pressure.",
+    ),
+    "fig20_sod_variants": Entry(
+        "figures.sod.variants",
+        [Run("sod", variant) for variant in ("baseline", "A1", "A2", "B1", "B2", "C1", "C2")],
+        "The last analysis of the shock tube, with other noise (A), sensor counts (B) and intervals (C).",
+    ),
+    "same_shock": Entry(
+        "figures.beyond.same_shock",
+        [Run("sod", method="enkf"), Run("sod", method="tempered")],
+        "One forecast of the shock tube's pressure, after the EnKF and after the tempered neural filter.",
+    ),
+}

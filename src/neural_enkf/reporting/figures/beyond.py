@@ -1,0 +1,78 @@
+"""Pictures that the paper does not have."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from neural_enkf.experiments.results import Result
+from neural_enkf.reporting import panels, style
+
+
+def same_shock(enkf: Result, tempered: Result) -> Figure:
+    figure, (row,) = style.panels(1, 3, 3.0, sharey=True)
+    shown = [
+        (enkf, "forecast", "Forecast"),
+        (enkf, "analysis", "After the EnKF"),
+        (tempered, "analysis", "After neural-enkf"),
+    ]
+    for axes, (result, stage, title) in zip(row, shown, strict=True):
+        panels.ensemble(axes, result, "p", 1, stage)
+        axes.set(title=title, xlabel="$x$")
+    for axes in row:
+        panels.shade_nonphysical(axes)
+    row[0].set_ylabel(style.TITLES["p"])
+    style.legend_above(figure)
+    return figure
+
+
+def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
+    """Per case, the observed variable's scores by cycle. A cross marks where a run diverged."""
+    cases = list(dict.fromkeys(r.experiment.case_name for r in results if r.case.cycles > 1))
+    methods = list(dict.fromkeys(r.experiment.method_name for r in results))
+    colours = dict(zip(methods, sns.color_palette("colorblind", len(methods)), strict=True))
+    figure, grid = style.panels(3, len(cases), 7.2, 10.5, sharex="col")
+    for case, column in zip(cases, grid.T, strict=True):
+        runs = [r for r in results if r.experiment.case_name == case]
+        variable = runs[0].case.observations.variable
+        table = pd.concat(
+            pd.DataFrame(
+                {score: run.series(score, variable) for score in ("rmse", "spread", "roughness")}
+            ).assign(method=run.experiment.method_name)
+            for run in runs
+        ).reset_index(names="cycle")
+        table["ratio"] = (table.rmse / table.spread).clip(upper=100)
+        for axes, score in zip(column, ["rmse", "ratio", "roughness"], strict=True):
+            look = {"estimator": "median", "errorbar": ("pi", 100), "err_kws": {"alpha": 0.1, "linewidth": 0}}
+            for method, rows in table.groupby("method", sort=False):
+                sns.lineplot(
+                    rows,
+                    x="cycle",
+                    y=score,
+                    color=colours[method],
+                    label=method,
+                    ax=axes,
+                    legend=False,
+                    **look,
+                )
+            axes.set(yscale="log", xlabel="Cycle (0: first forecast)", ylabel="")
+            decades = np.log10(axes.get_ylim()[1] / axes.get_ylim()[0])
+            ticks = LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5)) if decades > 0.9 else MaxNLocator(5)
+            axes.yaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
+        for run in filter(lambda run: run.diverged, runs):
+            place = int(run.states.cycle[-1]), run.last("rmse", variable)
+            column[0].plot(*place, "x", color=colours[run.experiment.method_name])
+        if case == "sod":
+            limit = posterior[posterior.variable == variable].groupby("cycle").rmse.median()
+            column[0].plot(limit, "--", color="black", label="Bayesian posterior")
+        column[0].set_title(f"{case}: {style.SYMBOLS[variable]}")
+        column[1].axhspan(0.5, 2, color=style.GREY, alpha=0.15, linewidth=0)
+        column[2].axhline(1, color="black", linestyle=":", linewidth=0.8)
+        column[2].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    for axes, label in zip(
+        grid[:, 0], ["RMSE (x: diverged)", "RMSE over spread (cut at 100)", "Roughness"], strict=True
+    ):
+        axes.set_ylabel(label)
+    style.legend_above(figure)
+    return figure

@@ -1,0 +1,28 @@
+"""Figure 6: the Burgers equation."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.twin import Twin
+from neural_enkf.reporting import panels, style
+
+
+def ensembles(result: Result) -> Figure:
+    parameters = Twin(result.case, result.experiment.seed).draw_parameters(result.case.members)
+    lacking = np.array([member["left_height"] == 0 for member in parameters])
+    last, x = int(result.states.cycle[-1]), result.states.x
+    figure, grid = style.panels(2, 2, 5.6, sharex=True, sharey=True)
+    for axes, letter, cycle in zip(grid.flat, "abcd", [0, 1, min(20, last), last], strict=True):
+        if cycle == 1:
+            panels.members(
+                axes, x, panels.snapshot(result, "u", 1, "forecast")[0], style.FORECAST, "Before analysis"
+            )
+        panels.ensemble(axes, result, "u", cycle, "analysis")
+        fields = panels.snapshot(result, "u", cycle, "analysis")[0]
+        panels.members(axes, x, fields[lacking], style.RED, "Began without the left trapezoid", alpha=0.8)
+        axes.set_title(f"({letter}) " + panels.moment(result, cycle, "analysis").replace("\n", ", "))
+        axes.set(xlabel="$x$", ylabel="$u$")
+        axes.label_outer()
+    style.legend_above(figure)
+    return figure

@@ -1,0 +1,62 @@
+"""One look for every picture."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from neural_enkf.files.atomic import atomic_path
+
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, BROWN, PINK, GREY, _, SKY = sns.color_palette("colorblind")
+RED = "#c1272d"
+FORECAST, ANALYSIS, TRUTH, OBSERVED = GREY, BLUE, "black", VERMILION
+FIELD_MAP, SIGNED_MAP, ERROR_MAP = "mako", "vlag", "rocket_r"
+WIDTH = 9.0  # inches
+SYMBOLS = {"rho": r"$\rho$", "u": "$u$", "v": "$v$", "p": "$p$", "h": "$h$"}
+TITLES = {
+    "rho": r"Density $\rho$",
+    "u": "Velocity $u$",
+    "v": "Velocity $v$",
+    "p": "Pressure $p$",
+    "h": "Profile $h$",
+}
+
+_THEME = {
+    **sns.axes_style("ticks"),
+    **sns.plotting_context("paper", font_scale=1.05),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.sans-serif": ["DejaVu Sans"],
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+}
+
+
+def panels(
+    rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
+) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def legend_above(figure: Figure) -> None:
+    """One legend for all panels, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    legend = figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 7))
+    for handle in filter(None, legend.legend_handles):
+        handle.set_alpha(1)
+
+
+def save(draw: Callable[[], Figure], *paths: Path, dpi: int = 150) -> None:
+    with mpl.rc_context(_THEME):  # type: ignore[arg-type]
+        figure = draw()
+        for path in paths:
+            with atomic_path(path) as partial:
+                figure.savefig(partial, dpi=dpi)

@@ -1,0 +1,118 @@
+import fcntl
+import hashlib
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from neural_enkf.errors import InputError
+from neural_enkf.experiments.config import Config, Run
+from neural_enkf.experiments.fingerprint import SCIENCE, code_fingerprint
+from neural_enkf.reporting.catalogue import FIGURES
+
+# Jobs use the Python that runs Snakemake, whether or not its environment is activated.
+os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+CHANGES = json.dumps(config)  # from --config and --configfile
+CONDA = "neural-enkf"  # the environment of environment.yml; used only with --sdm conda
+# Newer than the committed figures and tables, so that a fresh clone computes them.
+CHECKOUT = Path("results/.checkout")
+TRACKING_URI = os.environ.get("MLFLOW_TRACKING_URI", "")
+
+try:
+    CONFIG = Config(Path("config"), config, *map(Path, workflow.overwrite_configfiles[-1:]))
+    CONFIG.check()
+    for run in {run for entry in FIGURES.values() for run in entry.runs}:
+        CONFIG.experiment(run)
+except InputError as error:
+    print(f"error: {error}", file=sys.stderr, flush=True)
+    os._exit(2)  # Snakemake would bury an exception under a traceback
+
+
+def clear_stale_locks():
+    """Snakemake's locks outlive a killed process. One of the system's does not, and tells them apart."""
+    alive = open("results/.running", "w")
+    try:
+        fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        for lock in Path(".snakemake/locks").glob("*.lock"):
+            lock.unlink()
+    except BlockingIOError:
+        pass
+    except OSError:  # a file system without locks
+        return alive
+    fcntl.flock(alive, fcntl.LOCK_SH)
+    return alive
+
+
+if workflow.is_main_process:
+    CHECKOUT.parent.mkdir(exist_ok=True)
+    if not CHECKOUT.exists():
+        CHECKOUT.touch()
+    RUNNING = clear_stale_locks()
+    if not TRACKING_URI and not Path("results/mlflow.db").exists():
+        shutil.rmtree("results/logged", ignore_errors=True)
+
+
+wildcard_constraints:
+    case=r"[^/]+",
+    variant=r"[^/]+",
+    method=r"[^/]+",
+    seed=r"0|[1-9]\d*",
+    figure="|".join(FIGURES),
+
+
+def run_files(runs):
+    return [str(run.folder / name) for run in runs for name in ("states.nc", "metrics.csv")]
+
+
+def figure_files(names):
+    return expand("paper_figures/{name}.{kind}", name=list(names), kind=["png", "pdf"])
+
+
+def figures_of(case):
+    return [name for name in FIGURES if f"_{case}_" in name]
+
+
+def logged(target):
+    """A target's runs, and the receipt for logging them."""
+    return [*run_files(runs_of(target)), f"results/logged/{target}.txt"]
+
+
+def runs_of(target):
+    if target == "all":
+        return sorted({run for entry in FIGURES.values() for run in entry.runs} | {Run("toro")})
+    if target == "matrix":
+        return sorted({*runs_of("all"), *CONFIG.runs()})
+    if target in CONFIG.case_files:
+        return sorted({Run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
+    return CONFIG.runs(target)
+
+
+def run_settings(wildcards):
+    run = Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
+    return CONFIG.experiment(run).model_dump_json()
+
+
+def posterior_settings(wildcards):
+    return CONFIG.experiment(Run("sod", method="enkf", seed=int(wildcards.seed))).model_dump_json()
+
+
+def posterior_files():
+    seeds = sorted({run.seed for run in CONFIG.runs("compare") if run.case == "sod"})
+    return expand("results/posterior/seed-{seed}.csv", seed=seeds or [0])
+
+
+def digest(*parts):
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def reporting_code(*modules):
+    return code_fingerprint(*(f"reporting/{module.replace('.', '/')}.py" for module in modules))
+
+
+def figure_fingerprint(wildcards):
+    entry = FIGURES[wildcards.figure]
+    cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]
+    code = reporting_code("style", "panels", entry.drawer.rpartition(".")[0])
+    return digest(entry.drawer, cases, code, code_fingerprint(*SCIENCE))

@@ -1,0 +1,108 @@
+rule draw_figure:
+    input:
+        lambda wildcards: run_files(FIGURES[wildcards.figure].runs),
+        CHECKOUT,
+    output:
+        report(
+            "paper_figures/{figure}.png",
+            caption="../report/figure.rst",
+            category="Figures",
+            labels={"figure": "{figure}"},
+        ),
+        "paper_figures/{figure}.pdf",
+    log:
+        "results/logs/figures/{figure}.log",
+    params:
+        changes=CHANGES,
+        fingerprint=figure_fingerprint,
+        caption=lambda wildcards: FIGURES[wildcards.figure].caption,
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs figure {params.changes:q} {wildcards.figure} {output:q} > {log:q} 2>&1"
+
+
+rule write_paper_tables:
+    input:
+        CHECKOUT,
+    output:
+        report(
+            "results/tables/table1_networks.md",
+            caption="../report/networks.rst",
+            category="Tables",
+            labels={"table": "1: networks"},
+        ),
+        report(
+            "results/tables/table2_variants.md",
+            caption="../report/variants.rst",
+            category="Tables",
+            labels={"table": "2: variants"},
+        ),
+    log:
+        "results/logs/tables.log",
+    params:
+        changes=CHANGES,
+        fingerprint=digest(
+            list(map(CONFIG.case, CONFIG.case_files)), CONFIG.file.variants, reporting_code("tables")
+        ),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs tables {params.changes:q} {output:q} > {log:q} 2>&1"
+
+
+rule summarise_matrix:
+    input:
+        run_files(CONFIG.runs()),
+        CHECKOUT,
+    output:
+        "results/tables/summary.csv",
+    log:
+        "results/logs/summary.log",
+    params:
+        changes=CHANGES,
+        code=reporting_code("tables"),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs summary {params.changes:q} {output:q} > {log:q} 2>&1"
+
+
+rule judge_claims:
+    input:
+        run_files(CONFIG.runs("reproduction")),
+        CHECKOUT,
+        template="workflow/templates/reproduction.md",
+    output:
+        "docs/reproduction.md",
+    log:
+        "results/logs/reproduction.log",
+    params:
+        changes=CHANGES,
+        fingerprint=digest(CONFIG.case("sod"), reporting_code("tables", "claims")),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs reproduction {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+
+
+rule compare_methods:
+    input:
+        run_files(CONFIG.runs("compare")),
+        CHECKOUT,
+        posteriors=posterior_files(),
+        template="workflow/templates/comparison.md",
+    output:
+        "docs/comparison.md",
+        "paper_figures/comparison.png",
+        "paper_figures/comparison.pdf",
+    log:
+        "results/logs/comparison.log",
+    params:
+        changes=CHANGES,
+        code=reporting_code("tables", "comparison", "style", "figures.beyond"),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs compare {params.changes:q} {input.template:q} {output:q} "
+        "{input.posteriors:q} > {log:q} 2>&1"

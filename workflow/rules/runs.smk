@@ -1,0 +1,61 @@
+rule run_experiment:
+    """Checkpoints are not declared as outputs, because Snakemake deletes those before a job."""
+    output:
+        states="results/{case}/{variant}/{method}/seed-{seed}/states.nc",
+        metrics="results/{case}/{variant}/{method}/seed-{seed}/metrics.csv",
+    log:
+        "results/logs/run/{case}/{variant}/{method}/seed-{seed}.log",
+    params:
+        # These two decide a rerun, so another case's settings or a figure's code do not.
+        settings=run_settings,
+        code=code_fingerprint(*SCIENCE),
+        folder=subpath(output.states, parent=True),
+    threads: 1
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs run {params.settings:q} {params.folder:q} --threads {threads} > {log:q} 2>&1"
+
+
+rule sample_posterior:
+    output:
+        "results/posterior/seed-{seed}.csv",
+    log:
+        "results/logs/posterior/seed-{seed}.log",
+    params:
+        settings=posterior_settings,
+        code=code_fingerprint(*SCIENCE),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs posterior {params.settings:q} {output:q} > {log:q} 2>&1"
+
+
+rule log_runs:
+    """On the submitting host, so that cluster nodes never touch SQLite."""
+    localrule: True
+    input:
+        lambda wildcards: run_files(runs_of(wildcards.target)),
+    output:
+        touch("results/logged/{target}.txt"),
+    log:
+        "results/logs/mlflow/{target}.log",
+    params:
+        tracker=digest(TRACKING_URI, os.getcwd()),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs log > {log:q} 2>&1"
+
+
+rule mlflow:
+    """Log every finished run that the tracker lacks. Computes nothing."""
+    localrule: True
+    log:
+        "results/logs/mlflow/rebuild.log",
+    params:
+        always=os.urandom(8).hex(),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs log 2>&1 | tee {log:q}"
