@@ -7,6 +7,7 @@ torch's fused Adam, so only the training differs and nothing holds it back.
 
 import copy
 import sys
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -24,7 +25,7 @@ class PlainNetwork(nn.Module):
     def __init__(self, sizes: list[int], positive: tuple[bool, ...]) -> None:
         super().__init__()
         layers: list[nn.Module] = []
-        for inputs, outputs in zip(sizes, sizes[1:], strict=False):
+        for inputs, outputs in pairwise(sizes):
             layers += [nn.Linear(inputs, outputs), nn.ReLU(inplace=True)]
         self.layers = nn.Sequential(*layers[:-1])
         self.positive = torch.tensor(positive)

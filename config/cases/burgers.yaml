@@ -32,3 +32,9 @@ observations:
   noise: {relative: 0.05, minimum: 5e-3}
 
 network: {hidden_layers: 4, width: 50}
+
+methods:
+  # The rivals' best settings, from benchmarks/tune_rivals.py.
+  log: {inflation: 1.02}
+  normal-score: {inflation: 1.1}
+  particle: {observation_inflation: 256}

@@ -27,3 +27,8 @@ network: {hidden_layers: 4, width: 64}
 # Appendix C of the paper: one uncertain parameter, and no assimilation.
 sensitivity:
   rho_left: {mean: 1, std: 0.1, low: 0}
+
+methods:
+  # The rivals' best settings, from benchmarks/tune_rivals.py.
+  log: {inflation: 1.02}
+  particle: {observation_inflation: 64}

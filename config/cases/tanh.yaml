@@ -24,3 +24,5 @@ store_networks: true
 methods:
   published:
     training: {first_max_steps: 10000, max_steps: 10000}
+  # The rivals' best settings, from benchmarks/tune_rivals.py.
+  particle: {observation_inflation: 4}

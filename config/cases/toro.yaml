@@ -31,3 +31,9 @@ observations:
 rounding: {cycles: down}  # C1 has 3 cycles, and ends at 0.03
 
 network: {hidden_layers: 4, width: 64}
+
+methods:
+  # The rivals' best settings, from benchmarks/tune_rivals.py.
+  log: {observation_inflation: 4, inflation: 1.02}
+  normal-score: {observation_inflation: 4}
+  particle: {observation_inflation: 64}

@@ -12,7 +12,7 @@ from neural_enkf.experiments.fingerprint import SCIENCE, code_fingerprint
 from neural_enkf.reporting.catalogue import FIGURES
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
-os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
 CHANGES = json.dumps(config)  # from --config and --configfile
 CONDA = "neural-enkf"  # the environment of environment.yml; used only with --sdm conda

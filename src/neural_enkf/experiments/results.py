@@ -46,7 +46,7 @@ def states_dataset(
     space, cycles = list(axes[::-1]), np.arange(1, len(records) + 1)
     arrays: dict[str, Any] = {}
     for index, name in enumerate(case.flow.variables):
-        this = (..., index, *[slice(None)] * len(space))
+        this: Any = (..., index, *[slice(None)] * len(space))
         for key, (suffix, dimensions) in FIELDS.items():
             if key in records[0]:
                 arrays[name + suffix] = (

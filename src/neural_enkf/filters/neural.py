@@ -41,6 +41,9 @@ class NetworkWeights:
         self.scaling = Scaling.of(forecast)
         self.inputs = scale_coordinates(forecast.coordinates, low=0 if published else -1)
         targets = self.scaling.apply(forecast.fields).astype(np.float32)
+        # What all members share, such as a river bed, has nothing to update and would hinder the fit.
+        self.shared = (forecast.fields[1:] == forecast.fields[0]).all(axis=(0, 2))
+        targets[:, self.shared] = 1
 
         groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
         shape = method.network or default_shape(dimensions)
@@ -86,7 +89,9 @@ class NetworkWeights:
     @cached_property
     def fitted(self) -> np.ndarray:
         """The forecast as the networks reproduce it."""
-        return self.scaling.undo(np.concatenate(list(self.per_member("values")), axis=1))
+        fields = self.scaling.undo(np.concatenate(list(self.per_member("values")), axis=1))
+        fields[:, self.shared] = self.forecast.fields[0, self.shared]
+        return fields
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
         inputs = np.ascontiguousarray(self.inputs[:, points])
@@ -97,6 +102,7 @@ class NetworkWeights:
             fields[member] = self.scaling.undo(np.concatenate([net.predict(w, inputs) for net, w in parts]))
 
         thread_map(decode_member, range(len(rows)), self.threads)
+        fields[:, self.shared] = self.forecast.fields[0, self.shared][:, points]
         return fields
 
     def restore_residuals(self, analysis: np.ndarray) -> None:
@@ -105,7 +111,7 @@ class NetworkWeights:
         Otherwise every cycle would add fitting noise that no observation removes. The residual of a
         member that moved far sits where its shocks no longer are, and is left out.
         """
-        positive, fitted = np.array(self.forecast.positive), self.fitted
+        positive, fitted = np.array(self.forecast.positive) & ~self.shared, self.fitted
 
         def restore(member: int) -> None:
             residual = self.forecast.fields[member] - fitted[member]

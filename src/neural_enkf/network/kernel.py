@@ -33,8 +33,16 @@ def _matrices(flat: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
 
 
 @kernel
+def _aligned_ones(count: int) -> np.ndarray:
+    """Float32 ones that start on a cache line, where BLAS's widest loads are fastest."""
+    spare = np.ones(count + 16, np.float32)
+    start = (64 - np.int64(spare.ctypes.data) % 64) // 4
+    return spare[start : start + count]
+
+
+@kernel
 def _buffers(sizes: np.ndarray, batch: int) -> list[np.ndarray]:
-    return [np.ones((size + 1, batch), np.float32) for size in sizes]
+    return [_aligned_ones((size + 1) * batch).reshape(size + 1, batch) for size in sizes]
 
 
 @kernel
@@ -60,7 +68,7 @@ def _backward(
             below = np.dot(layers[layer][:-1], above, deltas[layer][:-1]).ravel()
             active = activations[layer].ravel()
             for i in range(below.size):
-                below[i] = below[i] if active[i] > 0 else ZERO
+                below[i] *= np.float32(active[i] > 0)
 
 
 @kernel
@@ -116,12 +124,14 @@ def _adam(weights: np.ndarray, gradient: np.ndarray, moments: np.ndarray, rate: 
 def evaluate(weights: np.ndarray, sizes: np.ndarray, positive: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """The network's values (variable, point) at inputs (axis, point)."""
     layers, activations = _matrices(weights, sizes), _buffers(sizes, CHUNK)
+    coordinates, raw = activations[0], activations[-1]
     outputs = np.empty((sizes[-1], inputs.shape[1]), np.float32)
     for start in range(0, inputs.shape[1], CHUNK):
         count = min(CHUNK, inputs.shape[1] - start)
-        activations[0][:-1, :count] = inputs[:, start : start + count]
+        for axis in range(len(inputs)):
+            for i in range(count):
+                coordinates[axis, i] = inputs[axis, start + i]
         _forward(layers, activations)
-        raw = activations[-1]
         for variable in range(positive.size):
             for i in range(count):
                 value = raw[variable, i]
@@ -149,7 +159,7 @@ def descend(
     `points` and `importance` are (batches, batch size), and are cycled through.
     """
     batch = points.shape[1]
-    gradient = np.empty_like(weights)
+    gradient = _aligned_ones(weights.size)
     layers, gradients = _matrices(weights, sizes), _matrices(gradient, sizes)
     activations, deltas = _buffers(sizes, batch), _buffers(sizes, batch)
     coordinates, losses = activations[0], np.empty(rates.size)

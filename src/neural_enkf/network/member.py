@@ -16,6 +16,8 @@ from neural_enkf.network.settings import Training
 MOST_RESTARTS = 4
 DEAD_SHARE = 0.5  # of the variance left unexplained; a network with constant output leaves it all
 WARM_UP_STEPS = 10
+# Steps in the first round: from a parent, from the member's last analysis, and from nothing.
+CHILD_ROUND, WARM_ROUND, FRESH_ROUND = 100, 800, 2000
 # Squared error alone hardly sees a pressure of 0.1 beside one of 100, though a sensor there does.
 RATIO_WEIGHT = 1e-4
 
@@ -58,7 +60,7 @@ class Fitter:
 
     def _fit_child(self, parent: Fit) -> Fit:
         training = self.training
-        plan = Plan(training.learning_rate, training.max_steps, 100, training.target, training.align)
+        plan = Plan(training.learning_rate, training.max_steps, CHILD_ROUND, training.target, training.align)
         if training.recipe == "published":
             return self._full_batch(parent.weights, plan)
         return self._rounds(parent, plan)
@@ -70,13 +72,13 @@ class Fitter:
         for restarts in range(MOST_RESTARTS + 1):
             rate = training.first_learning_rate / 2**restarts
             # Half the target: the whole chain inherits this network's errors.
-            plan = Plan(rate, training.first_max_steps, 2000, training.target / 2, align=False)
+            plan = Plan(rate, training.first_max_steps, FRESH_ROUND, training.target / 2, align=False)
             if training.recipe == "published":
                 fit = self._full_batch(
                     self.network.plain_start(self.random), plan._replace(target=training.target)
                 )
             elif earlier is not None and restarts == 0:
-                warm = Plan(rate / 2, plan.most_steps, 600, training.target, training.align)
+                warm = Plan(rate / 2, plan.most_steps, WARM_ROUND, training.target, training.align)
                 fit = self._rounds(self._measure(earlier), warm)
             else:
                 fit = self._rounds(self._measure(self.network.spread_start(self.random)), plan)

@@ -10,7 +10,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.filters.analysis import Analysis, assimilate
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, SUSPECT, has_collapsed, normalised_innovations
-from neural_enkf.filters.neural import Context
+from neural_enkf.filters.neural import Context, NetworkWeights
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.settings import Method
 from neural_enkf.offline.layout import Layout
@@ -73,14 +73,15 @@ def analyse_layout(
             name: (_spread(forecast.fields[:, index]), _spread(fields[:, index]))
             for index, name in enumerate(layout.variables)
         },
-        worst_fit=networks
-        and (
-            f"member {layout.member_names[networks.losses.argmax()]}, loss {networks.losses.max():.2g} "
-            f"(target {networks.training.target:.2g})"
-        ),
+        worst_fit=_worst_fit(networks, layout) if networks else None,
     )
     weights = analysis.rows if analysis and networks else None
     return Outcome(layout.with_fields(fields, varies), summary, forecast, fields, weights)
+
+
+def _worst_fit(networks: NetworkWeights, layout: Layout) -> str:
+    member = layout.member_names[int(networks.losses.argmax())]
+    return f"member {member}, loss {networks.losses.max():.2g} (target {networks.training.target:.2g})"
 
 
 def _misfit(fields: np.ndarray, observations: Observations) -> float:

@@ -73,7 +73,8 @@ def find_layout(
     member = member_dimension(dataset, source)
     if member is None:
         raise InputError(
-            f"{source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: {', '.join(map(str, dataset.dims))}); "
+            f"{source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: "
+            f"{', '.join(map(str, dataset.dims))}); "
             "give one file with at least two members, or a file for each"
         )
     if (members := dataset.sizes[member]) < 2:

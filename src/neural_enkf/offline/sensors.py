@@ -82,7 +82,8 @@ def _at_one_time(table: Table, layout: Layout, time: object) -> np.ndarray:
         stamps = [name for name in layout.dataset.variables if str(name).lower() in ("time", "t")]
         if not stamps or np.unique(layout.dataset[stamps[0]].values).size != 1:
             raise InputError(
-                f"{table.source}: has several times ({listed}), and the forecast names none; choose with --time"
+                f"{table.source}: has several times ({listed}), and the forecast names none; "
+                "choose with --time"
             )
         stamp = layout.dataset[stamps[0]].variable
         if times is texts:  # dates

@@ -21,7 +21,14 @@ def before_and_after(layout: Layout, sensors: Sensors, outcome: Outcome) -> Figu
         units = layout.dataset[name].attrs.get("units")
         stages = [outcome.forecast.fields[:, index], outcome.fields[:, index]]
         draw = _profiles if flat else _maps
-        draw(row, layout, stages, sensors, sensors.variables == index, f"{name} ({units})" if units else name)
+        draw(
+            row,
+            layout,
+            stages,
+            sensors,
+            np.asarray(sensors.variables == index),
+            f"{name} ({units})" if units else name,
+        )
     titles = (
         ["Forecast", "Analysis"]
         if flat

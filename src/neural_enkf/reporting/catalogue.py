@@ -20,7 +20,10 @@ class Entry(NamedTuple):
 
 BURGERS, SOD, BLAST = Run("burgers"), Run("sod"), Run("blast")
 _SCORES = "RMSE of the ensemble mean, and ensemble spread, by cycle: {}. Cycle 0 is the first forecast."
-_MAPS = "{} in the blast wave: the truth, the mean and the last member of the first chain. Each column has its own scale."
+_MAPS = (
+    "{} in the blast wave: the truth, the mean and the last member of the first chain. Each "
+    "column has its own scale."
+)
 
 FIGURES = {
     "fig01_tanh_enkf": Entry(
@@ -37,7 +40,8 @@ FIGURES = {
     "fig03_loss_landscape": Entry(
         "figures.schematics.loss_landscape",
         [],
-        "A sketch of why the start matters. Random starts end in different valleys; a neighbour's weights keep "
+        "A sketch of why the start matters. Random starts end in different valleys; a "
+        "neighbour's weights keep "
         "the members in one.",
     ),
     "fig04_chain": Entry(
@@ -55,7 +59,8 @@ FIGURES = {
     "fig06_burgers_ensembles": Entry(
         "figures.burgers.ensembles",
         [BURGERS],
-        "Burgers' equation, from a profile of our choosing. The red members begin without the left trapezoid.",
+        "Burgers' equation, from a profile of our choosing. The red members begin without "
+        "the left trapezoid.",
     ),
     "fig07_burgers_rmse": Entry("panels.rmse_and_spread", [BURGERS], _SCORES.format("Burgers' equation")),
     "fig08_sod_schematic": Entry(
@@ -69,7 +74,8 @@ FIGURES = {
     "fig10_sod_space_time": Entry(
         "figures.sod.space_time",
         [SOD],
-        "The shock tube in space and time: the exact solution on 3,200 cells, the mean, the last member of the "
+        "The shock tube in space and time: the exact solution on 3,200 cells, the mean, the "
+        "last member of the "
         "first chain, and that member's error. The breaks are the analyses.",
     ),
     "fig11_sod_rmse": Entry("panels.rmse_and_spread", [SOD], _SCORES.format("the shock tube")),

@@ -45,17 +45,18 @@ def panels(
 
 def legend_above(figure: Figure) -> None:
     """One legend for all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    legend = figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 7))
+    place: Any = "outside upper center"  # missing from matplotlib's type hints
+    legend = figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 7))
     for handle in filter(None, legend.legend_handles):
         handle.set_alpha(1)
 
 
 def save(draw: Callable[[], Figure], *paths: Path, dpi: int = 150) -> None:
-    with mpl.rc_context(_THEME):  # type: ignore[arg-type]
+    with mpl.rc_context(_THEME):
         figure = draw()
         for path in paths:
             with atomic_path(path) as partial:

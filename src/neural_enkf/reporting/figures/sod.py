@@ -90,7 +90,10 @@ def sensitivity(twin: Twin) -> Figure:
 def variants(*results: Result) -> Figure:
     def row(result: Result) -> tuple[str, Result, int, str]:
         seen, cycles = result.case.observations, int(result.states.cycle[-1])
-        label = f"{result.experiment.variant}: {seen.noise.relative:.0%} noise\n{seen.sensors} sensors\n{cycles} cycles"
+        label = (
+            f"{result.experiment.variant}: {seen.noise.relative:.0%} noise\n{seen.sensors} "
+            f"sensors\n{cycles} cycles"
+        )
         return label, result, cycles, "analysis"
 
     return panels.ensemble_rows([row(result) for result in results], row_height=1.4)

@@ -1,0 +1,205 @@
+"""Every speed figure of docs/performance.md, measured side by side. Run it on an idle machine.
+
+make benchmark [ONLY="sod blast kernel solvers startup scaling cube"]
+
+The solvers' part needs a Python with clawpack: this one, or the one that PYCLAW_PYTHON names.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import timeit
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numba import njit
+
+from neural_enkf.experiments.config import Config
+from neural_enkf.experiments.twin import Twin
+from neural_enkf.network.architecture import Network
+from neural_enkf.network.engine import FusedDescent, Problem
+from neural_enkf.network.member import RATIO_WEIGHT
+from neural_enkf.network.sampling import draw_batches
+from neural_enkf.network.settings import Training
+
+HERE = Path(__file__).parent
+COMMAND = [sys.executable, "-m", "neural_enkf"]
+SCRATCH = tempfile.TemporaryDirectory()
+OUT = Path(SCRATCH.name)
+# A child's peak memory starts from its parent's, so a small process in between does the measuring.
+MEASURE = (
+    "import resource, subprocess, sys, time; began = time.perf_counter();"
+    "subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr);"
+    "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
+    """Median seconds and peak gigabytes of a whole process."""
+    measured = []
+    for _ in range(repeats):
+        done = subprocess.run(
+            [sys.executable, "-c", MEASURE, *map(str, arguments)], capture_output=True, text=True
+        )
+        if done.returncode:
+            sys.exit(done.stderr)
+        measured.append([float(word) for word in done.stdout.split()])
+    seconds, peak = np.median(measured, axis=0)
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def fastest(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=7))
+
+
+def sod() -> None:
+    ours, memory = process(*COMMAND, "run", "sod", "-o", OUT, repeats=3)
+    recipe, _ = process(sys.executable, HERE / "recipe.py", 0)
+    print(
+        f"sod: chain {ours:.1f} s, {memory:.2f} GB; the recipe {recipe:.0f} s; "
+        f"{recipe / ours:.1f} times (target 10)"
+    )
+
+
+def blast() -> None:
+    import torch
+    from recipe import PlainNetwork, train, use_one_fast_core
+
+    use_one_fast_core()
+    network = PlainNetwork([2, *[100] * 6, 4], (True, False, False, True))
+    step = fastest(partial(train, network, torch.rand(128**2, 2), torch.rand(128**2, 4), 1e-3, 10)) / 10
+    run = partial(process, *COMMAND, "run", "blast", "--threads", repeats=3)
+    (one, memory), (two, _) = run(1, "-o", OUT / "one"), run(2, "-o", OUT / "two")
+    first, second = (
+        xr.open_dataset(OUT / name / "states.nc").drop_vars(["seconds", "fit_seconds"])
+        for name in ("one", "two")
+    )
+    print(
+        f"blast: {one:.1f} s, {memory:.2f} GB; a plain step {1e3 * step:.0f} ms; "
+        f"{one / step:.0f} steps (target 400)"
+    )
+    print(
+        f"blast, two threads: {two:.1f} s; {one / two:.2f} times (target 1.6); same bits: "
+        f"{first.identical(second)}"
+    )
+
+
+@njit
+def _products_alone(layers: list, units: list, deltas: list, gradients: list, steps: int) -> None:
+    for _ in range(steps):
+        for i in range(len(layers)):
+            np.dot(layers[i].T, units[i], deltas[i + 1][:-1])
+            np.dot(units[i], units[i + 1][:-1].T, gradients[i])
+            if i:
+                np.dot(layers[i][:-1], units[i + 1][:-1], deltas[i][:-1])
+
+
+def kernel() -> None:
+    """The fused step against its matrix products alone, called from compiled code."""
+    random, steps = np.random.default_rng(0), 500
+    for name in ("burgers", "sod", "blast"):
+        case = Config().case(name)
+        twin, network = Twin(case, 0), Network(case.flow.dimensions, case.network, case.flow.positive)
+        batch = Training().for_dimensions(network.dimensions).batch
+        inputs = twin.mesh.reshape(network.dimensions, -1).astype(np.float32)
+        targets = random.random((len(network.positive), inputs.shape[1]), np.float32)
+        descent = FusedDescent(Problem(network, inputs, targets, RATIO_WEIGHT), network.spread_start(random))
+        fused = partial(descent.run, draw_batches(targets[0], steps, batch, random), np.full(steps, 1e-3))
+        layers, gradients = (
+            tuple(random.random(s, np.float32) for s in network.layer_shapes) for _ in range(2)
+        )
+        units, deltas = (
+            tuple(random.random((n + 1, batch), np.float32) for n in network.sizes) for _ in range(2)
+        )
+        alone = partial(_products_alone, layers, units, deltas, gradients, steps)
+        # In turns, so that both meet the same clock speed.
+        ours, blas = np.median(
+            [[timeit.timeit(work, number=1) for work in (fused, alone)] for _ in range(21)], axis=0
+        )
+        print(
+            f"kernel, {name}: {1e6 * ours / steps:.0f} us a step; {blas / ours:.0%} of BLAS "
+            "alone (target 80%)"
+        )
+
+
+def solvers() -> None:
+    for name in ("burgers", "sod", "blast"):
+        case = Config().case(name)
+        twin, steps = Twin(case, 0), case.cycles * case.steps_per_cycle
+        start = next(twin.truths())
+        ours = steps * start[0].size / fastest(partial(twin.advance, start, steps))
+        python = os.environ.get("PYCLAW_PYTHON", sys.executable)
+        claw = subprocess.run(
+            [python, HERE / "pyclaw_flows.py", "rate", name], capture_output=True, text=True
+        )
+        rival = (
+            f"not measured ({claw.stderr.splitlines()[-1]})"
+            if claw.returncode
+            else f"{float(claw.stdout) / 1e6:.1f}"
+        )
+        print(f"solver, {name}: {ours / 1e6:.0f} million cell updates a second; PyClaw {rival}")
+
+
+def startup() -> None:
+    print(f"--help: {process(*COMMAND, '--help', repeats=5)[0]:.2f} s (target 0.5)")
+    if subprocess.run(["make", "FLAGS=-n"], capture_output=True, text=True).stdout.count(
+        "Nothing to be done"
+    ):
+        print(f"make with nothing to do: {process('make', repeats=3)[0]:.1f} s")
+    else:
+        print("make with nothing to do: not measured; run make first")
+
+
+def _analyse_a_bubble(side: int, dimensions: int, members: int, sensors: int) -> None:
+    def bubble(at: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        radius = np.sqrt(sum((axis - middle) ** 2 for axis, middle in zip(at, centre, strict=True)))
+        inside = 0.5 - 0.5 * np.tanh((radius - 0.28) / 0.012)
+        return np.array([1 + 4 * inside * (1 + 15 * radius**2), inside * (at[0] - centre[0]), 1 + inside])
+
+    random, axes, x = np.random.default_rng(0), list("xyz"[:dimensions]), (np.arange(side) + 0.5) / side
+    mesh, middle = np.array(np.meshgrid(*[x] * dimensions, indexing="ij")), np.full(dimensions, 0.5)
+    fields = np.array([bubble(mesh, random.normal(middle + 0.03, 0.04)) for _ in range(members)], np.float32)
+    arrays = {name: (["member", *axes], fields[:, i]) for i, name in enumerate(["p", "u", "rho"])}
+    xr.Dataset(arrays, dict.fromkeys(axes, x)).to_netcdf(OUT / "forecast.nc")
+    places = random.uniform(0.05, 0.95, (dimensions, sensors))
+    clean = bubble(places, middle)[0]
+    table = pd.DataFrame(places.T, columns=axes).assign(
+        variable="p", value=random.normal(clean, 0.03 * clean), sigma=0.03 * clean
+    )
+    table.to_csv(OUT / "sensors.csv", index=False)
+    seconds, memory = process(
+        *COMMAND, "analyse", OUT / "forecast.nc", OUT / "sensors.csv", "-o", OUT / "analysis.nc"
+    )
+    means = fields[:, 0].mean(axis=0), xr.load_dataset(OUT / "analysis.nc").p.mean("member").values
+    before, after = (np.sqrt(np.mean((mean - bubble(mesh, middle)[0]) ** 2)) for mean in means)
+    print(
+        f"analyse, {side}^{dimensions} points, {members} members, {sensors} observations: "
+        f"{seconds:.1f} s, {memory:.2f} GB; RMSE {before:.2g} to {after:.2g}"
+    )
+
+
+def scaling() -> None:
+    for side, members, sensors in [(100, 30, 1000), (316, 30, 1000), (100, 30, 10_000), (100, 300, 1000)]:
+        _analyse_a_bubble(side, 2, members, sensors)
+
+
+def cube() -> None:
+    _analyse_a_bubble(64, 3, 30, 343)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (sod, blast, kernel, solvers, startup, scaling, cube)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"unknown part {', '.join(unknown)}; allowed: {', '.join(parts)}")
+    for case, method in (("tanh", "chain"), ("sod", "enkf")):  # fill the compile cache
+        process(*COMMAND, "run", case, "--method", method, "-o", OUT)
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+        sys.stdout.flush()

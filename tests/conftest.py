@@ -1,0 +1,91 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from neural_enkf.cli import app
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "neural_enkf"]
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+for inherited in ("MLFLOW_TRACKING_URI", "MAKEFLAGS", "FLAGS"):
+    os.environ.pop(inherited, None)
+
+
+def cli(*arguments):
+    """The command, in this process. A traceback fails the test."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def edit_yaml(source, target, **changes):
+    """Keys are paths such as observations__noise__relative."""
+    content = yaml.safe_load(Path(source).read_text())
+    for path, value in changes.items():
+        *parents, key = path.split("__")
+        block = content
+        for parent in parents:
+            block = block.setdefault(parent, {})
+        block[key] = value
+    Path(target).write_text(yaml.safe_dump(content, sort_keys=False))
+    return target
+
+
+@pytest.fixture
+def small_case(tmp_path):
+    """A shock tube that runs in a second."""
+
+    def write(name="sod", **changes):
+        small = {"members": 8, "grid__cells": [100], "network__width": 24, "solver__end_time": 0.075}
+        base = small if name == "sod" else {}
+        return edit_yaml(
+            ROOT / f"config/cases/{name}.yaml", tmp_path / f"small-{name}.yaml", **base | changes
+        )
+
+    return write
+
+
+class Checkout:
+    """A copy of the repository, run with this environment's packages."""
+
+    def __init__(self, path):
+        self.path = path
+
+    @classmethod
+    def copied_to(cls, path):
+        for folder in ("src", "config", "workflow", "paper_figures"):
+            shutil.copytree(ROOT / folder, path / folder)
+        for file in ("Snakefile", "Makefile", "pyproject.toml", "README.md"):
+            shutil.copy(ROOT / file, path)
+        return cls(path)
+
+    def start(self, *targets, flags="", **environment):
+        folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        return subprocess.Popen(
+            ["make", "VENV=", f"FLAGS={flags}", *targets],
+            cwd=self.path,
+            env=os.environ | {"PATH": folders, "PYTHONPATH": str(self.path / "src")} | environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            start_new_session=True,
+        )
+
+    def make(self, *targets, succeeds=True, **options):
+        process = self.start(*targets, **options)
+        output, _ = process.communicate(timeout=280)
+        assert (process.returncode == 0) == succeeds, output
+        return output
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    return Checkout.copied_to(tmp_path / "checkout")
