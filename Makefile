@@ -3,6 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 5000
+PROFILE ?= default
 
 export MLFLOW_DISABLE_TELEMETRY := true
 export DO_NOT_TRACK := true
@@ -21,6 +22,8 @@ $(INSTALLED): requirements.txt pyproject.toml
 	$(RUN) -m pip install --quiet --no-deps --no-build-isolation --editable .
 	@rm -f $(VENV)/installed-* && touch $@
 endif
+
+SNAKEMAKE = $(RUN) -m snakemake --workflow-profile workflow/profiles/$(PROFILE)
 
 .DEFAULT_GOAL := all
 .PHONY: setup test lint ui report benchmark FORCE
@@ -43,7 +46,7 @@ ui: setup
 	@$(RUN) -m neural_enkf.jobs ui $(PORT)
 
 report: all
-	$(RUN) -m snakemake --report results/report.html $(FLAGS)
+	$(SNAKEMAKE) all --report results/report.html $(FLAGS)
 
 benchmark: setup
 	$(RUN) benchmarks/speed.py $(ONLY)
@@ -53,4 +56,4 @@ Makefile requirements.txt pyproject.toml: ;
 # Snakemake decides what is up to date. It writes whole files, so make must not delete any on Ctrl-C.
 .PRECIOUS: %
 %: FORCE setup
-	@$(RUN) -m snakemake $@ $(FLAGS)
+	@$(SNAKEMAKE) $@ $(FLAGS)

@@ -1,5 +1,7 @@
 """The targets. `make TARGET` hands any of them, or the path of any output, to Snakemake."""
 
+import signal
+
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/runs.smk"
@@ -28,6 +30,16 @@ for case in CONFIG.case_files:
             logged(case),
 
 
+# A group of the matrix with no rule of its own, such as one that you add, is a target too.
+for block in CONFIG.file.matrix.keys() - {"reproduction", "compare"}:
+
+    rule:
+        name:
+            block
+        input:
+            logged(block),
+
+
 rule reproduction:
     """The paper's claims, measured over seeds."""
     input:
@@ -50,6 +62,11 @@ rule matrix:
         rules.compare_methods.output,
         rules.summarise_matrix.output,
         logged("matrix"),
+
+
+onstart:
+    # Take SIGTERM as Ctrl-C: Snakemake's own handler can deadlock, and would keep the folder locked.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 onerror:

@@ -1,10 +1,13 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
+import xarray as xr
 import yaml
 from hypothesis import settings
 from typer.testing import CliRunner
@@ -24,6 +27,22 @@ for inherited in ("MLFLOW_TRACKING_URI", "MAKEFLAGS", "FLAGS"):
 def cli(*arguments):
     """The command, in this process. A traceback fails the test."""
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def bits(folder):
+    return xr.load_dataset(folder / "states.nc").drop_vars(["seconds", "fit_seconds"], errors="ignore")
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 200
+    while not path.exists():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def heed_ctrl_c():
+    """A process started in the background would inherit an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def edit_yaml(source, target, **changes):
@@ -77,6 +96,7 @@ class Checkout:
             stderr=subprocess.STDOUT,
             text=True,
             start_new_session=True,
+            preexec_fn=heed_ctrl_c,
         )
 
     def make(self, *targets, succeeds=True, **options):

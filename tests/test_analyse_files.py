@@ -107,6 +107,7 @@ def test_one_file_per_member_gives_the_clean_result(change):
         ("500100,depth,five,1", ["'five' is not a number"]),
         ("500100,depth,inf,1", ["infinite"]),
         ("500100,depth,5,2,1", ["5 cells"]),
+        ("#DIV/0!,depth,5,1", ["'#DIV/0!' is not a number"]),
         ("500100,dep", ["truncated"]),
     ],
 )

@@ -10,20 +10,9 @@ import time
 
 import pytest
 import xarray as xr
-from conftest import COMMAND, ROOT, cli, edit_yaml
+from conftest import COMMAND, ROOT, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 
 from neural_enkf.experiments.checkpoints import Checkpoints
-
-
-def bits(folder):
-    return xr.load_dataset(folder / "states.nc").drop_vars(["seconds", "fit_seconds"])
-
-
-def wait_for(path, process):
-    deadline = time.monotonic() + 200
-    while not path.exists():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +30,7 @@ def test_an_interrupted_run_fails_and_resumes_to_the_same_bits(undisturbed, tmp_
         [*COMMAND, "run", case, "-o", tmp_path, "--threads", str(threads)],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
+        preexec_fn=heed_ctrl_c,
     )
     wait_for(tmp_path / "checkpoints/cycle-0001.npz", process)
     time.sleep(0.05)  # into Lightning's loop, which has signal handlers of its own

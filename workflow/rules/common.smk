@@ -15,7 +15,7 @@ from neural_enkf.reporting.catalogue import FIGURES
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
 CHANGES = json.dumps(config)  # from --config and --configfile
-CONDA = "neural-enkf"  # the environment of environment.yml; used only with --sdm conda
+CONDA = "../envs/jobs.yaml"
 # Newer than the committed figures and tables, so that a fresh clone computes them.
 CHECKOUT = Path("results/.checkout")
 TRACKING_URI = os.environ.get("MLFLOW_TRACKING_URI", "")

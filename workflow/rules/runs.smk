@@ -52,9 +52,7 @@ rule mlflow:
     """Log every finished run that the tracker lacks. Computes nothing."""
     localrule: True
     log:
-        "results/logs/mlflow/rebuild.log",
-    params:
-        always=os.urandom(8).hex(),
+        "results/logs/mlflow/on-demand.log",
     conda:
         CONDA
     shell:

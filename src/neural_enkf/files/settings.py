@@ -27,8 +27,9 @@ class _Loader(yaml.SafeLoader):
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """YAML 1.1 reads 1e-3 as text; validation turns it into the number."""
+    text = read_text(path, most_bytes=1_000_000).replace("\xa0", " ")  # as pasted from a web page
     try:
-        content = yaml.load(read_text(path, most_bytes=1_000_000), _Loader)
+        content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from error
@@ -58,7 +59,7 @@ def validate(model: type[Model], content: Any, source: Path | str, *within: str)
             cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
             if problem["type"] == "missing":
                 cause = "is missing"
-            elif problem["type"] == "model_type":
+            elif problem["type"] in ("model_type", "dict_type"):
                 cause = "must be a block of keys and values"
             elif not isinstance(problem["input"], dict):
                 cause += f" (got {problem['input']!r})"

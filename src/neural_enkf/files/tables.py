@@ -17,6 +17,7 @@ from neural_enkf.files.text import read_text
 REQUIRED = ("variable", "value", "sigma")
 EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--"}
 SEPARATORS = (",", ";", "\t", "|", " ")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|##+")  # not a comment, though it starts as one
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -77,7 +78,7 @@ class Table:
         if wrong.any():
             first, more = int(wrong.argmax()), int(wrong.sum()) - 1
             others = f" (and {more} more)" if more else ""
-            raise InputError(f"{self.place(first)}: {name} '{self.texts(name)[first]}' {cause}{others}")
+            raise InputError(f"{self.place(first)}: {name} {self.texts(name)[first]!r} {cause}{others}")
 
 
 def _split(lines: list[str], separator: str) -> Any:
@@ -111,7 +112,12 @@ def read_table(path: Path) -> Table:
     try:
         for row in reader:
             cells, line = [cell.strip() for cell in row], start + reader.line_num
-            if not any(cells) or cells[0].startswith("#") or cells == header:
+            blank = all(cell.lower() in EMPTY for cell in cells)
+            if (
+                blank
+                or cells == header
+                or (cells[0][:1] == "#" and not SPREADSHEET_ERROR.fullmatch(cells[0]))
+            ):
                 continue
             if len(cells) < needed or any(cells[len(header) :]):
                 cause = (

@@ -21,7 +21,7 @@ class Training(Settings):
     loss_target: Positive | None = None
     learning_rate: Positive = 1e-3
     first_learning_rate: Positive = 3e-3
-    max_steps: Count = 1500
+    max_steps: Count = 3000
     first_max_steps: Count = 8000
     batch_size: Count | None = None
     engine: Literal["fused", "torch"] = "fused"
@@ -35,7 +35,8 @@ class Training(Settings):
 
     def for_dimensions(self, dimensions: int) -> "Training":
         defaults = {
-            "loss_target": {1: 1e-5, 2: 4e-5}.get(dimensions, 1e-4),
+            # In 1D a looser target leaves the RMSE as it is, but smears the contact discontinuity.
+            "loss_target": {1: 3e-6, 2: 4e-5}.get(dimensions, 1e-4),
             "batch_size": 64 if dimensions == 1 else 96,
         }
         return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})

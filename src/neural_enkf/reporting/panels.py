@@ -18,7 +18,7 @@ from neural_enkf.reporting.style import SYMBOLS, TITLES
 
 def members(axes: Axes, x: Any, fields: Any, colour: Any, label: str, **line: Any) -> None:
     line = {"linewidth": 0.6, "alpha": 0.5, **line}
-    for drawn in axes.plot(x, np.transpose(fields), color=colour, **line)[:1]:
+    for drawn in axes.plot(x, np.asarray(fields).T, color=colour, **line)[:1]:
         drawn.set_label(label)
     axes.margins(x=0)
 

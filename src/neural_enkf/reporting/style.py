@@ -51,7 +51,7 @@ def legend_above(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     place: Any = "outside upper center"  # missing from matplotlib's type hints
     legend = figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 7))
-    for handle in filter(None, legend.legend_handles):
+    for handle in legend.get_lines():
         handle.set_alpha(1)
 
 

@@ -105,16 +105,16 @@ def loss_landscape() -> Figure:
 
 def chain_construction() -> Figure:
     points = np.array(
-        [[0, 0], [0.9, 0.35], [1.75, -0.3], [-0.75, 0.95], [-0.7, -1.2], [-2.0, 1.35], [1.4, 1.85]]
+        [[0, 0], [0.9, -0.35], [1.5, 0.55], [-0.5, 1.05], [-1.7, 1.4], [-1.05, -0.95], [0.85, -1.85]]
     )
     order, parents = build_chain(points)
-    figure, grid = style.panels(2, 4, 4.7)
+    figure, grid = style.panels(2, 4, 4.9)
     for count, axes in enumerate(grid.flat):
         titles = ["The members", "The most central", *[f"Add no. {count}"] * count]
         axes.set(
             title=f"({'abcdefgh'[count]}) {titles[count]}",
             xlim=(-2.5, 2.3),
-            ylim=(-1.7, 2.3),
+            ylim=(-2.3, 1.9),
             xticks=[],
             yticks=[],
             aspect="equal",
@@ -173,7 +173,7 @@ def blast_wave(twin: Twin) -> Figure:
         return Circle((parameters["x_centre"], parameters["y_centre"]), parameters["radius"], **look)
 
     true, box = twin.case.truth.parameters, twin.case.grid
-    figure, ((reference, drawn),) = style.panels(1, 2, 3.8, 7, sharey=True)
+    figure, ((reference, drawn),) = style.panels(1, 2, 4.1, 7, sharey=True)
     reference.set_facecolor("whitesmoke")
     reference.add_patch(circle(true, facecolor=PALE, edgecolor="black"))
     for number, side, place in (

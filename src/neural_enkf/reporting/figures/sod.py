@@ -91,7 +91,7 @@ def variants(*results: Result) -> Figure:
     def row(result: Result) -> tuple[str, Result, int, str]:
         seen, cycles = result.case.observations, int(result.states.cycle[-1])
         label = (
-            f"{result.experiment.variant}: {seen.noise.relative:.0%} noise\n{seen.sensors} "
+            f"{result.experiment.variant}\n{seen.noise.relative:.0%} noise\n{seen.sensors} "
             f"sensors\n{cycles} cycles"
         )
         return label, result, cycles, "analysis"

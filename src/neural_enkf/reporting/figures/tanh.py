@@ -2,6 +2,7 @@
 
 import numpy as np
 import seaborn as sns
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from neural_enkf.experiments.results import Result
@@ -28,11 +29,12 @@ def enkf(result: Result) -> Figure:
     for x, colour in ((-0.5, style.GREEN), (0.0, style.PURPLE)):
         forecast.axvline(x, color=colour, linestyle="--", linewidth=1.2)
         values = many[:, np.abs(twin.axes[0] - x).argmin()]
-        sns.kdeplot(values, ax=density, color=colour, fill=True, bw_adjust=0.4, label=f"$x$ = {x:g}")
+        sns.kdeplot(values, ax=density, color=colour, fill=True, bw_adjust=0.7, label=f"$x$ = {x:g}")
     density.set(
         title=f"(c) Forecast, {DENSITY_MEMBERS:,} members", xlabel="$h$", ylabel="Probability density"
     )
-    density.legend(loc="upper center")
+    density.set_ylim(0, 1.2 * density.get_ylim()[1])
+    density.legend(loc="upper left")
     return figure
 
 
@@ -41,7 +43,8 @@ def strategies(independent: Result, chain: Result) -> Figure:
     # In the chain's order, and less each parameter's mean, which would hide how the members differ.
     ordered = [r.states.weights[0].values[r.states.chain_order[0].values] for r in (independent, chain)]
     anomalies = [weights - weights.mean(axis=0) for weights in ordered]
-    limit = np.quantile(np.abs(anomalies[0]), 0.95)
+    limit = np.abs(anomalies[0]).max()
+    scale = SymLogNorm(0.03, vmin=-limit, vmax=limit)
     for index, (result, name) in enumerate(
         [(independent, "Independent training"), (chain, "Chain training")]
     ):
@@ -63,11 +66,10 @@ def strategies(independent: Result, chain: Result) -> Figure:
             anomalies[index].T,
             aspect="auto",
             cmap=style.SIGNED_MAP,
-            vmin=-limit,
-            vmax=limit,
+            norm=scale,
             interpolation="none",
         )
         weights.set(title=f"(c{index + 1}) Weights", xlabel="Member, in chain order", ylabel="Parameter")
-    figure.colorbar(image, ax=grid[:, 2], label="Weight less its ensemble mean", extend="both", aspect=35)
+    figure.colorbar(image, ax=grid[:, 2], label="Weight less its ensemble mean", aspect=35)
     style.legend_above(figure)
     return figure

@@ -1,0 +1,29 @@
+"""Write forecast.nc and observations.csv beside this script: the dam break, in metres."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from cycle_with_pyro import GAUGES, MEMBERS, X, advance, dam
+
+LENGTH, DEPTH = 2000.0, 10.0  # metres
+
+random = np.random.default_rng(1)
+members = [
+    advance(advance(dam(random.normal(0.55, 0.07), random.normal(1.05, 0.08)))) for _ in range(MEMBERS)
+]
+forecast = xr.concat(members, "member").assign_coords(x=("x", LENGTH * X, {"units": "m"}))
+forecast["depth"] = (DEPTH * forecast.depth).astype("f4").assign_attrs(units="m")
+forecast["velocity"] = (np.sqrt(9.81 * DEPTH) * forecast.velocity).astype("f4").assign_attrs(units="m s-1")
+forecast.assign_attrs(title="A dam break, from pyro's shallow-water solver").to_netcdf(
+    Path(__file__).with_name("forecast.nc")
+)
+
+readings = (
+    DEPTH
+    * advance(advance(dam(0.47, 1.0))).depth.interp(x=GAUGES).values
+    * random.normal(1, 0.03, GAUGES.size)
+)
+table = pd.DataFrame({"x": LENGTH * GAUGES, "variable": "depth", "value": readings, "sigma": 0.03 * readings})
+table.round(2).to_csv(Path(__file__).with_name("observations.csv"), index=False)
