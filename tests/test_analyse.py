@@ -176,3 +176,14 @@ def test_importing_the_package_and_its_command_loads_nothing_heavy():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not {"torch", "mlflow", "numba", "xarray"} & set(loaded)
+
+
+@pytest.mark.parametrize("flow", [flows.bore_2d, flows.bore_on_points])
+def test_longitude_and_latitude_are_x_and_y_in_either_order(flow):
+    forecast, table, _ = flows.twin(flow, members=5)
+    renamed = forecast.transpose("member", ...).transpose().rename(x="lon", y="lat")
+    renamed = renamed.assign_coords({d: renamed[d].values for d in renamed.dims})
+    expected = analyse(forecast, table, method="log").depth.values
+    for columns in ({}, {"x": "lon", "y": "lat"}):
+        analysis = analyse(renamed, table.rename(columns=columns), method="log")
+        np.testing.assert_array_equal(analysis.depth.values.T, expected)

@@ -193,3 +193,9 @@ def test_the_plot_is_drawn_in_any_dimension(tmp_path, flow):
     table.to_csv("sensors.csv")
     assert command("--plot", "plot.png").exit_code == 0
     assert (tmp_path / "plot.png").stat().st_size > 20_000
+
+
+def test_identical_member_files_and_a_field_called_z_work():
+    result = command(forecast=write_members(lambda member, dataset: FORECAST.isel(member=0)))
+    assert result.exit_code == 0 and "identical" in result.stderr
+    assert_clean_result(command(forecast=write_members(lambda member, dataset: dataset.rename(velocity="z"))))

@@ -1,7 +1,7 @@
 """Ensembles in netCDF files: one file, or one for each member."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -81,19 +81,33 @@ def read_ensemble(paths: Sequence[Path]) -> xr.Dataset:
     for path, member in zip(paths, members, strict=True):
         if difference := _grid_difference(first, member, dimension):
             raise InputError(f"{path}: is not on the same grid as {paths[0]}: {difference}")
-    # What all the files share, such as a bed or a mask, stays one variable.
-    differing = [
+    # A field gets the member dimension. A constant, a mask or a cell's bounds that all files share does not.
+    bounds = {variable.attrs.get("bounds") for variable in first.variables.values()}
+    stacked = [
         name
         for name, variable in first.data_vars.items()
-        if dimension in variable.dims or not all(variable.variable.equals(m[name].variable) for m in members)
+        if dimension in variable.dims
+        or (
+            variable.size > 1
+            and variable.dtype.kind == "f"
+            and name not in bounds
+            and not _is_place(first, name)
+        )
+        or not all(variable.variable.equals(member[name].variable) for member in members)
     ]
     joined = xr.concat(
-        members, dimension, data_vars=differing, coords="different", compat="equals", join="override"
+        members, dimension, data_vars=stacked, coords="different", compat="equals", join="override"
     )
-    for name in differing:
+    for name in stacked:
         if len({str([m[name].encoding.get(key) for key in PACKING]) for m in members}) > 1:
             joined[name].encoding = {}
     return joined
+
+
+def _is_place(dataset: xr.Dataset, name: Hashable) -> bool:
+    """A variable called z or Y is a coordinate only where its dimensions have none of their own."""
+    unlabelled = not set(dataset[name].dims) <= set(dataset.coords)
+    return name in dataset.coords or (unlabelled and str(name).lower() in ("x", "y", "z"))
 
 
 def _grid_difference(first: xr.Dataset, other: xr.Dataset, member: str) -> str | None:
@@ -103,13 +117,8 @@ def _grid_difference(first: xr.Dataset, other: xr.Dataset, member: str) -> str |
         ours, theirs = ({k: n for k, n in d[name].sizes.items() if k != member} for d in (first, other))
         if ours != theirs:
             return f"{name} has the shape {theirs}, not {ours}"
-        is_place = name in first.coords or str(name).lower() in ("x", "y", "z")
-        if (
-            is_place
-            and ours
-            and member not in first[name].dims
-            and not first[name].variable.equals(other[name].variable)
-        ):
+        shared = ours and _is_place(first, name) and member not in first[name].dims
+        if shared and not first[name].variable.equals(other[name].variable):
             return f"its coordinate {name} differs"
     return None
 

@@ -15,6 +15,7 @@ from neural_enkf.files.limits import MOST_OBSERVATIONS, MOST_TABLE_BYTES, refuse
 from neural_enkf.files.text import read_text
 
 REQUIRED = ("variable", "value", "sigma")
+NUMERIC = ("x", "y", "z", "time", "value", "sigma")
 EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--"}
 SEPARATORS = (",", ";", "\t", "|", " ")
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|##+")  # not a comment, though it starts as one
@@ -107,7 +108,7 @@ def read_table(path: Path) -> Table:
     refuse_over(MOST_OBSERVATIONS, sum(1 for line in lines[start + 1 :] if line), "observations", path)
     reader = _split([lines[start].lstrip("# "), *lines[start + 1 :]], separator)
     header = [name.strip() for name in next(reader)]
-    needed = max(index for index, name in enumerate(header) if name) + 1
+    needed = max(index for index, name in enumerate(header) if name.lower() in (*REQUIRED, *NUMERIC)) + 1
     rows = {}
     try:
         for row in reader:
@@ -125,7 +126,9 @@ def read_table(path: Path) -> Table:
                     if len(cells) < needed
                     else "is a decimal comma taken for a separator?"
                 )
-                raise InputError(f"{path}, line {line}: {len(cells)} cells under {needed} columns; {cause}")
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cells under {len(header)} columns; {cause}"
+                )
             rows[line] = (cells + [""] * len(header))[: len(header)]
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from error
@@ -135,7 +138,7 @@ def read_table(path: Path) -> Table:
 
 
 def _has_decimal_comma(table: Table, separator: str) -> bool:
-    cells = table.cells.loc[:, table.cells.columns.isin(["x", "y", "z", "time", "value", "sigma"])]
+    cells = table.cells.loc[:, table.cells.columns.isin(NUMERIC)]
     commas = [cell for cell in cells.to_numpy().ravel() if re.fullmatch(r"\W?\d*,\d+([eE].?\d+)?", cell)]
     # 1,234 may be a thousand, unless semicolons or another number settle it.
     if commas and separator != ";" and all(re.fullmatch(r"\W?[1-9]\d{0,2},\d{3}", cell) for cell in commas):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from neural_enkf.errors import InputError
+from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.filters.analysis import Analysis, assimilate
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, SUSPECT, has_collapsed, normalised_innovations
@@ -54,12 +54,15 @@ def analyse_layout(
         with serial_blas():
             analysis = assimilate(forecast, observations, method, context)
         fields = analysis.fields
+        if not np.abs(fields).max() < np.finfo(np.float32).max:
+            raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
         fields[:, ~varies] = forecast.fields[:, ~varies]
         _warn_of_trouble(analysis, layout, forecast, warn)
 
     networks = analysis.networks if analysis else None
     summary = Summary(
         method=method_name,
+        axes=layout.axes,
         positive=[name for name, flag in zip(layout.variables, forecast.positive, strict=True) if flag],
         positive_by_rule=positive is None,
         used=observations.values.size,

@@ -1,7 +1,9 @@
 """Find the members, the grid and the fields in a Dataset, and put an analysis back in their place."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.files.ensembles import MEMBER_NAMES, PACKING, check_size, member_dimension
 
 AXES = ("x", "y", "z")
+TELLING_NAMES = {"x": r"^(lon|east|x_|xc$)|_x$", "y": r"^(lat|north|y_|yc$)|_y$", "z": r"^(z_|zc$)|_z$"}
 
 
 @dataclass(frozen=True)
@@ -141,21 +144,29 @@ def _axes(dataset: xr.Dataset, space: list[str], places: dict[str, str], source:
     elif space[0] in axes.values():
         axes = {axis: name for axis, name in axes.items() if name == space[0]}
     covered = {dimension for name in axes.values() for dimension in spans(name)}
-    # Other dimensions take the free letters, x for the last.
+    others: list[str] = []
     for dimension in reversed([d for d in space if d not in covered]):
-        named = (
-            [dimension]
-            if dimension in dataset.coords
-            else [str(n) for n in dataset.coords if spans(str(n)) == {dimension}]
-        )
+        along = [
+            str(name) for name in dataset.coords if name != dimension and spans(str(name)) == {dimension}
+        ]
+        along = [name for name in along if dataset[name].dtype.kind == "f"]
+        # Several coordinates along the only dimension are those of scattered points.
+        scattered = len(space) == 1 and len(along) > 1
+        named = [dimension] if dimension in dataset.coords and not scattered else along
         if not named:
             raise InputError(
                 f"{source}: the dimension {dimension} has no coordinates; add x (and y, z) along it"
             )
-        free = [axis for axis in AXES if axis not in axes]
-        if len(named) > len(free):
-            raise InputError(f"{source}: more than three axes of space: {', '.join(space)}")
-        axes |= dict(zip(free, named, strict=False))
+        others += named
+    if len(axes) + len(others) > len(AXES):
+        raise InputError(f"{source}: more than three axes of space: {', '.join([*axes.values(), *others])}")
+    # A lone axis is x. Otherwise a telling name takes its letter, and the rest take the free ones in turn.
+    if len(axes) + len(others) > 1:
+        for name, (axis, pattern) in product(others, TELLING_NAMES.items()):
+            if name not in axes.values() and re.search(pattern, name.lower()):
+                axes.setdefault(axis, name)
+    free = [axis for axis in AXES if axis not in axes]
+    axes |= dict(zip(free, [name for name in others if name not in axes.values()], strict=False))
     for name in axes.values():
         if dataset[name].dtype.kind not in "fiu" or not np.isfinite(dataset[name].values).all():
             raise InputError(f"{source}: the coordinate {name} must hold finite numbers")

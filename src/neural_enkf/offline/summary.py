@@ -6,6 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Summary:
     method: str
+    axes: dict[str, str]  # the table's column -> the ensemble's coordinate
     positive: list[str]
     positive_by_rule: bool
     used: int
@@ -28,6 +29,8 @@ class Summary:
             f"observations: {self.used} used, {self.missing} missing, {self.suspect} suspect"
             + (f" ({self.left_out} of them left out)" if self.left_out else ""),
         ]
+        if any(axis != name for axis, name in self.axes.items()):
+            lines.insert(1, "axes: " + ", ".join(f"{axis} is {name}" for axis, name in self.axes.items()))
         if self.misfit:
             lines.append(
                 "misfit: {:.3g} before, {:.3g} after (RMS of the mean, in sigmas)".format(*self.misfit)

@@ -17,9 +17,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def figure(value: float, digits: int = 2) -> str:
-    """Significant digits, without an exponent."""
-    text = np.format_float_positional(value, digits, unique=False, fractional=False)
-    return f"{value:.0f}" if abs(value) >= 10**digits else text.rstrip(".")
+    """Significant digits, with no exponent for a large value."""
+    return f"{value:.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:#.{digits}g}".rstrip(".")
 
 
 def networks_table(config: Config) -> str:

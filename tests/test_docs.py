@@ -1,0 +1,111 @@
+"""The manual's quick commands and examples work, and its links and keys are real."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from conftest import ROOT, cli
+
+from neural_enkf.experiments import settings
+from neural_enkf.experiments.config import Config
+from neural_enkf.filters.settings import Method
+from neural_enkf.network.settings import Training
+
+PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"errors", "schema", "randomness", "parallel", "console"},
+    *(
+        {name}
+        for name in ["flows", "network", "filters", "files", "experiments", "offline", "reporting", "api"]
+    ),
+    {"cli", "jobs"},
+    {"__init__", "__main__"},
+]
+
+
+def blocks(language):
+    return [
+        block for page in PAGES for block in re.findall(f"```{language}\n(.*?)```", page.read_text(), re.S)
+    ]
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    for folder in ("examples", "config"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_shell_examples_run(scratch):
+    lines = [line.split("#")[0].split() for block in blocks("sh") for line in block.splitlines()]
+    for program, *arguments in filter(None, lines):
+        if program == "cp":
+            shutil.copy(*arguments)
+        elif program.endswith("neural-enkf"):
+            assert cli(*arguments).exit_code == 0
+    assert (scratch / "analysis.png").exists() and (scratch / "my-run/states.nc").exists()
+
+
+def test_the_python_examples_run(scratch):
+    for block in blocks("python"):
+        exec(block, names := {})
+        assert names["analysis"].depth.std("member").mean() < names["forecast"].depth.std("member").mean()
+
+
+def test_the_yaml_example_is_a_valid_config(scratch):
+    (block,) = blocks("yaml")
+    (scratch / "mine.yaml").write_text(block)
+    config = Config.with_file(scratch / "mine.yaml")
+    assert [config.experiment(run).method.relaxation for run in config.runs("mine")] == [0.3] * 4
+
+
+def test_cycling_with_pyro_brings_the_error_down(scratch):
+    done = subprocess.run(
+        [sys.executable, "examples/cycle_with_pyro.py"], capture_output=True, text=True, check=True
+    )
+    errors = [float(number) for number in re.findall(r"\d\.\d+", done.stdout)]
+    assert len(errors) == 6 and errors[-1] < 0.1 * errors[0]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_config_key_is_documented():
+    models = [
+        Method,
+        Training,
+        *(getattr(settings, name) for name in ("Case", "Grid", "Solver", "Gaussian", "Sensors", "Noise")),
+    ]
+    page = (ROOT / "docs/configuration.md").read_text()
+    assert [key for model in models for key in model.model_fields if f"`{key}`" not in page] == []
+
+
+def test_the_readmes_headline_is_the_comparisons():
+    def rows(page):
+        return [
+            [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in page.read_text().splitlines()
+        ]
+
+    (header, *measured) = [row for row in rows(ROOT / "docs/comparison.md") if len(row) > 6]
+    (columns, _, *headline) = [row for row in rows(ROOT / "README.md") if len(row) > 3]
+    assert headline
+    for case, method, *cells in headline:
+        (source,) = [row for row in measured if row[:2] == [case, method]]
+        assert cells == [source[header.index(column)].split(" (")[0] for column in columns[2:]]
+
+
+def test_imports_point_one_way():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    package = ROOT / "src/neural_enkf"
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("neural_enkf."):
+                assert level[node.module.split(".")[1]] <= level[own], f"{path} imports {node.module}"
