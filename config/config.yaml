@@ -81,6 +81,10 @@ matrix:
       seeds: *five
     - {cases: [blast], methods: [chain], seeds: &three [0, 1, 2]}
 
+  # How much the shock tube's errors depend on the seed, also for docs/reproduction.md.
+  more-seeds:
+    - {cases: [sod], methods: [chain], seeds: [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]}
+
   # The runs behind docs/comparison.md.
   compare:
     - cases: [tanh, burgers, sod, toro]

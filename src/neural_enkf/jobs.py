@@ -81,10 +81,12 @@ def summary(changes: str, output: Path) -> None:
 
 @app.command()
 def reproduction(changes: str, template: Path, output: Path) -> None:
-    from neural_enkf.reporting.claims import claims_table
+    from neural_enkf.reporting.claims import claims_table, seeds_table
 
     config = _config(changes)
-    _fill(template, output, claims=claims_table(_results(config, "reproduction"), config))
+    results = _results(config, "reproduction")
+    seeds = seeds_table(results + _results(config, "more-seeds"))
+    _fill(template, output, claims=claims_table(results, config), seeds=seeds)
 
 
 @app.command()

@@ -70,7 +70,7 @@ rule summarise_matrix:
 
 rule judge_claims:
     input:
-        run_files(CONFIG.runs("reproduction")),
+        run_files(CONFIG.runs("reproduction", "more-seeds")),
         CHECKOUT,
         template="workflow/templates/reproduction.md",
     output:

@@ -214,3 +214,16 @@ def claims_table(results: list[Result], config: Config) -> str:
     return markdown(
         ["Claim", "Our test", "Measured", "Verdict"], [(*claim[:3], claim.verdict) for claim in claims]
     )
+
+
+def seeds_table(results: list[Result]) -> str:
+    """Sod's RMSE as the median of each five seeds, and of all."""
+    runs = sorted(Runs(results).of("sod"), key=lambda run: run.experiment.seed)
+    rows = [
+        [
+            f"{group[0].experiment.seed} to {group[-1].experiment.seed}",
+            *map(figure, Runs(group).average("rmse", "sod")),
+        ]
+        for group in [*(runs[start : start + 5] for start in range(0, len(runs), 5)), runs]
+    ]
+    return markdown(["Seeds", *(f"RMSE of {name}" for name in runs[0].variables)], rows)

@@ -50,8 +50,9 @@ class Tracker:
                 for states in sorted(self.results.glob("*/*/*/seed-*/states.nc")):
                     try:
                         self._log_if_missing(client, states.parent)
-                    except InputError as error:
-                        unreadable.append(str(error))
+                    except (InputError, FileNotFoundError) as error:
+                        if states.exists():  # if not, another make is computing it again
+                            unreadable.append(str(error))
             except (MlflowException, SQLAlchemyError, sqlite3.Error) as error:
                 raise OSError(
                     f"the tracker is locked, damaged or unreachable: {error}\n"
