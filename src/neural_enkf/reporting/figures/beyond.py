@@ -58,7 +58,11 @@ def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
                 )
             axes.set(yscale="log", xlabel="Cycle (0: first forecast)", ylabel="")
             decades = np.log10(axes.get_ylim()[1] / axes.get_ylim()[0])
-            ticks = LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5)) if decades > 0.9 else MaxNLocator(5)
+            ticks = (
+                LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5))
+                if decades > 0.9
+                else MaxNLocator(6, steps=[1, 2, 5, 10])
+            )
             axes.yaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
         for run in filter(lambda run: run.diverged, runs):
             place = int(run.states.cycle[-1]), run.last("rmse", variable)
