@@ -19,7 +19,7 @@ app = typer.Typer(
 
 Method = Annotated[str, typer.Option(help="A method of config.yaml, such as tempered, chain or enkf.")]
 Seed = Annotated[
-    int, typer.Option(min=0, max=2**63 - 1, metavar="N", show_default=False, help="Seeds every random draw.")
+    int, typer.Option(min=0, max=2**32 - 1, metavar="N", show_default=False, help="Seeds every random draw.")
 ]
 Threads = Annotated[int, typer.Option(min=1, metavar="N", help="The result does not depend on it.")]
 ConfigFile = Annotated[

@@ -67,7 +67,7 @@ def _shocks(runs: Runs) -> Iterator[Claim]:
         apart > enkf,
     )
     rough = runs.median(lambda run, name: run.series("roughness", name)[1], "sod", "enkf")
-    negative = [min(run.states.rho.min(), run.states.p.min()) < 0 for run in runs.of("sod", "enkf")]
+    negative = [bool(min(run.states.rho.min(), run.states.p.min()) < 0) for run in runs.of("sod", "enkf")]
     yield Claim(
         "On Sod the EnKF oscillates and goes negative",
         "first roughness above 1.5; a negative rho or p in every run",
@@ -112,11 +112,14 @@ def _convergence(runs: Runs) -> Iterator[Claim]:
         )
     late = runs.median(lambda run, name: run.last("rmse", name), "burgers")
     enkf = runs.median(lambda run, name: run.last("rmse", name), "burgers", "enkf")
+    pairs = list(zip(runs.of("burgers"), runs.of("burgers", "enkf"), strict=False))
+    behind = sum(ours.last("rmse", "u") > 1.3 * theirs.last("rmse", "u") for ours, theirs in pairs)
     yield Claim(
         "On burgers the fitting error is negligible, in late cycles too",
-        "last RMSE within 1.3 times the EnKF's, which fits nothing",
-        f"`chain` {_list(late)}; `enkf` {_list(enkf)}",
-        late <= 1.3 * enkf,
+        "last RMSE within 1.3 times the EnKF's, which fits nothing: in the median, and on each seed",
+        f"`chain` {_list(late)}; `enkf` {_list(enkf)}; `chain` is over the bound on {behind} "
+        f"of {len(pairs)} seeds",
+        [late[0] <= 1.3 * enkf[0], behind == 0],
     )
     ratio = runs.median(_missing_trapezoid, "burgers")
     yield Claim(

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from neural_enkf.files.atomic import atomic_path
 
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, BROWN, PINK, GREY, _, SKY = sns.color_palette("colorblind")
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, _, _, GREY, *_ = sns.color_palette("colorblind")
 RED = "#c1272d"
 FORECAST, ANALYSIS, TRUTH, OBSERVED = GREY, BLUE, "black", VERMILION
 FIELD_MAP, SIGNED_MAP, ERROR_MAP = "mako", "vlag", "rocket_r"
