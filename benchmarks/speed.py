@@ -75,8 +75,10 @@ def blast() -> None:
     use_one_fast_core()
     network = PlainNetwork([2, *[100] * 6, 4], (True, False, False, True))
     step = fastest(partial(train, network, torch.rand(128**2, 2), torch.rand(128**2, 4), 1e-3, 10)) / 10
-    run = partial(process, *COMMAND, "run", "blast", "--threads", repeats=3)
-    (one, memory), (two, _) = run(1, "-o", OUT / "one"), run(2, "-o", OUT / "two")
+    run = partial(process, *COMMAND, "run", "blast", "--threads")
+    # In turns, and the fastest of each: a busy neighbour on the host only ever adds time.
+    turns = [[run(1, "-o", OUT / "one"), run(2, "-o", OUT / "two")] for _ in range(3)]
+    (one, memory), (two, _) = np.min(turns, axis=0)
     first, second = (
         xr.open_dataset(OUT / name / "states.nc").drop_vars(["seconds", "fit_seconds"])
         for name in ("one", "two")
@@ -120,7 +122,7 @@ def kernel() -> None:
         )
         alone = partial(_products_alone, layers, units, deltas, gradients, steps)
         # In turns, so that both meet the same clock speed.
-        ours, blas = np.median(
+        ours, blas = np.min(
             [[timeit.timeit(work, number=1) for work in (fused, alone)] for _ in range(21)], axis=0
         )
         print(

@@ -22,6 +22,9 @@ def command() -> Iterator[None]:
     logger, lines = logging.getLogger("neural_enkf"), _Lines()
     logger.addHandler(lines)
     logger.setLevel(logging.INFO)
+    gc.set_threshold(
+        50_000, 20, 1000
+    )  # a full collection walks all of torch's objects, and stops every thread
     try:
         yield
     except (InputError, DivergenceError, OSError, MemoryError) as error:

@@ -1,8 +1,8 @@
 """Parallel work whose bits do not depend on the number of threads."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +15,31 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], thread
         return [function(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))
+
+
+class Errands:
+    """Calls that nothing waits for. With threads to spare they run in the background, in order."""
+
+    def __init__(self, threads: int) -> None:
+        self.pool = ThreadPoolExecutor(1) if threads > 1 else None
+        self.started: list[Future[Any]] = []
+
+    def do(self, function: Callable[..., Any], *arguments: Any) -> None:
+        if self.pool is None:
+            function(*arguments)
+            return
+        while self.started and self.started[0].done():
+            self.started.pop(0).result()  # an earlier errand's failure stops the work here
+        self.started.append(self.pool.submit(function, *arguments))
+
+    def __enter__(self) -> "Errands":
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if self.pool:
+            self.pool.shutdown()
+        for errand in [] if failure else self.started:
+            errand.result()
 
 
 def serial_blas() -> threadpool_limits:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,10 @@ from neural_enkf.errors import DivergenceError
 from neural_enkf.experiments.checkpoints import Checkpoints
 from neural_enkf.experiments.cycle import Record, nonphysical, run_cycle
 from neural_enkf.experiments.fingerprint import run_fingerprint
-from neural_enkf.experiments.results import states_dataset, write_run
 from neural_enkf.experiments.settings import Experiment
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.innovations import COLLAPSE_WARNING
-from neural_enkf.parallel import serial_blas
+from neural_enkf.parallel import Errands, serial_blas
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def run_experiment(
     members = twin.initial_states(twin.draw_parameters(case.members))
     initial = {"states": members[None].astype(np.float32), "truth": next(truths).astype(np.float32)}
     outcome: dict[str, Any] = {"status": "complete"}
-    with serial_blas():
+    with serial_blas(), Errands(threads) as errands:
         for cycle, truth in enumerate(truths, start=1):
             try:
                 if cycle > len(records):
@@ -47,7 +47,8 @@ def run_experiment(
                     last = records[-1] if records else initial
                     record = run_cycle(experiment, twin, cycle, last, truth, threads, on_progress)
                     records.append(record | {"seconds": np.array(time.perf_counter() - began)})
-                    checkpoints.save(cycle, records[-1])
+                    errands.do(checkpoints.save, cycle, records[-1])
+                    errands.do(import_module, "neural_enkf.experiments.results")
                     on_progress(0 if "fit_loss" in record else 1)
                     _log_cycle(experiment, cycle, record)
                 cause = nonphysical(case, records[cycle - 1]["states"][-1])
@@ -59,6 +60,9 @@ def run_experiment(
                 outcome = {"status": "diverged", "diverged_cycle": cycle, "diverged_cause": cause}
                 log.warning("diverged in cycle %d: %s", cycle, cause)
                 break
+
+    # Loaded by an errand above, because xarray would hold up the start of every thread.
+    from neural_enkf.experiments.results import states_dataset, write_run
 
     write_run(folder, states_dataset(experiment, twin, initial, records, outcome), records)
     checkpoints.clear()
