@@ -21,9 +21,3 @@ set-resources:
   run_experiment:
     mem_mb: "2500 if wildcards.case == 'blast' else 1500"
     runtime: "30 if wildcards.method in ('independent', 'published') else 10"
-  compare_methods:
-    mem_mb: 2000
-  judge_claims:
-    mem_mb: 2000
-  summarise_matrix:
-    mem_mb: 2000
