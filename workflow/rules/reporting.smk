@@ -79,7 +79,7 @@ rule judge_claims:
         "results/logs/reproduction.log",
     params:
         changes=CHANGES,
-        fingerprint=digest(CONFIG.case("sod"), reporting_code("tables", "claims")),
+        fingerprint=digest(CONFIG.case("sod"), reporting_code("tables", "claims", "panels")),
     conda:
         CONDA
     shell:

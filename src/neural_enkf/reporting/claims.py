@@ -10,7 +10,7 @@ from neural_enkf.experiments.config import Config
 from neural_enkf.experiments.results import Result
 from neural_enkf.experiments.sensitivity import sensitivity_study
 from neural_enkf.experiments.twin import Twin
-from neural_enkf.reporting.panels import snapshot
+from neural_enkf.reporting.panels import lacks_left_trapezoid, seconds_in_chain_order, snapshot
 from neural_enkf.reporting.tables import figure, markdown
 
 
@@ -86,8 +86,7 @@ def _shocks(runs: Runs) -> Iterator[Claim]:
 
 def _missing_trapezoid(run: Result, _name: str) -> float:
     """The last error of the members that began without it, over that of the others."""
-    parameters = Twin(run.case, run.experiment.seed).draw_parameters(run.case.members)
-    lacking = np.array([member["left_height"] == 0 for member in parameters])
+    lacking = lacks_left_trapezoid(run)
     fields, truth = snapshot(run, "u", int(run.states.cycle[-1]), "analysis")
     errors = np.sqrt(((fields - truth) ** 2).mean("x").values)
     return errors[lacking].mean() / errors[~lacking].mean()
@@ -161,10 +160,7 @@ def _observations(runs: Runs, config: Config) -> Iterator[Claim]:
 
 
 def _training(runs: Runs) -> Iterator[Claim]:
-    def in_chain_order(run: Result) -> np.ndarray:
-        return np.take_along_axis(run.states.fit_seconds.values, run.states.chain_order.values, axis=1)
-
-    seconds = np.array([in_chain_order(run)[[0, -1]] for run in runs.of("sod", "published")])
+    seconds = np.array([seconds_in_chain_order(run)[[0, -1]] for run in runs.of("sod", "published")])
     first, others = np.median(seconds[..., 0], axis=0), np.median(seconds[..., 1:].mean(axis=-1), axis=0)
     yield Claim(
         "Warm starts cut the training time, most of all late",

@@ -12,6 +12,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting import style
 from neural_enkf.reporting.style import SYMBOLS, TITLES
 
@@ -48,6 +49,17 @@ def moment(result: Result, cycle: int, stage: str) -> str:
 def farthest_member(result: Result) -> int:
     """As the paper defines it: the last of the first cycle's chain."""
     return int(result.states.chain_order[0, -1])
+
+
+def lacks_left_trapezoid(result: Result) -> np.ndarray:
+    """Per member of a Burgers run, whether it began without it."""
+    parameters = Twin(result.case, result.experiment.seed).draw_parameters(result.case.members)
+    return np.array([member["left_height"] == 0 for member in parameters])
+
+
+def seconds_in_chain_order(result: Result) -> np.ndarray:
+    """The fits' times, as (cycle, link)."""
+    return np.take_along_axis(result.states.fit_seconds.values, result.states.chain_order.values, axis=1)
 
 
 def ensemble(axes: Axes, result: Result, variable: str, cycle: int, stage: str) -> None:
@@ -163,7 +175,7 @@ def training(result: Result) -> Figure:
     row[1].sharex(row[0])
     row[1].sharey(row[0])
     row[0].autoscale()
-    seconds = np.take_along_axis(states.fit_seconds.values, states.chain_order.values, axis=1)
+    seconds = seconds_in_chain_order(result)
     row[2].semilogy(states.cycle, seconds[:, 0], "o-", color=style.VERMILION)
     row[2].semilogy(
         states.cycle,

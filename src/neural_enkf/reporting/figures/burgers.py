@@ -1,16 +1,13 @@
 """Figure 6: the Burgers equation."""
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting import panels, style
 
 
 def ensembles(result: Result) -> Figure:
-    parameters = Twin(result.case, result.experiment.seed).draw_parameters(result.case.members)
-    lacking = np.array([member["left_height"] == 0 for member in parameters])
+    lacking = panels.lacks_left_trapezoid(result)
     last, x = int(result.states.cycle[-1]), result.states.x
     figure, grid = style.panels(2, 2, 5.6, sharex=True, sharey=True)
     for axes, letter, cycle in zip(grid.flat, "abcd", [0, 1, min(20, last), last], strict=True):
