@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import newton
 
 from neural_enkf.errors import DivergenceError
+from neural_enkf.flows.boundaries import Domain
 from neural_enkf.flows.burgers import advance_burgers
 from neural_enkf.flows.euler import advance_euler
 from neural_enkf.flows.riemann import solve_riemann, star_state
@@ -134,3 +135,41 @@ def test_burgers_follows_its_characteristics_at_second_order():
         return np.abs(advance_burgers(0.2 + np.sin(2 * np.pi * x), 1 / cells, 0.025, 2) - exact).mean()
 
     assert np.log2(error(200) / error(400)) > 1.85
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("ends", ["walls", "periodic"])
+def test_a_closed_box_with_obstacles_keeps_its_mass_and_energy(ends, scheme):
+    def totals(state):
+        rho, u, v, p = state
+        return np.nansum([rho, p / 0.4 + rho * (u**2 + v**2) / 2], axis=(1, 2))
+
+    x, y = np.meshgrid(centres(40), centres(32))
+    solid = (np.hypot(x - 0.65, y - 0.5) < 0.15) | ((np.abs(x - 0.11) < 0.01) & (y < 0.5))
+    start = np.array([1 + x, 0.3 + 0 * x, y - x, np.where(np.hypot(x - 0.3, y - 0.4) < 0.1, 20, 1)])
+    start[:, solid] = np.nan
+    end = advance_euler(
+        start, [1 / 40, 1 / 32], 1e-3, 400, domain=Domain(solid, [(ends, ends)] * 2), **scheme
+    )
+    np.testing.assert_allclose(totals(end), totals(start), rtol=1e-12)
+    assert (np.isnan(end) == solid).all() and np.nanmax(end[3]) < 10
+
+
+@pytest.mark.parametrize("wall", ["end", "solid"])
+def test_a_reflected_shock_has_the_pressure_and_the_speed_of_theory(wall):
+    # A shock of Mach 2 in still gas reaches the wall at x = 0.8. Its reflection has 15 times the pressure.
+    sound, cells = np.sqrt(1.4), 320 if wall == "end" else 400
+    start = tube((8 / 3, 1.25 * sound, 4.5), (1, 0, 1))[:, :cells]
+    domain = Domain(np.arange(cells) >= 320, [("open", "walls" if wall == "end" else "open")])
+    rho, u, p = advance_euler(start, [1 / 400], 5e-4, 600, domain=domain)[:, :320]
+    front = 0.8 - sound * (0.3 - 0.3 / (2 * sound))
+    assert centres(400)[np.argmax(p > 10)] == pytest.approx(front, abs=1.5 / 400)
+    np.testing.assert_allclose(
+        [p[250:290], rho[250:290], 1 + u[250:290]], [[15], [6], [1]] * np.ones(40), rtol=0.01
+    )
+
+
+def test_a_ring_has_no_seam():
+    start, ring = tube((1, 0.5, 1), (0.125, 0, 0.1)), Domain(np.zeros(400, bool), [("periodic", "periodic")])
+    ends = [advance_euler(np.roll(start, k, 1), [1 / 400], 5e-4, 300, domain=ring) for k in (0, 130)]
+    np.testing.assert_allclose(np.roll(ends[0], 130, 1), ends[1], atol=1e-12)

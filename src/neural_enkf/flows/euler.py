@@ -1,9 +1,9 @@
 """The Euler equations of an ideal gas, by finite volumes on a uniform 1D or 2D grid.
 
-Limited linear reconstruction of the primitive variables, a Roe or local Lax-Friedrichs flux,
-Heun's RK2 and outflow boundaries. The kernels see the grid as one flat row with ghost cells, so a
-direction is only a stride and 1D is the first sweep of 2D. They share this file because numba's
-cache does not notice a change in another.
+Limited linear reconstruction of the primitive variables, a Roe or local Lax-Friedrichs flux and
+Heun's RK2. The kernels see the grid as one flat row with ghost cells, so a direction is only a
+stride and 1D is the first sweep of 2D. They share this file because numba's cache does not notice a
+change in another.
 """
 
 import math
@@ -14,11 +14,12 @@ import numpy as np
 from numba import njit
 
 from neural_enkf.errors import DivergenceError
+from neural_enkf.flows.boundaries import Domain, Edges
 
 CFL_LIMIT = 0.9
 MOST_SUBSTEPS = 200
-GHOSTS = 2
 BLOCK = 256  # faces per pass, so that the work arrays stay in the first-level cache
+AT_REST = (1.0, 0.0, 0.0, 1e-30)  # what a solid cell holds: a valid state that never limits the step
 
 Quad = tuple[float, float, float, float]
 kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -34,22 +35,23 @@ def advance_euler(
     gamma: float = 1.4,
     flux: Literal["roe", "lax-friedrichs"] = "roe",
     limiter: Literal["van-albada", "minmod"] = "van-albada",
+    domain: Domain | None = None,
 ) -> np.ndarray:
-    """Advance (rho, u, p) over (x), or (rho, u, v, p) over (y, x). `spacing` is (dx[, dy])."""
-    flat = state.ndim == 2
-    primitive = np.insert(state, 2, 0.0, axis=0)[:, None, :] if flat else state
-    across = 0 if flat else GHOSTS
-    padded = np.pad(primitive.astype(float), ((0, 0), (across, across), (GHOSTS, GHOSTS)), "edge")
-    cells = np.ascontiguousarray(padded).reshape(4, -1)
+    """Advance (rho, u, p) over (x), or (rho, u, v, p) over (y, x). `spacing` is (dx[, dy]).
+
+    Without a domain, all ends are open. Solid cells are not read, and come back as NaN.
+    """
+    domain = domain or Domain(np.zeros(state.shape[1:], bool))
+    cells = domain.padded(np.insert(state, 2, 0.0, axis=0) if state.ndim == 2 else state)
+    cells[:, domain.edges.solids] = np.array(AT_REST)[:, None]
     options = (float(gamma), flux == "roe", limiter == "minmod")
-    done, speed = _advance(cells, padded.shape[2], 1 / np.array(spacing), time_step, steps, *options)
+    done, speed = _advance(cells, domain.edges, 1 / np.array(spacing), time_step, steps, *options)
     if done < steps:
         cause = "a density or pressure that is not positive"
         if speed > 0:
             cause = f"waves that need over {MOST_SUBSTEPS} substeps"
         raise DivergenceError(f"the solver met {cause} after {done} of {steps} steps")
-    inner = cells.reshape(padded.shape)[:, across : padded.shape[1] - across, GHOSTS:-GHOSTS]
-    return inner[[0, 1, 3], 0] if flat else inner.copy()
+    return domain.inner(cells[[0, 1, 3]] if state.ndim == 2 else cells)
 
 
 @inlined
@@ -182,15 +184,36 @@ def _sweep(cells: np.ndarray, stride: int, gamma: float, roe: bool, minmod: bool
 
 
 @kernel
-def _fill_ghosts(cells: np.ndarray, row_length: int) -> None:
-    for grid in cells.reshape(4, -1, row_length):
-        for row in grid:
-            row[0] = row[1] = row[GHOSTS]
-            row[-1] = row[-2] = row[-1 - GHOSTS]
-        if len(grid) > 1:
-            for i in range(row_length):
-                grid[0, i] = grid[1, i] = grid[GHOSTS, i]
-                grid[-1, i] = grid[-2, i] = grid[-1 - GHOSTS, i]
+def _reflect(
+    cells: np.ndarray, edges: Edges, axis: int, gamma: float, roe: bool, minmod: bool, fluxes: np.ndarray
+) -> None:
+    """Correct the fluxes whose stencils reach into a solid, with mirror images of the fluid in its place."""
+    rows = (0, 1, 2, 3) if axis == 0 else (0, 2, 1, 3)
+    faces, stencil = np.empty(12 * BLOCK), np.empty((4, BLOCK))
+    end = edges.first_face[axis + 1]
+    for start in range(edges.first_face[axis], end, BLOCK):
+        count = min(BLOCK, end - start)
+        for k in range(4):
+            for place in range(4):
+                for i in range(count):
+                    sign = edges.signs[place, start + i] if k == 1 else 1.0
+                    stencil[place, i] = sign * cells[rows[k], edges.stencils[place, start + i]]
+            _extrapolate(stencil[0], stencil[1], stencil[2], minmod, faces[k * BLOCK :][:count])
+            _extrapolate(stencil[3], stencil[2], stencil[1], minmod, faces[(4 + k) * BLOCK :][:count])
+        _face_fluxes(faces, count, gamma, roe)
+        for k in range(4):
+            for i in range(count):
+                fluxes[rows[k], edges.faces[start + i]] = faces[(8 + k) * BLOCK + i]
+
+
+@kernel
+def _fill_ghosts(cells: np.ndarray, edges: Edges) -> None:
+    for k in range(4):
+        row = cells[k]
+        for i in range(edges.ghosts.size):
+            row[edges.ghosts[i]] = row[edges.originals[i]]
+        for cell in edges.solids:
+            row[cell] = AT_REST[k]
 
 
 @kernel
@@ -221,7 +244,7 @@ def _crossing_rate(cells: np.ndarray, inverse_spacing: np.ndarray, gamma: float,
 @kernel
 def _advance(
     cells: np.ndarray,
-    row_length: int,
+    edges: Edges,
     inverse_spacing: np.ndarray,
     time_step: float,
     steps: int,
@@ -246,8 +269,10 @@ def _advance(
             remaining -= dt
             for stage in range(2):
                 for axis in range(inverse_spacing.size):
-                    stride = row_length if axis else 1
+                    stride = edges.row_length if axis else 1
                     _sweep(cells, stride, gamma, roe, minmod, fluxes)
+                    if edges.faces.size:
+                        _reflect(cells, edges, axis, gamma, roe, minmod, fluxes)
                     factor = dt * inverse_spacing[axis]
                     for k in range(4):
                         total, inflow, outflow = predicted[k], fluxes[k], fluxes[k][stride:]
@@ -257,7 +282,7 @@ def _advance(
                     before, after = conserved.ravel(), predicted.ravel()
                     for i in range(before.size):
                         before[i] = after[i] = 0.5 * (before[i] + after[i])
-                _fill_ghosts(predicted, row_length)
+                _fill_ghosts(predicted, edges)
                 _to_primitive(predicted, gamma, cells)
             rate = _crossing_rate(cells, inverse_spacing, gamma, work)
     return (steps if rate >= 0 else steps - 1), rate
