@@ -1,6 +1,22 @@
 # Methods, variants and the experiment matrix. docs/configuration.md explains every key.
 
 methods:
+  # The default for users' own flows. No case changes it.
+  morphing:
+    representation: identity
+    warp: true
+    update: sampled
+    tempering_steps: 24
+    localisation: auto
+    adaptive_inflation: true
+    representation_error: true
+    floors: false
+
+  none:
+    representation: identity
+    update: none
+    floors: false
+
   enkf:
     representation: identity
 
@@ -23,7 +39,7 @@ methods:
     based_on: chain
     training: {strategy: independent}
 
-  # Our update, and the default for users' own flows. No case changes it.
+  # Our update of the networks. No case changes it.
   tempered:
     based_on: chain
     update: etkf
@@ -40,6 +56,12 @@ methods:
   particle:
     representation: identity
     update: particle
+
+  # The default without one of its ingredients.
+  morphing-unwarped: {based_on: morphing, warp: false, representation: log}
+  morphing-unsampled: {based_on: morphing, update: etkf}
+  morphing-trusting: {based_on: morphing, representation_error: false}
+  morphing-global: {based_on: morphing, localisation: null, adaptive_inflation: false}
 
   # The alternatives that the paper mentions in passing.
   chain-large:
@@ -70,6 +92,10 @@ matrix:
   survey:
     - {cases: [tanh, burgers, sod, toro, blast], variants: all, methods: [chain, enkf], seeds: [0]}
     - {cases: [tanh, burgers, sod, toro, blast], methods: [independent], seeds: [0]}
+    - cases: [colella, shu-osher, ring, six-charges, two-blasts, building]
+      variants: all
+      methods: [morphing]
+      seeds: [0]
 
   # The runs behind docs/reproduction.md.
   reproduction:
@@ -88,6 +114,17 @@ matrix:
   # The runs behind docs/comparison.md.
   compare:
     - cases: [tanh, burgers, sod, toro]
-      methods: &rivals [tempered, chain, enkf, log, normal-score, particle]
+      methods: &rivals [morphing, tempered, chain, enkf, log, normal-score, particle, none]
       seeds: *five
     - {cases: [blast], methods: *rivals, seeds: *three}
+    - cases: &fronts [colella, shu-osher, ring, six-charges]
+      methods: &few [morphing, tempered, normal-score, none]
+      seeds: *five
+    - {cases: &planes [two-blasts, building], methods: *few, seeds: *three}
+
+  # The default, less one ingredient at a time, also for docs/comparison.md.
+  ablation:
+    - cases: *fronts
+      methods: &parts [morphing, morphing-unwarped, morphing-unsampled, morphing-trusting, morphing-global]
+      seeds: *five
+    - {cases: *planes, methods: *parts, seeds: *three}

@@ -10,10 +10,14 @@ from neural_enkf.experiments.twin import Twin
 def test_the_shipped_matrix_is_valid_and_covers_every_case_and_variant():
     config = Config()
     config.check()
+    methods = dict.fromkeys(["tanh", "burgers", "sod", "toro", "blast"], ("chain", "enkf"))
     wanted = {
-        Run(c, v, m) for c in config.case_files for v in config.variants_of(c) for m in ("chain", "enkf")
+        Run(case, variant, method)
+        for case in config.case_files
+        for variant in config.variants_of(case)
+        for method in methods.get(case, ["morphing"])
     }
-    assert len(wanted) == 2 * (5 * 7 - 2)
+    assert len(wanted) == 2 * (5 * 7 - 2) + 6 * 7
     assert wanted <= set(config.runs())
 
 

@@ -19,7 +19,17 @@ LAYERS = [
     {"errors", "schema", "randomness", "parallel", "console"},
     *(
         {name}
-        for name in ["flows", "network", "filters", "files", "experiments", "offline", "reporting", "api"]
+        for name in [
+            "flows",
+            "network",
+            "warp",
+            "filters",
+            "files",
+            "experiments",
+            "offline",
+            "reporting",
+            "api",
+        ]
     ),
     {"cli", "jobs"},
     {"__init__", "__main__"},

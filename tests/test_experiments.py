@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import cli
+from conftest import ROOT, cli
 from scipy.stats import norm
 
 from neural_enkf.experiments.config import Config
@@ -9,6 +9,7 @@ from neural_enkf.experiments.metrics import crps, rank_histogram, scores
 from neural_enkf.experiments.posterior import posterior_scores
 from neural_enkf.experiments.results import Result
 from neural_enkf.experiments.twin import Twin
+from neural_enkf.reporting.run_pictures import draw_run
 
 
 def run(case, folder, *options):
@@ -90,9 +91,7 @@ def test_every_method_meets_the_same_prior_and_observations(small_case, tmp_path
     )
     xr.testing.assert_equal(ours.p.sel(stage="forecast"), theirs.p.sel(stage="forecast"))
     xr.testing.assert_equal(ours.observation, theirs.observation)
-    assert np.isfinite(ours.p).all() and not ours.p.sel(stage="analysis").variable.equals(
-        ours.p[:, 0].variable
-    )
+    assert np.isfinite(ours.p).all() and np.array_equal(ours.p[:, 0], ours.p[:, 1]) == (method == "none")
     assert ("p_mean" in ours) == (method == "chain-weight-mean")
 
 
@@ -138,3 +137,38 @@ def test_the_posterior_sampler_agrees_with_quadrature(small_case):
         expected += list(np.sqrt(((mean - truth) ** 2).mean(axis=1)))
     sampled = posterior_scores(twin, [3000])
     np.testing.assert_allclose(sampled.rmse, expected, rtol=0.08, atol=5e-4)
+
+
+@pytest.mark.parametrize(("case", "share"), [("six-charges", 0.3), ("ring", 0.7), ("building", 0.15)])
+def test_morphing_follows_many_fronts_a_ring_and_walls(tmp_path, case, share):
+    ours, blind = (run(case, tmp_path / name, "--method", name, "--seed", 7) for name in ("morphing", "none"))
+    assert not ours.diverged and ours.average("rmse", "p") < share * blind.average("rmse", "p")
+    assert 0.5 < ours.average("rmse", "p") / ours.average("spread", "p") < 2
+    assert ours.average("roughness", "p") < 1.1
+    assert (ours.states.p.isnull() == ours.case.solid).all()
+
+
+def test_morphing_localises_by_itself_when_the_members_are_too_few(small_case, tmp_path):
+    case = small_case("six-charges", members=10)
+    local, whole = (
+        np.median(
+            [run(case, tmp_path / f"{m}{s}", "--method", m, "--seed", s).last("rmse", "p") for s in range(3)]
+        )
+        for m in ("morphing", "morphing-global")
+    )
+    assert local < 0.6 * whole
+
+
+def test_morphing_does_not_depend_on_the_threads(small_case, tmp_path):
+    case = small_case("building", members=8, grid__cells=[32, 32], solver__end_time=0.06)
+    one, two = (run(case, tmp_path / str(n), "--method", "morphing", "--threads", n).states for n in (1, 2))
+    xr.testing.assert_identical(one.drop_vars("seconds"), two.drop_vars("seconds"))
+
+
+def test_a_run_of_format_version_1_opens_whole(tmp_path):
+    result = Result(ROOT / "tests/data/format-1")
+    last = result.states.sel(cycle=2, stage="analysis")
+    assert (result.experiment.method_name, result.case.members, result.diverged) == ("tempered", 4, False)
+    assert result.last("rmse", "p") == pytest.approx(scores(last.p.values, last.p_true.values)[0])
+    draw_run(result, tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 4

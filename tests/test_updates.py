@@ -5,13 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
+from scipy.stats import norm
 
 from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.geometry import Geometry
+from neural_enkf.filters.inflation import adaptive_factor, inflate, rotate
 from neural_enkf.filters.innovations import has_collapsed
-from neural_enkf.filters.observations import grid_sensors
-from neural_enkf.filters.representations import POINTWISE
+from neural_enkf.filters.localisation import LocalUpdate
+from neural_enkf.filters.observations import grid_neighbours, weighted_sensors
+from neural_enkf.filters.representations import POINTWISE, Layout
+from neural_enkf.filters.sampled import leading_directions, sample
 from neural_enkf.filters.tempering import temper
-from neural_enkf.filters.updates import etkf, inflate, particle, stochastic
+from neural_enkf.filters.updates import etkf, particle, stochastic
 
 
 def linear_problem(members, observations=3, seed=0):
@@ -52,7 +57,9 @@ def test_tempering_follows_a_curved_operator_that_one_step_misses():
     assert abs(many.mean() - 2) < 0.02 < 0.3 < abs(one.mean() - 2)
 
 
-def test_the_stochastic_filter_meets_dappers_score_on_lorenz_96():
+def lorenz_96(members, analyse):
+    """The mean RMSE in the setting of Sakov and Oke (2008), whose scores DAPPER lists."""
+
     def step(x, dt=0.05):
         def f(x):
             return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8
@@ -64,13 +71,71 @@ def test_the_stochastic_filter_meets_dappers_score_on_lorenz_96():
 
     random = np.random.default_rng(0)
     truth, errors = np.eye(40)[0], []
-    ensemble = truth + 0.03 * random.normal(size=(40, 40))
+    ensemble = truth + 0.03 * random.normal(size=(members, 40))
     for _ in range(3000):
-        truth, forecast = step(truth), step(ensemble)
-        analysis = stochastic(forecast, forecast, random.normal(truth), np.ones(40), random)
-        ensemble = inflate(forecast, analysis, 1.06, 0)
+        truth = step(truth)
+        ensemble = analyse(step(ensemble), random.normal(truth), random)
         errors.append(np.sqrt(np.mean((ensemble.mean(axis=0) - truth) ** 2)))
-    assert np.mean(errors[400:]) == pytest.approx(0.22, abs=0.015)
+    return np.mean(errors[400:])
+
+
+def test_the_stochastic_filter_meets_dappers_score_on_lorenz_96():
+    def analyse(forecast, observed, random):
+        return inflate(forecast, stochastic(forecast, forecast, observed, np.ones(40), random), 1.06, 0)
+
+    assert lorenz_96(40, analyse) == pytest.approx(0.22, abs=0.015)
+
+
+def test_the_local_filter_meets_dappers_score_with_seven_members_and_the_global_one_is_lost():
+    def filter_with(update):
+        def analyse(forecast, observed, random):
+            analysis = update(forecast, forecast, observed, np.ones(40), random)
+            return rotate(inflate(forecast, analysis, 1.04, 0), random)
+
+        return analyse
+
+    ring = Geometry.of_grid([np.arange(40.0)], periods=[40.0])
+    local = LocalUpdate(ring, Layout(ring.nodes, np.arange(40)), ring.nodes, radius=4)
+    assert lorenz_96(7, filter_with(local)) == pytest.approx(0.22, abs=0.015)
+    assert lorenz_96(7, filter_with(etkf)) > 2
+
+
+@pytest.mark.parametrize(("members", "observations"), [(2, 1), (10, 3), (30, 40), (200, 3)])
+def test_the_sampled_update_is_the_kalman_filter_on_a_linear_problem(members, observations):
+    forecast, operator, observed, sigma, (mean, covariance), random = linear_problem(members, observations)
+    blends, shares = sample(
+        leading_directions(forecast), lambda draws: draws @ forecast @ operator.T, observed, sigma, random
+    )
+    assert sum(shares) == pytest.approx(1)
+    np.testing.assert_allclose((blends @ forecast).mean(axis=0), mean, atol=0.01)
+    np.testing.assert_allclose(np.cov((blends @ forecast).T), covariance, atol=0.01, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_sampled_update_agrees_with_quadrature_on_a_front_between_two_sensors(seed):
+    def read(fronts):
+        return 0.5 + 0.5 * np.tanh((fronts - [0.4, 0.5]) / 0.002)
+
+    random, observed, sigma = np.random.default_rng(seed), np.array([1.0, 0.0]), np.full(2, 0.02)
+    fronts, places = random.normal(0.6, 0.1, (30, 1)), np.linspace(0, 1, 20_001)
+    density = norm.pdf(places, fronts.mean(), fronts.std(ddof=1))
+    density *= norm.pdf(observed, read(places[:, None]), sigma).prod(axis=1)
+    mean = np.average(places, weights=density)
+    spread = np.sqrt(np.average((places - mean) ** 2, weights=density))
+    blends, _ = sample(
+        leading_directions(fronts), lambda draws: read(draws @ fronts), observed, sigma, random
+    )
+    assert (blends @ fronts).mean() == pytest.approx(mean, abs=0.2 * spread)
+    assert (blends @ fronts).std(ddof=1) == pytest.approx(spread, rel=0.15)
+
+
+@pytest.mark.parametrize("too_narrow", [1, 2, 2.8])
+def test_adaptive_inflation_restores_part_of_a_missing_spread_and_leaves_a_sound_one(too_narrow):
+    random, factors = np.random.default_rng(0), []
+    for _ in range(50):
+        predicted, observed = random.normal(size=(100, 80)) / too_narrow, random.normal(0, 1.005, 80)
+        factors.append(adaptive_factor(predicted, observed, np.full(80, 0.1)))
+    assert max(1, 0.65 * too_narrow) <= np.median(factors) <= too_narrow
 
 
 @pytest.mark.parametrize("update", [stochastic, etkf])
@@ -99,7 +164,7 @@ def test_inflation_and_relaxation_set_the_spread_and_keep_the_mean():
 @pytest.mark.parametrize("name", POINTWISE)
 def test_pointwise_representations_lose_nothing(name):
     fields = np.random.default_rng(0).integers(1, 6, (7, 2, 30)) - np.array([[0.0], [3.0]])  # with ties
-    representation = POINTWISE[name](Ensemble(fields, np.arange(30.0)[None], (True, False)))
+    representation = POINTWISE[name](Ensemble(fields, Geometry.of_grid([np.arange(30.0)]), (True, False)))
     np.testing.assert_allclose(representation.decode(representation.rows), fields, atol=1e-12)
     np.testing.assert_allclose(
         representation.decode(representation.rows, np.array([4, 9])), fields[..., [4, 9]], atol=1e-12
@@ -113,7 +178,8 @@ def test_sensors_interpolate_as_scipy_does(dimensions, seed):
     axes = [np.cumsum(random.uniform(0.1, 1, n)) for n in (5, 3, 4)[:dimensions]]
     field = random.normal(size=[axis.size for axis in axes])
     positions = np.array([random.uniform(axis[0], axis[-1], 6) for axis in axes])
-    read = grid_sensors(axes, positions, np.ones(6, int))(np.array([[0 * field.ravel(), field.ravel()]]))
+    neighbours = grid_neighbours(Geometry.of_grid(axes[::-1]), positions[::-1])
+    read = weighted_sensors(np.ones(6, int), *neighbours)(np.array([[0 * field.ravel(), field.ravel()]]))
     np.testing.assert_allclose(read[0], RegularGridInterpolator(axes, field)(positions.T), atol=1e-12)
 
 

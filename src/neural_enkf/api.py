@@ -13,7 +13,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config
 from neural_enkf.files.settings import merge, validate
 from neural_enkf.files.tables import Table
-from neural_enkf.filters.neural import Context
+from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.settings import Method
 from neural_enkf.offline.analysis import analyse_layout
 from neural_enkf.offline.layout import find_layout

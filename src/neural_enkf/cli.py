@@ -29,7 +29,7 @@ ConfigFile = Annotated[
 
 @app.command()
 def run(
-    case: Annotated[str, typer.Argument(help="tanh, burgers, sod, blast, toro, or a case's YAML file.")],
+    case: Annotated[str, typer.Argument(help="A shipped case, such as sod or building, or a YAML file.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for states.nc and metrics.csv.")],
     variant: Annotated[str, typer.Option(help="baseline, A1, A2, B1, B2, C1 or C2.")] = "baseline",
     method: Method = "chain",
@@ -82,7 +82,7 @@ def analyse(
         from neural_enkf.experiments.config import Config
         from neural_enkf.files.ensembles import read_ensemble, write_ensemble
         from neural_enkf.files.tables import read_table
-        from neural_enkf.filters.neural import Context
+        from neural_enkf.filters.ensemble import Context
         from neural_enkf.offline.analysis import analyse_layout
         from neural_enkf.offline.layout import find_layout
         from neural_enkf.offline.sensors import read_sensors

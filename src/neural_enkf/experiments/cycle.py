@@ -8,8 +8,9 @@ from neural_enkf.experiments.metrics import rank_histogram, scores
 from neural_enkf.experiments.settings import Case, Experiment
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.analysis import assimilate
+from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.innovations import has_collapsed
-from neural_enkf.filters.neural import Context, NetworkWeights
+from neural_enkf.filters.neural import Fits
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
 
@@ -35,24 +36,25 @@ def run_cycle(
     analysis = assimilate(twin.as_ensemble(forecast.astype(float)), observations, experiment.method, context)
 
     states = np.stack([forecast, forecast])
-    np.clip(analysis.fields.reshape(forecast.shape), -LARGEST, LARGEST, out=states[1])
+    np.clip(twin.as_states(analysis.fields), -LARGEST, LARGEST, out=states[1])
     record = {
-        "floored_cells": np.array(_apply_floors(case, states[1])),
+        "floored_cells": np.array(_apply_floors(case, states[1]) if experiment.method.floors else 0),
         "states": states,
         "truth": truth.astype(np.float32),
         "observation": observations.values,
         "observation_sigma": observations.sigma,
         "innovation": analysis.innovations,
         "collapsed": np.array(has_collapsed(analysis.innovations), np.int8),
-        "tempering_steps": np.array(len(analysis.shares)),
+        "tempering_steps": np.array(analysis.steps),
     }
     if analysis.encoded_mean is not None:
-        record["mean"] = analysis.encoded_mean.reshape(truth.shape).astype(np.float32)
-    if analysis.networks:
-        record |= _training_record(analysis.networks) | {"analysis_weights": analysis.rows.astype(np.float32)}
-        if case.store_networks:
-            record["weights"] = analysis.networks.rows.astype(np.float32)
-            record["fit"] = analysis.networks.fitted.reshape(forecast.shape).astype(np.float32)
+        record["mean"] = twin.as_states(analysis.encoded_mean).astype(np.float32)
+    fits, weights = analysis.report.fits, analysis.report.weights
+    if fits and weights is not None:
+        record |= _training_record(fits) | {"analysis_weights": weights.astype(np.float32)}
+        if case.store_networks and not experiment.method.warp:  # those would be fits of other fields
+            record["weights"] = fits.rows.astype(np.float32)
+            record["fit"] = twin.as_states(fits.fitted).astype(np.float32)
     return record | _score(record, experiment.seed, cycle, threads)
 
 
@@ -60,7 +62,7 @@ def nonphysical(case: Case, analysis: np.ndarray) -> str | None:
     """Why the solver cannot start from this analysis, if it cannot."""
     causes = []
     for index in np.flatnonzero(case.flow.positive):
-        lowest = analysis[:, index].reshape(len(analysis), -1).min(axis=1)
+        lowest = analysis[:, index][:, ~case.solid].min(axis=1)
         if lowest.min() <= 0:
             causes.append(
                 f"{case.flow.variables[index]} is not positive in {np.sum(lowest <= 0)} members "
@@ -78,7 +80,7 @@ def _apply_floors(case: Case, states: np.ndarray) -> int:
     return touched
 
 
-def _training_record(networks: NetworkWeights) -> Record:
+def _training_record(networks: Fits) -> Record:
     # Loss histories are thinned, evenly on a logarithmic axis. A fit of no steps has only its loss.
     curves = [np.append(fit.history, fit.loss) for fit in networks.fits[0]]
     steps = np.array([np.geomspace(1, curve.size, HISTORY_SAMPLES).round() - 1 for curve in curves], np.int32)

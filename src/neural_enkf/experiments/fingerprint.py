@@ -7,7 +7,11 @@ from pathlib import Path
 from neural_enkf.experiments.settings import Experiment
 
 PACKAGE = Path(__file__).parents[1]
-SCIENCE = ("flows/*.py", "network/*.py", "filters/*.py", "experiments/*.py", "randomness.py", "parallel.py")
+SCIENCE = (
+    *(f"{part}/*.py" for part in ("flows", "network", "warp", "filters", "experiments")),
+    "randomness.py",
+    "parallel.py",
+)
 
 
 @cache

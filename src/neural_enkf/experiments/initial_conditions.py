@@ -1,8 +1,9 @@
 """Initial conditions: fields (variable, [y,] x) from the coordinates and a few named parameters."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import count
 from typing import Literal
 
 import numpy as np
@@ -63,16 +64,62 @@ def blast(
     )
 
 
+def _within(depth: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """1 inside a region and 0 outside, spread over one cell so that a state is continuous in its edge."""
+    return np.clip(0.5 + depth / (x.flat[1] - x.flat[0]), 0, 1)
+
+
+def _still_gas(x: np.ndarray, overpressure: np.ndarray) -> np.ndarray:
+    return np.array([np.ones_like(x), *[np.zeros_like(x)] * x.ndim, 1 + overpressure])
+
+
+def hot_ends(
+    x: np.ndarray, *, left_edge: float, right_edge: float, p_left: float, p_right: float
+) -> np.ndarray:
+    return _still_gas(x, p_left * _within(left_edge - x, x) + p_right * _within(x - right_edge, x))
+
+
+def shock_into_ripples(x: np.ndarray, *, position: float, strength: float, phase: float) -> np.ndarray:
+    ahead = np.array([1 + 0.2 * np.sin(50 * x + phase), np.zeros_like(x), np.ones_like(x)])
+    behind = np.array([[3.857], [2.629], [10.333 * strength]])
+    return ahead + _within(position - x, x) * (behind - ahead)
+
+
+def sawtooth(x: np.ndarray, *, position: float, strength: float) -> np.ndarray:
+    """A simple wave that runs to the right in a gas of gamma 1.4, on a ring of length 1."""
+    ahead = (x - position + 0.5) % 1 - 0.5
+    behind = _within(-ahead, x)
+    rho = 1 + strength * (behind * np.exp(ahead / 0.2) + (1 - behind) * np.exp((ahead - 1) / 0.2))
+    return np.array([rho, 5 * np.sqrt(1.4) * (rho**0.2 - 1), rho**1.4])
+
+
+def charges(*axes: np.ndarray, radius: float, **numbered: float) -> np.ndarray:
+    """Still gas, with the pressure raised by p_k within the radius of each (x_k[, y_k])."""
+    overpressure = np.zeros_like(axes[0])
+    for k in range(1, len(numbered) // (len(axes) + 1) + 1):
+        offsets = [axis - numbered[f"{letter}_{k}"] for letter, axis in zip("xy", axes, strict=False)]
+        overpressure += numbered[f"p_{k}"] * _within(radius - np.linalg.norm(offsets, axis=0), axes[0])
+    return _still_gas(axes[0], overpressure)
+
+
 @dataclass(frozen=True)
 class InitialCondition:
     fields: Callable[..., np.ndarray]
     variables: tuple[str, ...]
     equations: Literal["burgers", "euler"] | None
     dimensions: int = 1
+    numbered: tuple[str, ...] = ()  # parameters that come in any number of sets, as x_1, p_1, x_2, ...
+
+    def parameters(self, given: Collection[str]) -> list[str]:
+        """The names that are needed, with as many numbered sets as `given` has begun."""
+        end = next(k for k in count(2) if not any(f"{name}_{k}" in given for name in self.numbered))
+        sets = [f"{name}_{k}" for k in range(1, end) for name in self.numbered]
+        return inspect.getfullargspec(self.fields).kwonlyargs + sets
 
     @property
-    def parameters(self) -> list[str]:
-        return inspect.getfullargspec(self.fields).kwonlyargs
+    def headline(self) -> str:
+        """The variable by which methods are compared: the pressure, if there is one."""
+        return self.variables[-1]
 
     @property
     def positive(self) -> tuple[bool, ...]:
@@ -84,4 +131,9 @@ INITIAL_CONDITIONS = {
     "trapezoids": InitialCondition(trapezoids, ("u",), "burgers"),
     "shock_tube": InitialCondition(shock_tube, ("rho", "u", "p"), "euler"),
     "blast": InitialCondition(blast, ("rho", "u", "v", "p"), "euler", dimensions=2),
+    "hot_ends": InitialCondition(hot_ends, ("rho", "u", "p"), "euler"),
+    "shock_into_ripples": InitialCondition(shock_into_ripples, ("rho", "u", "p"), "euler"),
+    "sawtooth": InitialCondition(sawtooth, ("rho", "u", "p"), "euler"),
+    "charges": InitialCondition(charges, ("rho", "u", "p"), "euler", numbered=("x", "p")),
+    "charges_2d": InitialCondition(charges, ("rho", "u", "v", "p"), "euler", 2, numbered=("x", "y", "p")),
 }

@@ -9,12 +9,12 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 from scipy.stats import truncnorm
 
 from neural_enkf.experiments.metrics import SCORES, scores
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.observations import Observations
+from neural_enkf.filters.sampled import tempered_share
 from neural_enkf.filters.updates import resample
 from neural_enkf.randomness import generator
 
@@ -68,18 +68,10 @@ class _Sampler:
         share = 0.0
         while share < 1:
             likelihood = self.log_likelihood(self.particles, len(self.seen))
-            step = 1 - share
-            if _surplus(step, likelihood) < 0:
-                step = brentq(_surplus, 0, step, args=(likelihood,))
+            step = tempered_share(likelihood, 1 - share)
             self.particles = self.particles[resample(step * likelihood, self.random)]
             share += step
             self.move(share)
-
-
-def _surplus(step: float, log_likelihood: np.ndarray) -> float:
-    """The effective share of the particles after this step, less one half."""
-    weights = np.exp(step * (log_likelihood - log_likelihood.max()))
-    return float(weights.mean() ** 2 / (weights**2).mean() - 0.5)
 
 
 def posterior_scores(twin: Twin, particle_counts: Sequence[int] = PARTICLE_COUNTS) -> pd.DataFrame:

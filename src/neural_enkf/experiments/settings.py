@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field, field_validator, model_validator
 
 from neural_enkf.experiments.initial_conditions import INITIAL_CONDITIONS, InitialCondition
 from neural_enkf.filters.settings import Method
+from neural_enkf.flows.boundaries import ENDS, End
 from neural_enkf.network.settings import Shape
 from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings, Whole
 
@@ -24,19 +26,43 @@ def _is_whole(number: float) -> bool:
     return abs(number - round(number)) < 1e-6
 
 
-class Grid(Settings):
-    cells: list[Annotated[Count, Field(ge=4)]]
+class Box(Settings):
     lower: list[Number]
     upper: list[Number]
-    points: Literal["centres", "nodes"] = "centres"
 
     @model_validator(mode="after")
     def _is_a_box(self) -> Self:
-        if not len(self.cells) == len(self.lower) == len(self.upper):
-            raise ValueError("cells, lower and upper must have one entry per axis")
+        if len(self.lower) != len(self.upper):
+            raise ValueError("lower and upper must have one entry per axis")
         if any(low >= high for low, high in zip(self.lower, self.upper, strict=True)):
             raise ValueError("lower must be below upper")
         return self
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """For points (axis, ...)."""
+        return ((self.lower <= points.T) & (self.upper >= points.T)).all(axis=-1).T
+
+
+class Grid(Box):
+    cells: list[Annotated[Count, Field(ge=4)]]
+    points: Literal["centres", "nodes"] = "centres"
+
+    @model_validator(mode="after")
+    def _has_cells_per_axis(self) -> Self:
+        if len(self.cells) != len(self.lower):
+            raise ValueError("cells, lower and upper must have one entry per axis")
+        return self
+
+    def bins(self, counts: Iterable[int]) -> list[np.ndarray]:
+        """Per axis, the centres of equal bins."""
+        box = zip(self.lower, self.upper, counts, strict=True)
+        return [low + (np.arange(count) + 0.5) * (high - low) / count for low, high, count in box]
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        if self.points == "centres":
+            return self.bins(self.cells)
+        return [np.linspace(a, b, n + 1) for a, b, n in zip(self.lower, self.upper, self.cells, strict=True)]
 
 
 class Solver(Settings):
@@ -117,6 +143,8 @@ def _rounded(count: float, rounding: Rounding, key: str) -> int:
 class Case(Settings):
     initial_condition: str
     grid: Grid
+    boundaries: list[tuple[End, End]] | None = None
+    solids: list[Box] = Field(default_factory=list)
     solver: Solver | None = None
     truth: Truth
     members: Annotated[Count, Field(ge=2)]
@@ -134,6 +162,31 @@ class Case(Settings):
         return INITIAL_CONDITIONS[self.initial_condition]
 
     @property
+    def ends(self) -> list[tuple[End, End]]:
+        """Per axis, the lower end and the upper."""
+        usual: End = "periodic" if self.flow.equations == "burgers" else "open"
+        ends = self.boundaries or [(usual, usual)]
+        return ends * self.flow.dimensions if len(ends) == 1 else ends
+
+    @property
+    def solid(self) -> np.ndarray:
+        """Per cell, ([y,] x)."""
+        mesh = np.array(np.meshgrid(*self.grid.axes))
+        return np.any([np.zeros(mesh.shape[1:], bool), *(box.holds(mesh) for box in self.solids)], axis=0)
+
+    @property
+    def sensor_positions(self) -> np.ndarray:
+        """(axis, sensor), without those that would stand in a solid or in one of its cells."""
+        span, count, axes = self.observations.span, self.observations.sensors, self.grid.axes
+        rows = [np.linspace(*span, count)] * len(axes) if span else self.grid.bins([count] * len(axes))
+        positions = np.array(np.meshgrid(*rows)).reshape(len(axes), -1)
+        cells = [
+            np.abs(axis - row[:, None]).argmin(axis=1) for axis, row in zip(axes, positions, strict=True)
+        ]
+        buried = np.any([self.solid[*cells[::-1]], *(box.holds(positions) for box in self.solids)], axis=0)
+        return positions[:, ~buried]
+
+    @property
     def interval(self) -> float:
         return self.observations.interval or 0.0
 
@@ -145,15 +198,28 @@ class Case(Settings):
     def steps_per_cycle(self) -> int:
         return round(self.interval / self.solver.time_step) if self.solver else 0
 
+    @field_validator("boundaries", mode="before")
+    @classmethod
+    def _as_pairs(cls, given: Any) -> Any:
+        """One word stands for both ends of an axis, or of every axis."""
+        given = [given] if isinstance(given, str) else given
+        if not isinstance(given, list):
+            return given
+        for word in given:
+            if isinstance(word, str) and word not in ENDS:
+                raise ValueError(f"unknown kind '{word}'; allowed: {', '.join(ENDS)}")
+        return [(ends, ends) if isinstance(ends, str) else ends for ends in given]
+
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         require_known("initial_condition", [self.initial_condition], INITIAL_CONDITIONS)
+        parameters = self.flow.parameters(self.truth.parameters)
         require_known("observations.variable", [self.observations.variable], self.flow.variables)
         require_known("floors", self.floors, self.flow.variables)
-        require_known("truth.parameters", self.truth.parameters, self.flow.parameters)
-        require_known("prior", self.prior, self.flow.parameters)
-        require_known("sensitivity", self.sensitivity, self.flow.parameters)
-        if missing := [name for name in self.flow.parameters if name not in self.truth.parameters]:
+        require_known("truth.parameters", self.truth.parameters, parameters)
+        require_known("prior", self.prior, parameters)
+        require_known("sensitivity", self.sensitivity, parameters)
+        if missing := [name for name in parameters if name not in self.truth.parameters]:
             raise ValueError(f"truth.parameters: missing {', '.join(missing)}")
         return self
 
@@ -172,6 +238,29 @@ class Case(Settings):
                     raise ValueError(f"truth.parameters.{name}: must be above 0 (got {value:g})")
                 if name in self.prior and self.prior[name].bounds[0] < 0:
                     raise ValueError(f"prior.{name}.low: must be given, and be 0 or more")
+        return self
+
+    @model_validator(mode="after")
+    def _domain_suits_the_solver(self) -> Self:
+        if len(self.ends) != self.flow.dimensions:
+            raise ValueError(
+                "boundaries: needs one entry per axis; for two different ends, write [[walls, open]]"
+            )
+        if any(ends.count("periodic") == 1 for ends in self.ends):
+            raise ValueError("boundaries: an axis is periodic at both ends or at neither")
+        if self.flow.equations != "euler" and (self.boundaries or self.solids):
+            raise ValueError(f"boundaries, solids: only a gas has them, and {self.initial_condition} is none")
+        if self.truth.solution == "exact" and (self.solids or self.ends != [("open", "open")]):
+            raise ValueError("truth.solution: the exact solution needs open ends and no solids")
+        if self.grid.points == "nodes" and any("periodic" in ends for ends in self.boundaries or []):
+            raise ValueError("grid.points: a periodic axis needs centres")
+        for index, box in enumerate(self.solids):
+            if len(box.lower) != self.flow.dimensions:
+                raise ValueError(f"solids.{index}: needs {self.flow.dimensions} axes")
+            if not box.holds(np.array(np.meshgrid(*self.grid.axes))).any():
+                raise ValueError(f"solids.{index}: holds the centre of no cell")
+        if self.solids and not self.sensor_positions.size:
+            raise ValueError("solids: they cover every sensor")
         return self
 
     @model_validator(mode="after")

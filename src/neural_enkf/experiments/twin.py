@@ -7,16 +7,14 @@ import numpy as np
 from neural_enkf.errors import DivergenceError
 from neural_enkf.experiments.settings import Case, Gaussian
 from neural_enkf.filters.ensemble import Ensemble
-from neural_enkf.filters.observations import Observations, grid_sensors
+from neural_enkf.filters.geometry import Geometry
+from neural_enkf.filters.observations import Observations, grid_neighbours, weighted_sensors
+from neural_enkf.flows.boundaries import Domain
 from neural_enkf.flows.burgers import advance_burgers
 from neural_enkf.flows.euler import advance_euler
 from neural_enkf.flows.riemann import solve_riemann
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
-
-
-def _centres(lower: float, upper: float, count: int) -> np.ndarray:
-    return lower + (np.arange(count) + 0.5) * (upper - lower) / count
 
 
 def _draw(gaussian: Gaussian, member: int, random: np.random.Generator) -> float:
@@ -27,21 +25,24 @@ def _draw(gaussian: Gaussian, member: int, random: np.random.Generator) -> float
 
 
 class Twin:
-    """A state is (variable, [y,] x), and an ensemble has the member in front."""
+    """A state is (variable, [y,] x), and an ensemble has the member in front. Solid cells are NaN."""
 
     def __init__(self, case: Case, seed: int) -> None:
         self.case, self.seed = case, seed
-        box = list(zip(case.grid.lower, case.grid.upper, case.grid.cells, strict=True))
-        nodes = case.grid.points == "nodes"
-        self.axes = [np.linspace(a, b, n + 1) if nodes else _centres(a, b, n) for a, b, n in box]
-        self.spacing = [(b - a) / n for a, b, n in box]
+        self.axes, lengths = case.grid.axes, np.subtract(case.grid.upper, case.grid.lower)
+        self.spacing = list(lengths / case.grid.cells)
         self.mesh = np.array(np.meshgrid(*self.axes))
+        self.domain = Domain(case.solid, case.ends)
+        periods = [
+            # On nodes, the solver's ring has one more cell than the grid.
+            axis.size * spacing if "periodic" in ends else None
+            for axis, spacing, ends in zip(self.axes, self.spacing, case.ends, strict=True)
+        ]
+        self.geometry = Geometry.of_grid(self.axes, self.domain.solid, periods)
 
-        span, count = case.observations.span, case.observations.sensors
-        rows = [np.linspace(*span, count) if span else _centres(a, b, count) for a, b, _ in box]
-        self.sensors = np.array(np.meshgrid(*rows)).reshape(len(box), -1)
+        self.sensors = case.sensor_positions
         variables = np.full(self.sensors.shape[1], case.flow.variables.index(case.observations.variable))
-        self.operator = grid_sensors(self.axes[::-1], self.sensors[::-1], variables)
+        self.operator = weighted_sensors(variables, *grid_neighbours(self.geometry, self.sensors))
 
     def draw_parameters(
         self, members: int, prior: Mapping[str, Gaussian] | None = None
@@ -55,7 +56,8 @@ class Twin:
         return drawn
 
     def initial_states(self, parameters: list[dict[str, float]]) -> np.ndarray:
-        return np.array([self.case.flow.fields(*self.mesh, **each) for each in parameters])
+        states = [self.case.flow.fields(*self.mesh, **each) for each in parameters]
+        return np.where(self.domain.solid, np.nan, states)
 
     def advance(self, state: np.ndarray, steps: int) -> np.ndarray:
         solver = self.case.solver
@@ -71,6 +73,7 @@ class Twin:
             gamma=solver.gamma,
             flux=solver.flux,
             limiter=solver.limiter,
+            domain=self.domain,
         )
 
     def forecast(self, states: np.ndarray, steps: int, threads: int = 1) -> np.ndarray:
@@ -107,12 +110,15 @@ class Twin:
 
     def observe(self, truth: np.ndarray, cycle: int) -> Observations:
         noise = self.case.observations.noise
-        clean = self.operator(truth.reshape(1, len(truth), -1))[0]
+        clean = self.operator(self.as_ensemble(truth[None]).fields)[0]
         sigma = np.maximum(noise.relative * np.abs(clean) + noise.absolute, noise.minimum)
-        return Observations(
-            generator(self.seed, "observations", cycle).normal(clean, sigma), sigma, self.operator
-        )
+        values = generator(self.seed, "observations", cycle).normal(clean, sigma)
+        return Observations(values, sigma, self.operator, self.sensors)
 
     def as_ensemble(self, states: np.ndarray) -> Ensemble:
-        points = self.mesh.reshape(len(self.mesh), -1)
-        return Ensemble(states.reshape(*states.shape[:2], -1), points, self.case.flow.positive)
+        fields = self.geometry.without_solids(states.reshape(*states.shape[:2], -1))
+        return Ensemble(fields, self.geometry, self.case.flow.positive)
+
+    def as_states(self, fields: np.ndarray) -> np.ndarray:
+        """From (..., point) back to the grid."""
+        return self.geometry.with_solids(fields).reshape(*fields.shape[:-1], *self.mesh.shape[1:])

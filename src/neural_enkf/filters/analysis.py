@@ -1,63 +1,62 @@
 """One analysis: encode, update, decode. Twin experiments and users' files both come through here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from neural_enkf.errors import DivergenceError
-from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.ensemble import Context, Ensemble
+from neural_enkf.filters.inflation import inflate, rotate
 from neural_enkf.filters.innovations import normalised_innovations
-from neural_enkf.filters.neural import Context, NetworkWeights
+from neural_enkf.filters.neural import NetworkWeights, fit_networks
 from neural_enkf.filters.observations import Observations
-from neural_enkf.filters.representations import POINTWISE, Representation
+from neural_enkf.filters.parameters import WithParameters
+from neural_enkf.filters.representations import POINTWISE, Report, Representation
 from neural_enkf.filters.settings import Method
-from neural_enkf.filters.tempering import temper
-from neural_enkf.filters.updates import UPDATES, inflate
+from neural_enkf.filters.updater import Updater
+from neural_enkf.filters.warped import Warped
 from neural_enkf.randomness import generator
 
 
 @dataclass(frozen=True)
 class Analysis:
     fields: np.ndarray  # (member, variable, point)
-    encoded_mean: np.ndarray | None  # (variable, point): the mean taken before decoding, if asked for
-    rows: np.ndarray  # (member, state)
     innovations: np.ndarray  # of the forecast, normalised
-    shares: list[float]  # of the likelihood, one per tempered step
-    networks: NetworkWeights | None
+    encoded_mean: np.ndarray | None = None  # (variable, point): the mean taken before decoding, if asked for
+    steps: int = 0  # of the tempering
+    radius: float | None = None  # of the localisation
+    report: Report = field(default_factory=Report)
+
+
+def encode(forecast: Ensemble, method: Method, context: Context) -> Representation:
+    def plain(ensemble: Ensemble) -> Representation:
+        if method.representation == "network":
+            fits = fit_networks(ensemble, method, context)
+            return NetworkWeights(fits, method.keep_residual, context.threads)
+        return POINTWISE[method.representation](ensemble)
+
+    fields = Warped(forecast, plain, context.threads) if method.warp else plain(forecast)
+    return fields if forecast.parameters is None else WithParameters(fields, forecast.parameters)
 
 
 def assimilate(forecast: Ensemble, observations: Observations, method: Method, context: Context) -> Analysis:
-    networks = NetworkWeights(forecast, method, context) if method.representation == "network" else None
-    representation: Representation = networks or POINTWISE[method.representation](forecast)
-    operator = observations.operator
+    observed = observations.values
+    if method.update == "none" or forecast.shared.all():
+        predicted = observations.operator(forecast.fields)
+        innovations = normalised_innovations(predicted, observed, observations.sigma)
+        return Analysis(forecast.fields.copy(), innovations, report=Report(parameters=forecast.parameters))
 
-    def predict_from(rows: np.ndarray) -> np.ndarray:
-        return operator.apply(representation.decode(rows, operator.points))
+    representation = encode(forecast, method, context)
+    random = generator(context.seed, "update", context.cycle)
+    updater = Updater(forecast, representation, observations, method, random)
+    rows, shares, radius = updater.update()
+    rows = inflate(representation.rows, rows, method.inflation, method.relaxation, representation.pooled)
+    if method.rotation:
+        rows = rotate(rows, random)
 
-    # Each member keeps its own misfit, so that the first step sees the forecast itself, as in the paper.
-    predicted = operator(forecast.fields)
-    misfit = predicted - predict_from(representation.rows)
-    sigma = observations.sigma
-    if method.representation_error:
-        sigma = np.sqrt(sigma**2 + np.mean(misfit**2, axis=0))
-
-    rows, shares = temper(
-        UPDATES[method.update],
-        representation.rows,
-        lambda moved: predicted if moved is representation.rows else predict_from(moved) + misfit,
-        observations.values,
-        sigma * np.sqrt(method.observation_inflation),
-        method.tempering_steps,
-        generator(context.seed, "update", context.cycle),
-    )
-    # A network's weights cancel one another finely, which a factor per weight would upset.
-    rows = inflate(representation.rows, rows, method.inflation, method.relaxation, pooled=bool(networks))
-
-    fields = representation.decode(rows)
-    if networks and method.keep_residual:
-        networks.restore_residuals(fields)
+    fields = representation.finish(rows)
     if np.isnan(fields).any():
         raise DivergenceError("the analysis holds NaN")
     mean = representation.decode(rows.mean(axis=0, keepdims=True))[0] if method.mean == "encoded" else None
-    innovations = normalised_innovations(predicted, observations.values, sigma)
-    return Analysis(fields, mean, rows, innovations, shares, networks)
+    innovations = normalised_innovations(updater.predicted, observed, updater.sigma)
+    return Analysis(fields, innovations, mean, len(shares), radius, representation.report(rows))

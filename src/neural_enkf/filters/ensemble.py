@@ -1,12 +1,34 @@
-"""An ensemble as the filters see it: values at points, whatever grid they came from."""
+"""What an analysis is given: values at points, whatever grid they came from, and its circumstances."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from neural_enkf.filters.geometry import Geometry
 
 
 @dataclass(frozen=True)
 class Ensemble:
     fields: np.ndarray  # (member, variable, point)
-    coordinates: np.ndarray  # (axis, point)
+    geometry: Geometry
     positive: tuple[bool, ...]  # per variable
+    parameters: np.ndarray | None = None  # (member, parameter): numbers to update with the fields
+
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """Per variable, whether all members have the same, as they do of a river's bed."""
+        first, *others = self.fields
+        return np.array([all((field[i] == first[i]).all() for field in others) for i in range(len(first))])
+
+
+@dataclass(frozen=True)
+class Context:
+    """What an analysis needs besides its data and its method."""
+
+    seed: int = 0
+    cycle: int = 0
+    threads: int = 1
+    earlier_weights: np.ndarray | None = None
+    on_progress: Callable[[float], None] = lambda share: None

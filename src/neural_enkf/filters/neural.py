@@ -1,19 +1,19 @@
 """The neural EnKF's representation: a member is the weights of a network fitted to it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from neural_enkf.filters.ensemble import Ensemble
-from neural_enkf.filters.representations import EVERYWHERE, Points
+from neural_enkf.filters.ensemble import Context, Ensemble
+from neural_enkf.filters.representations import EVERYWHERE, Points, Report, Representation
 from neural_enkf.filters.scaling import Scaling, scale_coordinates
 from neural_enkf.filters.settings import Method
 from neural_enkf.network.architecture import Network
-from neural_enkf.network.chain import NO_PARENT, build_chain
+from neural_enkf.network.chain import NO_PARENT, Chain, build_chain
 from neural_enkf.network.fitting import fit_chain
-from neural_enkf.network.settings import default_shape
+from neural_enkf.network.member import Fit
+from neural_enkf.network.settings import Training, default_shape
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
 
@@ -22,56 +22,20 @@ RESIDUAL_REACH = 10.0
 
 
 @dataclass(frozen=True)
-class Context:
-    """What an analysis needs besides its data and its method."""
+class Fits:
+    """The networks of a forecast."""
 
-    seed: int = 0
-    cycle: int = 0
-    threads: int = 1
-    earlier_weights: np.ndarray | None = None
-    on_progress: Callable[[float], None] = lambda share: None
+    forecast: Ensemble
+    scaling: Scaling
+    inputs: np.ndarray
+    networks: list[Network]  # one, or one per variable
+    training: Training
+    chain: Chain
+    fits: list[list[Fit]]  # by network and member
 
-
-class NetworkWeights:
-    def __init__(self, forecast: Ensemble, method: Method, context: Context) -> None:
-        dimensions, (members, variables, _) = len(forecast.coordinates), forecast.fields.shape
-        self.forecast, self.threads = forecast, context.threads
-        self.training = method.training.for_dimensions(dimensions)
-        published = self.training.recipe == "published"
-        self.scaling = Scaling.of(forecast)
-        self.inputs = scale_coordinates(forecast.coordinates, low=0 if published else -1)
-        targets = self.scaling.apply(forecast.fields).astype(np.float32)
-        # What all members share, such as a river bed, has nothing to update and would hinder the fit.
-        self.shared = (forecast.fields[1:] == forecast.fields[0]).all(axis=(0, 2))
-        targets[:, self.shared] = 1
-
-        groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
-        shape = method.network or default_shape(dimensions)
-        self.networks = [Network(dimensions, shape, forecast.positive[group]) for group in groups]
-
-        # The paper measures distance in the fields' own units; scaled fields make it free of them.
-        self.chain = build_chain((forecast.fields if published else targets).reshape(members, -1))
-        earlier = context.earlier_weights
-        if self.training.strategy == "independent":
-            self.chain, earlier = self.chain._replace(parents=np.full(members, NO_PARENT)), None
-        if earlier is not None and earlier.shape != (members, len(groups) * self.networks[0].parameter_count):
-            earlier = None
-
-        self.fits = [
-            fit_chain(
-                network,
-                self.inputs,
-                np.ascontiguousarray(targets[:, group]),
-                self.chain,
-                self.training,
-                random_for=partial(generator, context.seed, f"fit {index}", context.cycle),
-                earlier=None if earlier is None else np.split(earlier, len(groups), axis=1)[index],
-                threads=context.threads,
-                on_fit=lambda: context.on_progress(1 / (members * len(groups))),
-            )
-            for index, (network, group) in enumerate(zip(self.networks, groups, strict=True))
-        ]
-        self.rows = np.hstack([[fit.weights for fit in fits] for fits in self.fits], dtype=float)
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.hstack([[fit.weights for fit in fits] for fits in self.fits], dtype=float)
 
     def per_member(self, quantity: str) -> np.ndarray:
         """An attribute of the fits, as (network, member)."""
@@ -90,28 +54,84 @@ class NetworkWeights:
     def fitted(self) -> np.ndarray:
         """The forecast as the networks reproduce it."""
         fields = self.scaling.undo(np.concatenate(list(self.per_member("values")), axis=1))
-        fields[:, self.shared] = self.forecast.fields[0, self.shared]
+        fields[:, self.forecast.shared] = self.forecast.fields[0, self.forecast.shared]
+        return fields
+
+
+def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
+    coordinates, (members, variables, _) = forecast.geometry.coordinates, forecast.fields.shape
+    training = method.training.for_dimensions(len(coordinates))
+    published = training.recipe == "published"
+    scaling = Scaling.of(forecast)
+    inputs = scale_coordinates(coordinates, low=0 if published else -1)
+    targets = scaling.apply(forecast.fields).astype(np.float32)
+    targets[:, forecast.shared] = 1  # it has nothing to update, and would hinder the fit
+
+    groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
+    shape = method.network or default_shape(len(coordinates))
+    networks = [Network(len(coordinates), shape, forecast.positive[group]) for group in groups]
+
+    # The paper measures distance in the fields' own units; scaled fields make it free of them.
+    chain = build_chain((forecast.fields if published else targets).reshape(members, -1))
+    earlier = context.earlier_weights
+    if training.strategy == "independent":
+        chain, earlier = chain._replace(parents=np.full(members, NO_PARENT)), None
+    if earlier is not None and earlier.shape != (members, len(groups) * networks[0].parameter_count):
+        earlier = None
+
+    fits = [
+        fit_chain(
+            network,
+            inputs,
+            np.ascontiguousarray(targets[:, group]),
+            chain,
+            training,
+            random_for=partial(generator, context.seed, f"fit {index}", context.cycle),
+            earlier=None if earlier is None else np.split(earlier, len(groups), axis=1)[index],
+            threads=context.threads,
+            on_fit=lambda: context.on_progress(1 / (members * len(groups))),
+        )
+        for index, (network, group) in enumerate(zip(networks, groups, strict=True))
+    ]
+    return Fits(forecast, scaling, inputs, networks, training, chain, fits)
+
+
+class NetworkWeights(Representation):
+    pooled = True
+
+    def __init__(self, fits: Fits, keep_residual: bool, threads: int) -> None:
+        self.fits, self.keep_residual, self.threads = fits, keep_residual, threads
+        self.rows, self.forecast, self.scaling = fits.rows, fits.forecast, fits.scaling
+
+    def report(self, rows: np.ndarray) -> Report:
+        return Report(self.fits, rows)
+
+    def finish(self, rows: np.ndarray) -> np.ndarray:
+        fields = self.decode(rows)
+        if self.keep_residual:
+            self._restore_residuals(fields)
         return fields
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        inputs = np.ascontiguousarray(self.inputs[:, points])
+        inputs = np.ascontiguousarray(self.fits.inputs[:, points])
+        networks, shared = self.fits.networks, self.forecast.shared
         fields = np.empty((len(rows), len(self.forecast.positive), inputs.shape[1]))
 
         def decode_member(member: int) -> None:
-            parts = zip(self.networks, np.split(rows[member], len(self.networks)), strict=True)
+            parts = zip(networks, np.split(rows[member], len(networks)), strict=True)
             fields[member] = self.scaling.undo(np.concatenate([net.predict(w, inputs) for net, w in parts]))
 
         thread_map(decode_member, range(len(rows)), self.threads)
-        fields[:, self.shared] = self.forecast.fields[0, self.shared][:, points]
+        fields[:, shared] = self.forecast.fields[0, shared][:, points]
         return fields
 
-    def restore_residuals(self, analysis: np.ndarray) -> None:
+    def _restore_residuals(self, analysis: np.ndarray) -> None:
         """Give back, in place, what the fit lost, to the members that the update hardly moved.
 
         Otherwise every cycle would add fitting noise that no observation removes. The residual of a
         member that moved far sits where its shocks no longer are, and is left out.
         """
-        positive, fitted = np.array(self.forecast.positive) & ~self.shared, self.fitted
+        positive, fitted = np.array(self.forecast.positive) & ~self.forecast.shared, self.fits.fitted
 
         def restore(member: int) -> None:
             residual = self.forecast.fields[member] - fitted[member]

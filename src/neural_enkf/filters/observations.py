@@ -1,10 +1,21 @@
 """Observations, and the operators that predict them from fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+
+from neural_enkf.filters.geometry import Geometry
+from neural_enkf.warp.kernels import grid_stencils
+from neural_enkf.warp.meshes import Stencils
+
+
+class Probes(NamedTuple):
+    """Sensors that each read one variable at one place."""
+
+    variables: np.ndarray
+    stencils: Stencils
 
 
 @dataclass(frozen=True)
@@ -16,6 +27,7 @@ class Operator:
 
     points: np.ndarray | slice
     apply: Callable[[np.ndarray], np.ndarray]
+    probes: Probes | None = None  # if that is all that it does
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
         return self.apply(fields[:, :, self.points])
@@ -26,30 +38,43 @@ class Observations:
     values: np.ndarray
     sigma: np.ndarray
     operator: Operator
+    positions: np.ndarray | None = None  # (axis, observation), if they have a place
 
     def where(self, keep: np.ndarray) -> "Observations":
         operator = Operator(self.operator.points, lambda fields: self.operator.apply(fields)[:, keep])
-        return Observations(self.values[keep], self.sigma[keep], operator)
+        if probes := self.operator.probes:
+            operator = weighted_sensors(probes.variables[keep], *(part[keep] for part in probes.stencils))
+        positions = None if self.positions is None else self.positions[:, keep]
+        return Observations(self.values[keep], self.sigma[keep], operator, positions)
 
 
 def weighted_sensors(variables: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> Operator:
     """Each sensor reads its variable as a weighted sum over its neighbours (sensor, neighbour)."""
     points, local = np.unique(neighbours, return_inverse=True)
     local = local.reshape(neighbours.shape)
-    return Operator(points, lambda fields: (fields[:, variables[:, None], local] * weights).sum(axis=-1))
+    return Operator(
+        points,
+        lambda fields: (fields[:, variables[:, None], local] * weights).sum(axis=-1),
+        Probes(variables, Stencils(neighbours, weights)),
+    )
 
 
-def grid_sensors(axes: Sequence[np.ndarray], positions: np.ndarray, variables: np.ndarray) -> Operator:
-    """Multilinear interpolation, constant beyond the outermost points.
+def grid_neighbours(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights of multilinear interpolation, which is constant beyond the outermost points.
 
-    `axes` ascend and are in the order of the array's dimensions, as are the rows of `positions`.
+    Solid cells are left out. Deep in a solid, all of a sensor's weights are zero.
     """
-    sides = []
-    for axis, position in zip(axes, positions, strict=True):
-        index = np.interp(position, axis, np.arange(axis.size))
-        below = np.floor(index).astype(int)
-        sides.append([(below, 1 - (index - below)), (np.minimum(below + 1, axis.size - 1), index - below)])
-    shape = [axis.size for axis in axes]
-    corners = [tuple(zip(*corner, strict=True)) for corner in product(*sides)]
-    neighbours = np.stack([np.ravel_multi_index(indices, shape) for indices, _ in corners], axis=1)
-    return weighted_sensors(variables, neighbours, np.stack([np.prod(w, axis=0) for _, w in corners], axis=1))
+    assert geometry.axes is not None
+    indices = []
+    for axis, position, period in zip(geometry.axes, positions, geometry.periods, strict=True):
+        if period:
+            axis, position = np.append(axis, axis[0] + period), axis[0] + (position - axis[0]) % period
+        indices.append(np.interp(position, axis, np.arange(axis.size)))
+    numbers = np.where(geometry.solid, -1, np.cumsum(~geometry.solid) - 1)
+    periodic = tuple(period is not None for period in geometry.periods[::-1])
+    points, weights = grid_stencils(
+        np.stack(indices[::-1], axis=1), np.array(geometry.shape), periodic, numbers
+    )
+    # Sums are taken with x fastest.
+    order = np.arange(points.shape[1]).reshape([2] * len(indices)).T.ravel()
+    return points.take(order, axis=1), weights.take(order, axis=1)

@@ -5,18 +5,23 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from neural_enkf.network.settings import Shape, Training
-from neural_enkf.schema import Count, NonNegative, Number, Settings
+from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings
 
 
 class Method(Settings):
     representation: Literal["identity", "log", "normal-score", "network"]
-    update: Literal["stochastic", "etkf", "particle"] = "stochastic"
+    warp: bool = False
+    update: Literal["stochastic", "etkf", "particle", "sampled", "none"] = "stochastic"
     tempering_steps: Count = 1
+    localisation: Positive | Literal["auto"] | None = None
+    adaptive_inflation: bool = False
+    rotation: bool = False
     inflation: Annotated[Number, Field(ge=1)] = 1.0
     relaxation: Annotated[NonNegative, Field(le=1)] = 0.0
     observation_inflation: Annotated[Number, Field(ge=1)] = 1.0
     representation_error: bool = False
     keep_residual: bool = False
+    floors: bool = True
     network: Shape | None = None
     network_per_variable: bool = False
     mean: Literal["physical", "encoded"] = "physical"
@@ -26,6 +31,16 @@ class Method(Settings):
     def _particles_are_not_tempered(self) -> Self:
         if self.update == "particle" and self.tempering_steps > 1:
             raise ValueError("tempering_steps must be 1 with update: particle")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_localised(self) -> Self:
+        if self.localisation in (None, "auto"):
+            return self
+        if self.representation == "network":
+            raise ValueError("localisation: a network's weights have no place; use another representation")
+        if self.update not in ("etkf", "sampled"):
+            raise ValueError("localisation: needs update: etkf")
         return self
 
     @property

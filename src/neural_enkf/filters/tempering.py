@@ -25,6 +25,7 @@ def temper(
     sigma: np.ndarray,
     most_steps: int,
     random: np.random.Generator,
+    misfit_per_step: float = MISFIT_PER_STEP,
 ) -> tuple[np.ndarray, list[float]]:
     """Return the updated rows and the steps' shares."""
     shares: list[float] = []
@@ -36,7 +37,7 @@ def temper(
             raise DivergenceError("the predicted observations are not finite")
         # The lower bound doubles with each step, so that the last one is not left with everything.
         shortest = remaining * 0.5 ** (most_steps - len(shares) - 1)
-        share = min(remaining, max(shortest, MISFIT_PER_STEP / max(misfit, 1e-12)))
+        share = min(remaining, max(shortest, misfit_per_step / max(misfit, 1e-12)))
         rows = update(rows, predicted, observed, sigma / np.sqrt(share), random)
         shares.append(share)
         remaining -= share

@@ -12,7 +12,7 @@ import numpy as np
 Update = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
-def _anomalies(ensemble: np.ndarray) -> np.ndarray:
+def anomalies(ensemble: np.ndarray) -> np.ndarray:
     return (ensemble - ensemble.mean(axis=0)) / np.sqrt(len(ensemble) - 1)
 
 
@@ -27,9 +27,9 @@ def stochastic(
     perturbations = random.standard_normal(predicted.shape)
     perturbations -= perturbations.mean(axis=0)  # so that they do not move the mean
     innovations = (observed - predicted) / sigma + perturbations
-    members, strengths, sensors = np.linalg.svd(_anomalies(predicted) / sigma, full_matrices=False)
+    members, strengths, sensors = np.linalg.svd(anomalies(predicted) / sigma, full_matrices=False)
     gains = strengths / (1 + strengths**2)
-    return forecast + (innovations @ sensors.T * gains) @ (members.T @ _anomalies(forecast))
+    return forecast + (innovations @ sensors.T * gains) @ (members.T @ anomalies(forecast))
 
 
 def etkf(
@@ -41,10 +41,10 @@ def etkf(
 ) -> np.ndarray:
     """The deterministic update with the symmetric square root."""
     innovation = (observed - predicted.mean(axis=0)) / sigma
-    members, strengths, sensors = np.linalg.svd(_anomalies(predicted) / sigma, full_matrices=False)
+    members, strengths, sensors = np.linalg.svd(anomalies(predicted) / sigma, full_matrices=False)
     shift = sensors @ innovation * strengths / (1 + strengths**2)
     shrink = np.sqrt(len(forecast) - 1) * members * (1 / np.sqrt(1 + strengths**2) - 1)
-    return forecast + (shift + shrink) @ (members.T @ _anomalies(forecast))
+    return forecast + (shift + shrink) @ (members.T @ anomalies(forecast))
 
 
 def particle(
@@ -66,21 +66,3 @@ def resample(log_weights: np.ndarray, random: np.random.Generator) -> np.ndarray
 
 
 UPDATES: dict[str, Update] = {"stochastic": stochastic, "etkf": etkf, "particle": particle}
-
-
-def inflate(
-    forecast: np.ndarray, analysis: np.ndarray, factor: float, relaxation: float, pooled: bool = False
-) -> np.ndarray:
-    """Relax the spread toward the forecast's, then multiply the anomalies by `factor`.
-
-    Each column has its own spread, unless `pooled` gives all of them one.
-    """
-    if factor == 1 and relaxation == 0:
-        return analysis
-    mean = analysis.mean(axis=0)
-    before, after = (
-        np.sqrt(np.mean(_anomalies(rows) ** 2, None if pooled else 0)) for rows in (forecast, analysis)
-    )
-    # A spread that is only rounding error has no direction worth restoring.
-    ratio = np.divide(before, after, out=np.ones_like(mean), where=after > 1e-12 * np.abs(mean))
-    return mean + factor * (1 + relaxation * (ratio - 1)) * (analysis - mean)

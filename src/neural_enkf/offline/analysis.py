@@ -8,9 +8,9 @@ import xarray as xr
 
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.filters.analysis import Analysis, assimilate
-from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.ensemble import Context, Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, SUSPECT, has_collapsed, normalised_innovations
-from neural_enkf.filters.neural import Context, NetworkWeights
+from neural_enkf.filters.neural import Fits
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.settings import Method
 from neural_enkf.offline.layout import Layout
@@ -59,7 +59,7 @@ def analyse_layout(
         fields[:, ~varies] = forecast.fields[:, ~varies]
         _warn_of_trouble(analysis, layout, forecast, warn)
 
-    networks = analysis.networks if analysis else None
+    networks = analysis.report.fits if analysis else None
     summary = Summary(
         method=method_name,
         axes=layout.axes,
@@ -78,11 +78,11 @@ def analyse_layout(
         },
         worst_fit=_worst_fit(networks, layout) if networks else None,
     )
-    weights = analysis.rows if analysis and networks else None
+    weights = analysis.report.weights if analysis else None
     return Outcome(layout.with_fields(fields, varies), summary, forecast, fields, weights)
 
 
-def _worst_fit(networks: NetworkWeights, layout: Layout) -> str:
+def _worst_fit(networks: Fits, layout: Layout) -> str:
     member = layout.member_names[int(networks.losses.argmax())]
     return f"member {member}, loss {networks.losses.max():.2g} (target {networks.training.target:.2g})"
 
@@ -117,7 +117,7 @@ def _checked_ensemble(layout: Layout, positive: Sequence[str] | None) -> Ensembl
             raise InputError(
                 f"positive: unknown variable '{name}'; {layout.source} has {', '.join(layout.variables)}"
             )
-    return Ensemble(fields, layout.coordinates(), tuple(name in positive for name in layout.variables))
+    return Ensemble(fields, layout.geometry(), tuple(name in positive for name in layout.variables))
 
 
 def _screen(forecast: Ensemble, sensors: Sensors, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +144,7 @@ def _screen(forecast: Ensemble, sensors: Sensors, warn: Warn) -> tuple[np.ndarra
 def _warn_of_trouble(analysis: Analysis, layout: Layout, forecast: Ensemble, warn: Warn) -> None:
     if has_collapsed(analysis.innovations):
         warn(COLLAPSE_WARNING)
-    if analysis.networks and (missed := analysis.networks.missed.sum()):
+    if analysis.report.fits and (missed := analysis.report.fits.missed.sum()):
         warn(f"{missed} fits missed the loss target; the fields may have more detail than the network holds")
     for index in np.flatnonzero(forecast.positive):
         if (lowest := analysis.fields[:, index].min()) < 0:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.ensembles import MEMBER_NAMES, PACKING, check_size, member_dimension
+from neural_enkf.filters.geometry import Geometry
 
 AXES = ("x", "y", "z")
 TELLING_NAMES = {"x": r"^(lon|east|x_|xc$)|_x$", "y": r"^(lat|north|y_|yc$)|_y$", "z": r"^(z_|zc$)|_z$"}
@@ -41,6 +42,14 @@ class Layout:
     def coordinates(self) -> np.ndarray:
         """(axis, point)"""
         return np.array([self._canonical(self.dataset.variables[name]) for name in self.axes.values()])
+
+    def geometry(self) -> Geometry:
+        if self.rising:
+            return Geometry.of_grid(
+                [np.sort(self.dataset[name].values).astype(float) for name in self.axes.values()]
+            )
+        nodes, shape = self.coordinates(), tuple(self.shape) if len(self.shape) > 1 else None
+        return Geometry(nodes, np.zeros(nodes.shape[1], bool), (None,) * len(nodes), shape)
 
     def fields(self) -> np.ndarray:
         """(member, variable, point)"""

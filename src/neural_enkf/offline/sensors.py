@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import EMPTY, Table
-from neural_enkf.filters.observations import Observations, Operator, grid_sensors, weighted_sensors
+from neural_enkf.filters.observations import Observations, Operator, grid_neighbours, weighted_sensors
 from neural_enkf.offline.layout import AXES, Layout
 
 UserOperator = Callable[[xr.Dataset], np.typing.ArrayLike]
@@ -128,7 +128,7 @@ def _on_grid(table: Table, layout: Layout, positions: np.ndarray, variables: np.
         low, high = axis[0] - 0.501 * (axis[1] - axis[0]), axis[-1] + 0.501 * (axis[-1] - axis[-2])
         cause = f"is outside the domain, whose {name} runs from {axis[0]:.9g} to {axis[-1]:.9g}"
         table.refuse((position < low) | (position > high), _column_for(table, letter, name), cause)
-    return grid_sensors(axes[::-1], positions[::-1], variables)
+    return weighted_sensors(variables, *grid_neighbours(layout.geometry(), positions))
 
 
 def _among_points(table: Table, layout: Layout, positions: np.ndarray, variables: np.ndarray) -> Operator:

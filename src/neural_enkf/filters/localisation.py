@@ -1,0 +1,72 @@
+"""The local ETKF: each place heeds only the observations near it (Hunt, Kostelich and Szunyogh 2007).
+
+Far-off observations correlate with a place mostly by chance when the members are few. The ETKF's
+blend of the members is found at the nodes of a lattice, and interpolated between them. A column
+with no place heeds all observations.
+"""
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from neural_enkf.filters.geometry import Geometry
+from neural_enkf.filters.representations import Layout
+from neural_enkf.filters.updates import etkf
+from neural_enkf.warp.kernels import grid_stencils
+
+NODES_PER_RADIUS = 2
+MOST_NODES = 2000
+
+
+def taper(distance: np.ndarray, radius: float) -> np.ndarray:
+    """Gaspari and Cohn's function: near a Gaussian with that standard deviation, and 0 from 3.64 radii on."""
+    r = distance / (1.82 * radius)
+    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
+    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / (3 * np.maximum(r, 1))
+    return np.where(r < 1, inner, np.where(r < 2, outer, 0))
+
+
+class LocalUpdate:
+    """An `Update`, for observations at `positions` (axis, observation)."""
+
+    def __init__(self, geometry: Geometry, layout: Layout, positions: np.ndarray, radius: float) -> None:
+        start, periodic = layout.places.min(axis=1), tuple(bool(period) for period in geometry.periods)
+        extent = np.array(
+            [p or e for p, e in zip(geometry.periods, np.ptp(layout.places, axis=1), strict=True)]
+        )
+        spans = np.ceil(extent / radius * NODES_PER_RADIUS).clip(1, int(MOST_NODES ** (1 / extent.size)))
+        shape, spacing = spans.astype(int) + ~np.array(periodic), np.where(extent > 0, extent, 1) / spans
+        places = np.ascontiguousarray((layout.places.T - start) / spacing)
+        nodes, shares = (
+            part[layout.columns] for part in grid_stencils(places, shape, periodic, np.empty(0, int))
+        )
+        columns = np.repeat(np.arange(len(nodes)), nodes.shape[1])
+        shares[layout.columns < 0] = 0
+        matrix = csc_array((shares.ravel(), (columns, nodes.ravel())))
+        matrix.eliminate_zeros()
+
+        self.everywhere, self.patches = np.flatnonzero(layout.columns < 0), []
+        for node in np.flatnonzero(np.diff(matrix.indptr)):
+            place = start + spacing * np.unravel_index(node, shape)
+            weights = taper(geometry.distances(place[:, None], positions)[0], radius)
+            if (near := np.flatnonzero(weights > 1e-3)).size:
+                own = slice(*matrix.indptr[node : node + 2])
+                self.patches.append((matrix.indices[own], matrix.data[own], near, np.sqrt(weights[near])))
+
+    def __call__(
+        self,
+        forecast: np.ndarray,
+        predicted: np.ndarray,
+        observed: np.ndarray,
+        sigma: np.ndarray,
+        random: np.random.Generator,
+    ) -> np.ndarray:
+        analysis = forecast.copy()
+        for columns, shares, near, trust in self.patches:
+            before = forecast[:, columns]
+            after = etkf(before, predicted[:, near], observed[near], sigma[near] / trust, random)
+            analysis[:, columns] += shares * (after - before)
+        if self.everywhere.size:
+            analysis[:, self.everywhere] = etkf(
+                forecast[:, self.everywhere], predicted, observed, sigma, random
+            )
+        return analysis

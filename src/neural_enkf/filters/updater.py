@@ -1,0 +1,135 @@
+"""The middle of an analysis: from a method's settings to the update of a representation's rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from neural_enkf.errors import InputError
+from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.inflation import adaptive_factor, widened
+from neural_enkf.filters.innovations import SUSPECT
+from neural_enkf.filters.localisation import LocalUpdate
+from neural_enkf.filters.observations import Observations
+from neural_enkf.filters.representations import Representation
+from neural_enkf.filters.sampled import leading_directions, sample
+from neural_enkf.filters.settings import Method
+from neural_enkf.filters.tempering import MISFIT_PER_STEP, temper
+from neural_enkf.filters.updates import UPDATES, Update, etkf
+
+# Sampling predicts the observations some ten thousand times, which only a few plain sensors allow.
+MOST_SAMPLED_SENSORS = 400
+MISFIT_PER_WARPED_STEP = 1.0  # steps are cheap there, and short ones follow a front better
+AUTOMATIC_RADII = (1 / 8, 1 / 16)  # of the domain's length
+CHANCE = 0.05  # that a sound analysis fits so badly that a local one is tried
+
+
+class Updated(NamedTuple):
+    rows: np.ndarray
+    shares: list[float]  # of the likelihood, one per tempered step
+    radius: float | None = None
+
+
+class Updater:
+    def __init__(
+        self,
+        forecast: Ensemble,
+        representation: Representation,
+        observations: Observations,
+        method: Method,
+        random: np.random.Generator,
+    ) -> None:
+        self.geometry, self.representation, self.observations = (
+            forecast.geometry,
+            representation,
+            observations,
+        )
+        self.method, self.random = method, random
+        self.predicted = observations.operator(forecast.fields)
+        # Each member keeps its own misfit, so that the first step sees the forecast itself, as in the paper.
+        self.misfit = self.predicted - self._decoded_at_sensors(representation.rows)
+        self.sigma = observations.sigma
+        if method.representation_error:
+            self.sigma = np.sqrt(self.sigma**2 + np.mean(self.misfit**2, axis=0))
+        self.trusted = self.sigma * np.sqrt(method.observation_inflation)
+
+    def update(self) -> Updated:
+        radius = self.method.localisation
+        if isinstance(radius, float):
+            return self._local(radius, self._widening())
+        best = self._global(self._widening())
+        if radius is None or self.observations.positions is None or self.representation.pooled:
+            return best
+        # No blend of few members fits many independent fronts, though each place has a blend that does.
+        count, misfit = self.sigma.size, self._misfit(best.rows)
+        for share in AUTOMATIC_RADII:
+            if misfit < chdtri(count, CHANCE) / count:
+                break
+            length = float(np.ptp(self.geometry.coordinates, axis=1).max())
+            local = self._local(share * length, self._widening(in_trouble=True))
+            if (local_misfit := self._misfit(local.rows)) < misfit:
+                best, misfit = local, local_misfit
+        return best
+
+    def _widening(self, in_trouble: bool = False) -> float:
+        if not self.method.adaptive_inflation:
+            return 1.0
+        return adaptive_factor(self.predicted, self.observations.values, self.trusted, in_trouble)
+
+    def _decoded_at_sensors(self, rows: np.ndarray) -> np.ndarray:
+        operator = self.observations.operator
+        return operator.apply(self.representation.decode(rows, operator.points))
+
+    def _predict(self, rows: np.ndarray) -> np.ndarray:
+        return (
+            self.predicted
+            if rows is self.representation.rows
+            else self._decoded_at_sensors(rows) + self.misfit
+        )
+
+    def _misfit(self, rows: np.ndarray) -> float:
+        """The typical member's mean squared error at the sensors, of which a broken one counts little."""
+        squares = np.median(((self._predict(rows) - self.observations.values) / self.trusted) ** 2, axis=0)
+        return float(np.minimum(squares, SUSPECT**2).mean())
+
+    def _global(self, widening: float) -> Updated:
+        if self.method.update != "sampled":
+            return self._tempered(UPDATES[self.method.update], widening)
+        if self.observations.operator.probes and self.sigma.size <= MOST_SAMPLED_SENSORS:
+            return self._sampled(widening)
+        return self._tempered(etkf, widening)
+
+    def _local(self, radius: float, widening: float) -> Updated:
+        if (positions := self.observations.positions) is None:
+            raise InputError("localisation: needs sensors with a place, and an operator of your own has none")
+        step = LocalUpdate(self.geometry, self.representation.layout(), positions, radius)
+        return self._tempered(step, widening)._replace(radius=radius)
+
+    def _tempered(self, step: Update, widening: float) -> Updated:
+        rows, shares = temper(
+            step,
+            widened(self.representation.rows, widening),
+            self._predict,
+            self.observations.values,
+            self.trusted,
+            self.method.tempering_steps,
+            self.random,
+            MISFIT_PER_WARPED_STEP if self.method.warp else MISFIT_PER_STEP,
+        )
+        return Updated(rows, shares)
+
+    def _sampled(self, widening: float) -> Updated:
+        members, seen = np.eye(len(self.predicted)), self.observations
+        wide, variance = widened(members, widening), seen.sigma**2
+        if self.method.representation_error:
+            # Twice, because a draw is no member, and has no misfit of its own to be corrected by.
+            lost = self.predicted - self.representation.predict(members, seen.operator)
+            variance = variance + 2 * np.mean(lost**2, axis=0)
+        blends, shares = sample(
+            leading_directions(self.predicted / seen.sigma, *self.representation.blocks()),
+            lambda draws: self.representation.predict(draws @ wide, seen.operator),
+            seen.values,
+            np.sqrt(variance * self.method.observation_inflation),
+            self.random,
+        )
+        return Updated(blends @ wide @ self.representation.rows, shares)
