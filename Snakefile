@@ -15,7 +15,7 @@ rule all:
     """Every figure and both tables, with the runs behind them."""
     default_target: True
     input:
-        figure_files(FIGURES),
+        figure_files(PAPER),
         rules.write_paper_tables.output,
         logged("all"),
 
@@ -48,9 +48,10 @@ rule reproduction:
 
 
 rule compare:
-    """Our filter against the paper's, its rivals and the Bayesian posterior."""
+    """Our filters against the paper's, its rivals and the Bayesian posterior."""
     input:
         rules.compare_methods.output,
+        figure_files(COMPARED),
         logged("compare"),
 
 
@@ -60,6 +61,7 @@ rule matrix:
         rules.all.input,
         rules.judge_claims.output,
         rules.compare_methods.output,
+        figure_files(COMPARED),
         rules.summarise_matrix.output,
         logged("matrix"),
 

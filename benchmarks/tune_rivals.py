@@ -1,10 +1,11 @@
 """Choose each rival's setting per case, on seeds that no table reports.
 
 Prints the `methods` entries for the case files: fewest diverged runs first, then the lowest CRPS
-of the observed variable.
+of the pressure, or of the only variable. Name cases to tune only those.
 """
 
 import logging
+import sys
 import tempfile
 from itertools import product
 from pathlib import Path
@@ -15,6 +16,7 @@ from neural_enkf.experiments.config import Config, Run
 from neural_enkf.experiments.results import Result
 from neural_enkf.experiments.run import run_experiment
 
+RIVALS = ("log", "normal-score", "particle")
 OBSERVATION_INFLATIONS = [1, 4, 16, 64, 256]
 INFLATIONS = [1, 1.02, 1.1]
 
@@ -25,17 +27,19 @@ def score(run: Run, setting: dict[str, float]) -> tuple[bool, float]:
     with tempfile.TemporaryDirectory() as folder:
         run_experiment(experiment, Path(folder))
         result = Result(Path(folder))
-        return result.diverged, result.average("crps", experiment.case.observations.variable)
+        return result.diverged, result.average("crps", experiment.case.flow.headline)
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    for case, method in product(
-        ["tanh", "burgers", "sod", "toro", "blast"], ["log", "normal-score", "particle"]
-    ):
-        seeds = range(100, 102 if case == "blast" else 105)
+    compared = {(run.case, run.method): None for run in Config().runs("compare") if run.method in RIVALS}
+    for case, method in compared:
+        if case not in (sys.argv[1:] or [case]):
+            continue
+        plane = Config().case(case).flow.dimensions == 2
+        seeds = range(100, 102 if plane else 105)
         # Inflating copies of members would make a particle filter something else.
-        inflations = [1] if method == "particle" or case == "blast" else INFLATIONS
+        inflations = [1] if method == "particle" or plane else INFLATIONS
         settings = [
             {"observation_inflation": a, "inflation": b}
             for a, b in product(OBSERVATION_INFLATIONS, inflations)

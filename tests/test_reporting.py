@@ -11,7 +11,7 @@ from neural_enkf.experiments.results import Result
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting.catalogue import FIGURES
 from neural_enkf.reporting.claims import Claim
-from neural_enkf.reporting.comparison import limit_table, methods_table
+from neural_enkf.reporting.comparison import ablation_table, limit_table, methods_table, overview_table
 from neural_enkf.reporting.style import save
 from neural_enkf.reporting.tables import figure, networks_table, variants_table
 
@@ -24,10 +24,12 @@ def small_run(tmp_path_factory):
         "tanh": {},
         "burgers": {"grid__cells": [100], "solver__end_time": 0.02},
         "sod": {"grid__cells": [100], "solver__end_time": 0.05},
+        "six-charges": {"grid__cells": [200], "solver__end_time": 0.016},
         "blast": {"grid__cells": [20, 20], "solver__end_time": 0.008},
     }
     hurried = {
-        f"methods__{m}__training": {"loss_target": 1e-3} for m in ("chain", "published", "independent")
+        f"methods__{m}__training": {"loss_target": 1e-3}
+        for m in ("chain", "published", "independent", "tempered")
     }
 
     def result(run):
@@ -46,7 +48,7 @@ def small_run(tmp_path_factory):
 
 # The panels that each caption of the paper describes.
 PANELS = dict(
-    zip(FIGURES, [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3], strict=True)
+    zip(FIGURES, [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8], strict=True)
 )
 
 
@@ -89,6 +91,15 @@ def test_a_method_that_diverged_is_counted_and_cannot_win(small_run):
         )
         == 3
     )
+
+
+def test_the_short_tables_set_methods_against_the_first(small_run):
+    results = [small_run(Run("sod", method=method)) for method in ("morphing", "none", "enkf")]
+    ours, blind = (result.average("rmse", "p") for result in results[:2])
+    overview = overview_table(results).splitlines()[-1].split(" | ")
+    assert overview[1:5] == [f"**{figure(ours)}**", figure(blind), "-", f"{ours / blind:.2f}"]
+    means = [line.split("|")[-2].strip() for line in ablation_table(results).splitlines()[2:]]
+    assert means == ["1.00", f"{blind / ours:.2f}", "-"]
 
 
 def test_figures_keep_their_significant_digits():

@@ -91,13 +91,20 @@ def reproduction(changes: str, template: Path, output: Path) -> None:
 
 @app.command()
 def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, posteriors: list[Path]) -> None:
-    from neural_enkf.reporting.comparison import limit_table, methods_table
+    from neural_enkf.reporting.comparison import ablation_table, limit_table, methods_table, overview_table
     from neural_enkf.reporting.figures.beyond import comparison
     from neural_enkf.reporting.style import save
 
-    results, limit = _results(_config(changes), "compare"), pd.concat(map(pd.read_csv, posteriors))
+    config = _config(changes)
+    results, limit = _results(config, "compare"), pd.concat(map(pd.read_csv, posteriors))
     save(lambda: comparison(results, limit[limit.particles == limit.particles.max()]), png, pdf)
-    _fill(template, page, methods=methods_table(results), limit=limit_table(results, limit))
+    tables = {
+        "overview": overview_table(results),
+        "ablation": ablation_table(_results(config, "ablation")),
+        "methods": methods_table(results),
+        "limit": limit_table(results, limit),
+    }
+    _fill(template, page, **tables)
 
 
 @app.command()

@@ -9,7 +9,7 @@ from pathlib import Path
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config, Run
 from neural_enkf.experiments.fingerprint import SCIENCE, code_fingerprint
-from neural_enkf.reporting.catalogue import FIGURES
+from neural_enkf.reporting.catalogue import COMPARED, FIGURES, PAPER
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
@@ -71,7 +71,7 @@ def figure_files(names):
 
 
 def figures_of(case):
-    return [name for name in FIGURES if f"_{case}_" in name]
+    return [name for name in FIGURES if f"_{case}_" in name or name == case.replace("-", "_")]
 
 
 def logged(target):
@@ -81,12 +81,18 @@ def logged(target):
 
 def runs_of(target):
     if target == "all":
-        return sorted({run for entry in FIGURES.values() for run in entry.runs} | {Run("toro")})
+        return sorted({run for entry in PAPER.values() for run in entry.runs} | {Run("toro")})
     if target == "matrix":
         return sorted({*runs_of("all"), *CONFIG.runs()})
     if target in CONFIG.case_files:
-        return sorted({Run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
-    return CONFIG.runs(target)
+        return sorted({own_run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
+    return CONFIG.runs("compare", "ablation") if target == "compare" else CONFIG.runs(target)
+
+
+def own_run(case):
+    """The paper's filter, unless the matrix runs this case with other methods alone."""
+    methods = [run.method for run in CONFIG.runs() if run.case == case]
+    return Run(case) if not methods or "chain" in methods else Run(case, method=methods[0])
 
 
 def run_settings(wildcards):

@@ -88,7 +88,7 @@ rule judge_claims:
 
 rule compare_methods:
     input:
-        run_files(CONFIG.runs("compare")),
+        run_files(runs_of("compare")),
         CHECKOUT,
         posteriors=posterior_files(),
         template="workflow/templates/comparison.md",

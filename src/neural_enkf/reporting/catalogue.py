@@ -25,7 +25,7 @@ _MAPS = (
     "column has its own scale."
 )
 
-FIGURES = {
+PAPER = {
     "fig01_tanh_enkf": Entry(
         "figures.tanh.enkf",
         [Run("tanh", method="enkf")],
@@ -114,3 +114,18 @@ FIGURES = {
         "One forecast of the shock tube's pressure, after the EnKF and after the tempered neural filter.",
     ),
 }
+
+# These belong to `make compare`, so that `make` does not wait for their runs.
+COMPARED = {
+    "warp": Entry(
+        "figures.morphing.warp",
+        ["colella"],
+        "The warp lines two independent shocks up, so that a blend of members moves each and splits neither.",
+    ),
+    "six_charges": Entry(
+        "figures.morphing.each_filter",
+        [Run("six-charges", method=name) for name in ("none", "normal-score", "tempered", "morphing")],
+        "Six charges in a closed tube, under each filter.",
+    ),
+}
+FIGURES = PAPER | COMPARED

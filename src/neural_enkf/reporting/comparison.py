@@ -1,5 +1,6 @@
 """The tables of docs/comparison.md."""
 
+import numpy as np
 import pandas as pd
 
 from neural_enkf.experiments.results import Result
@@ -26,12 +27,59 @@ def _cell(values: pd.Series, column: str) -> str:
     return f"{show(values.median())} ({show(values.min())} to {show(values.max())})" if len(values) else "-"
 
 
-def methods_table(results: list[Result]) -> str:
-    observed = {result.experiment.case_name: result.case.observations.variable for result in results}
+def _headline_runs(results: list[Result]) -> pd.DataFrame:
+    headline = {result.experiment.case_name: result.case.flow.headline for result in results}
     runs = summarise(results)
-    runs = runs[runs.variable == runs.case.map(observed)].assign(
-        ratio=lambda runs: runs.rmse_last / runs.spread_last
-    )
+    runs = runs[runs.variable == runs.case.map(headline)]
+    return runs.assign(ratio=runs.rmse_last / runs.spread_last, mean_ratio=runs.rmse / runs.spread)
+
+
+def _medians(runs: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Case by method. A method that lost a run has none, as it would be scored on the easier seeds."""
+    groups = runs.groupby(["case", "method"])
+    medians = groups[column].median().where(groups.status.agg(lambda status: (status == "complete").all()))
+    return medians.unstack().reindex(index=runs.case.unique(), columns=runs.method.unique())
+
+
+def _shown(value: float, form: str = "") -> str:
+    return "-" if np.isnan(value) else format(value, form) if form else figure(value)
+
+
+def overview_table(results: list[Result]) -> str:
+    """A row per case, with the methods that every case has. The first is set against the second."""
+    runs = _headline_runs(results)
+    everywhere = runs.groupby("method").case.transform("nunique") == runs.case.nunique()
+    runs = runs[everywhere] if everywhere.any() else runs
+    rmse, ratio, roughness = (_medians(runs, column) for column in ("rmse", "mean_ratio", "roughness"))
+    ours, rival = rmse.columns[0], rmse.columns[:2][-1]
+    rows = []
+    for case, errors in rmse.iterrows():
+        cells = [f"**{_shown(error)}**" if error == errors.min() else _shown(error) for error in errors]
+        scores = errors[ours] / errors[rival], ratio[ours][case], ratio[rival][case], roughness[ours][case]
+        rows.append([case, *cells, *(_shown(score, ".2f") for score in scores)])
+    judged = [
+        f"`{ours}` over `{rival}`",
+        f"Trust of `{ours}`",
+        f"Trust of `{rival}`",
+        f"Roughness of `{ours}`",
+    ]
+    return markdown(["Case", *(f"`{method}`" for method in rmse), *judged], rows)
+
+
+def ablation_table(results: list[Result]) -> str:
+    """A row per method: its RMSE over the first method's, and its RMSE over its spread."""
+    runs = _headline_runs(results)
+    rmse, ratio = _medians(runs, "rmse"), _medians(runs, "mean_ratio")
+    rows = []
+    for method in rmse:
+        relative = rmse[method] / rmse.iloc[:, 0]
+        cells = [f"{_shown(a, '.2f')} ({_shown(b)})" for a, b in zip(relative, ratio[method], strict=True)]
+        rows.append([f"`{method}`", *cells, _shown(np.exp(np.log(relative).mean(skipna=False)), ".2f")])
+    return markdown(["Method", *rmse.index, "Geometric mean"], rows)
+
+
+def methods_table(results: list[Result]) -> str:
+    runs = _headline_runs(results)
     rows = []
     for case, of_case in runs.groupby("case", sort=False):
         complete = of_case[of_case.status == "complete"]
@@ -47,7 +95,7 @@ def methods_table(results: list[Result]) -> str:
             diverged = f"{len(of_method) - len(scored)} of {len(of_method)}"
             rows.append(
                 [
-                    f"{case} ({observed[case]})",
+                    f"{case} ({of_case.variable.iloc[0]})",
                     f"`{method}`",
                     *cells,
                     diverged,

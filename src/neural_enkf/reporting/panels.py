@@ -115,10 +115,11 @@ def maps_over_time(result: Result, variable: str, moments: Sequence[tuple[int, s
     for when, column in zip(moments, grid.T, strict=True):
         fields, true = (array.values for array in snapshot(result, variable, *when))
         shown = [true, fields.mean(axis=0), fields[member]]
-        high = float(np.abs(shown).max()) or 1.0
+        high = float(np.nanmax(np.abs(shown))) or 1.0
         scale = {"cmap": style.SIGNED_MAP, "vmin": -high} if signed else {"cmap": style.FIELD_MAP, "vmin": 0}
         for axes, field in zip(column, shown, strict=True):
             image = axes.imshow(field, origin="lower", extent=extent, vmax=high, **scale)
+            axes.set_facecolor(style.SOLID)
             axes.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1], xticklabels=["0", "0.5", "1"])
         if when[0] and variable == result.case.observations.variable:
             column[0].plot(

@@ -14,6 +14,7 @@ from neural_enkf.files.atomic import atomic_path
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, _, _, GREY, *_ = sns.color_palette("colorblind")
 RED = "#c1272d"
 FORECAST, ANALYSIS, TRUTH, OBSERVED = GREY, BLUE, "black", VERMILION
+SOLID = "0.6"  # shows through where a field is NaN
 FIELD_MAP, SIGNED_MAP, ERROR_MAP = "mako", "vlag", "rocket_r"
 WIDTH = 9.0  # inches
 SYMBOLS = {"rho": r"$\rho$", "u": "$u$", "v": "$v$", "p": "$p$", "h": "$h$"}
@@ -50,7 +51,7 @@ def legend_above(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     place: Any = "outside upper center"  # missing from matplotlib's type hints
-    legend = figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 7))
+    legend = figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 9))
     for handle in legend.get_lines():
         handle.set_alpha(1)
 

@@ -1,5 +1,7 @@
 """Pictures that the paper does not have."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -8,6 +10,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from neural_enkf.experiments.results import Result
 from neural_enkf.reporting import panels, style
+
+CASES_PER_ROW = 5
 
 
 def same_shock(enkf: Result, tempered: Result) -> Figure:
@@ -28,14 +32,19 @@ def same_shock(enkf: Result, tempered: Result) -> Figure:
 
 
 def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
-    """Per case, the observed variable's scores by cycle. A cross marks where a run diverged."""
+    """Per case, the headline variable's scores by cycle. A cross marks where a run diverged."""
     cases = list(dict.fromkeys(r.experiment.case_name for r in results if r.case.cycles > 1))
     methods = list(dict.fromkeys(r.experiment.method_name for r in results))
     colours = dict(zip(methods, sns.color_palette("colorblind", len(methods)), strict=True))
-    figure, grid = style.panels(3, len(cases), 7.2, 10.5, sharex="col")
-    for case, column in zip(cases, grid.T, strict=True):
+    blocks = math.ceil(len(cases) / CASES_PER_ROW)
+    figure, grid = style.panels(3 * blocks, min(len(cases), CASES_PER_ROW), 0.6 + 5.6 * blocks, 12)
+    columns = [column for block in np.split(grid, blocks) for column in block.T]
+    for column in columns[len(cases) :]:
+        for axes in column:
+            axes.set_axis_off()
+    for case, column in zip(cases, columns, strict=False):
         runs = [r for r in results if r.experiment.case_name == case]
-        variable = runs[0].case.observations.variable
+        variable = runs[0].case.flow.headline
         table = pd.concat(
             pd.DataFrame(
                 {score: run.series(score, variable) for score in ("rmse", "spread", "roughness")}
@@ -56,7 +65,8 @@ def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
                     legend=False,
                     **look,
                 )
-            axes.set(yscale="log", xlabel="Cycle (0: first forecast)", ylabel="")
+            axes.set(yscale="log", xlabel="", ylabel="")
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
             decades = np.log10(axes.get_ylim()[1] / axes.get_ylim()[0])
             ticks = (
                 LogLocator(subs=(1,) if decades > 2.5 else (1, 2, 5))
@@ -73,9 +83,9 @@ def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
         column[0].set_title(f"{case}: {style.SYMBOLS[variable]}")
         column[1].axhspan(0.5, 2, color=style.GREY, alpha=0.15, linewidth=0)
         column[2].axhline(1, color="black", linestyle=":", linewidth=0.8)
-        column[2].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        column[2].set_xlabel("Cycle (0: first forecast)")
     for axes, label in zip(
-        grid[:, 0], ["RMSE (x: diverged)", "RMSE over spread (cut at 100)", "Roughness"], strict=True
+        grid[:, 0], ["RMSE (x: diverged)", "RMSE / spread (cut at 100)", "Roughness"] * blocks, strict=True
     ):
         axes.set_ylabel(label)
     style.legend_above(figure)
