@@ -28,3 +28,7 @@ observations:
 rounding: {sensors: up, cycles: down}
 
 network: {hidden_layers: 6, width: 100}
+
+methods:
+  # The rival's best settings, from benchmarks/tune_rivals.py.
+  normal-score: {observation_inflation: 4}

@@ -25,3 +25,7 @@ observations:
   noise: {relative: 0.03, absolute: 2}
 
 network: {hidden_layers: 4, width: 64}
+
+methods:
+  # The rival's best settings, from benchmarks/tune_rivals.py.
+  normal-score: {inflation: 1.1}

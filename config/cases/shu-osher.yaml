@@ -23,3 +23,7 @@ observations:
   noise: {relative: 0.03, absolute: 0.03}
 
 network: {hidden_layers: 4, width: 64}
+
+methods:
+  # The rival's best settings, from benchmarks/tune_rivals.py.
+  normal-score: {observation_inflation: 16}
