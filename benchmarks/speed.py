@@ -177,7 +177,14 @@ def _analyse_a_bubble(side: int, dimensions: int, members: int, sensors: int) ->
     )
     table.to_csv(OUT / "sensors.csv", index=False)
     seconds, memory = process(
-        *COMMAND, "analyse", OUT / "forecast.nc", OUT / "sensors.csv", "-o", OUT / "analysis.nc"
+        *COMMAND,
+        "analyse",
+        OUT / "forecast.nc",
+        OUT / "sensors.csv",
+        "-o",
+        OUT / "analysis.nc",
+        "--method",
+        "tempered",
     )
     means = fields[:, 0].mean(axis=0), xr.load_dataset(OUT / "analysis.nc").p.mean("member").values
     before, after = (np.sqrt(np.mean((mean - bubble(mesh, middle)[0]) ** 2)) for mean in means)

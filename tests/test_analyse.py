@@ -9,7 +9,9 @@ import xarray as xr
 
 from neural_enkf import InputError, WarmStart, analyse
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(suspect|collapsed|does not keep)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(suspect|collapsed|does not keep|fits the observations|not analysed|duplicate)"
+)
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +23,10 @@ def dam():
     "flow",
     ["dam_break", "traffic", "strong_shock", "stretched_dam_break", "bore_2d", "bore_on_points", "bubble_3d"],
 )
-def test_the_defaults_halve_the_error_of_other_flows_and_keep_them_clean(flow):
+@pytest.mark.parametrize("method", [None, "tempered"])
+def test_the_defaults_halve_the_error_of_other_flows_and_keep_them_clean(flow, method):
     forecast, table, truth = flows.twin(getattr(flows, flow))
-    analysis, seen = analyse(forecast, table, threads=2), table.variable[0]
+    analysis, seen = analyse(forecast, table, method=method, threads=2), table.variable[0]
     assert flows.rmse(analysis[seen], truth[seen]) < 0.5 * flows.rmse(forecast[seen], truth[seen])
     for name in forecast:
         assert flows.variation(analysis[name]) < 1.15 * flows.variation(forecast[name])
@@ -85,8 +88,8 @@ def test_an_operator_may_be_any_function_of_the_fields(dam):
 def test_a_warm_start_begins_from_the_last_networks(dam):
     forecast, table, truth = dam
     memory, reports = WarmStart(), []
-    first = analyse(forecast, table, warm_start=memory)
-    xr.testing.assert_identical(first, analyse(forecast, table))
+    first = analyse(forecast, table, method="tempered", warm_start=memory)
+    xr.testing.assert_identical(first, analyse(forecast, table, method="tempered"))
     hurried = {
         "settings": {"training": {"first_max_steps": 100, "max_steps": 10, "loss_target": 1}},
         "report": reports.append,
@@ -98,9 +101,10 @@ def test_a_warm_start_begins_from_the_last_networks(dam):
     assert flows.rmse(second.depth, truth.depth) < 0.5 * flows.rmse(forecast.depth, truth.depth)
 
 
-def test_observations_that_say_nothing_leave_no_fitting_noise(dam):
+@pytest.mark.parametrize("method", ["morphing", "tempered"])
+def test_observations_that_say_nothing_leave_no_fitting_noise(dam, method):
     forecast, table, _ = dam
-    xr.testing.assert_allclose(analyse(forecast, table.assign(sigma=1e9)), forecast, atol=1e-4)
+    xr.testing.assert_allclose(analyse(forecast, table.assign(sigma=1e9), method=method), forecast, atol=1e-4)
 
 
 @pytest.mark.parametrize("rows", [[5], [5, 5], list(range(12)) * 200])
@@ -163,6 +167,13 @@ def test_a_sensor_far_from_scattered_points_is_refused():
         ({"positive": "deep"}, "unknown variable 'deep'"),
         ({"settings": {"inflate": 2}}, "unknown key 'inflate'"),
         ({"threads": 0}, "threads"),
+        ({"periodic": {"y": 1}}, "unknown axis 'y'"),
+        ({"periodic": {"x": 1}}, "length of the whole ring"),
+        ({"periodic": "x"}, "periodic: give each axis"),
+        ({"parameters": "depth"}, "no number per member"),
+        ({"conserved": "depth,velocity"}, "density, one to three momenta"),
+        ({"gamma": 1.3}, "gamma: has no use"),
+        ({"method": "tempered", "settings": {"localisation": 5}}, "weights have no place"),
     ],
 )
 def test_wrong_arguments_are_refused(dam, options, message):
@@ -187,3 +198,23 @@ def test_longitude_and_latitude_are_x_and_y_in_either_order(flow):
     for columns in ({}, {"x": "lon", "y": "lat"}):
         analysis = analyse(renamed, table.rename(columns=columns), method="log")
         np.testing.assert_array_equal(analysis.depth.values.T, expected)
+
+
+@pytest.mark.parametrize(
+    ("settings", "method"),
+    [({}, "morphing"), ({"inflation": 1.1}, "morphing"), ({"training": {"loss_target": 1e-3}}, "tempered")],
+)
+def test_the_default_is_morphing_unless_the_networks_are_set(dam, settings, method):
+    reports = []
+    analyse(dam[0].isel(member=slice(4)), dam[1], settings=settings, report=reports.append)
+    assert reports[0].startswith(f"method: {method}")
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_large_ensemble_and_a_dense_table_work(count):
+    forecast, table, truth = flows.twin(flows.dam_break, members=120)
+    dense = truth.depth.interp(x=np.linspace(500_010, 501_990, 200 * count))
+    table = pd.DataFrame({"x": dense.x, "variable": "depth", "value": dense, "sigma": 0.5})
+    assert flows.rmse(analyse(forecast, table).depth, truth.depth) < 0.1 * flows.rmse(
+        forecast.depth, truth.depth
+    )

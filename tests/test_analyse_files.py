@@ -199,3 +199,10 @@ def test_identical_member_files_and_a_field_called_z_work():
     result = command(forecast=write_members(lambda member, dataset: FORECAST.isel(member=0)))
     assert result.exit_code == 0 and "identical" in result.stderr
     assert_clean_result(command(forecast=write_members(lambda member, dataset: dataset.rename(velocity="z"))))
+
+
+def test_a_config_that_tunes_the_networks_keeps_the_neural_filter(tmp_path):
+    (tmp_path / "mine.yaml").write_text("methods: {chain: {training: {loss_target: 1e-3}}}")
+    plain = ["analyse", "forecast.nc", "sensors.csv", "-o", "analysis.nc"]
+    assert "method: morphing" in cli(*plain).stdout
+    assert "method: tempered" in cli(*plain, "--config", "mine.yaml").stdout

@@ -15,22 +15,10 @@ from neural_enkf.filters.settings import Method
 from neural_enkf.network.settings import Training
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PARTS = ["flows", "network", "warp", "files", "filters", "datasets", "experiments", "reporting", "api"]
 LAYERS = [
     {"errors", "schema", "randomness", "parallel", "console"},
-    *(
-        {name}
-        for name in [
-            "flows",
-            "network",
-            "warp",
-            "filters",
-            "files",
-            "experiments",
-            "offline",
-            "reporting",
-            "api",
-        ]
-    ),
+    *({name} for name in PARTS),
     {"cli", "jobs"},
     {"__init__", "__main__"},
 ]

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from neural_enkf.datasets.analysis import Measurements, analyse_forecast
+from neural_enkf.datasets.options import StateOptions
+from neural_enkf.datasets.sensors import UserOperator
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config
-from neural_enkf.files.settings import merge, validate
+from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Context
-from neural_enkf.filters.settings import Method
-from neural_enkf.offline.analysis import analyse_layout
-from neural_enkf.offline.layout import find_layout
-from neural_enkf.offline.sensors import UserOperator, read_sensors
+from neural_enkf.filters.methods import Methods
 
 
 class WarmStart:
@@ -35,9 +34,15 @@ def analyse(
     forecast: xr.Dataset,
     observations: pd.DataFrame,
     *,
-    method: str = "tempered",
+    method: str | None = None,
     positive: Sequence[str] | str | None = None,
     variables: Sequence[str] | str | None = None,
+    periodic: Mapping[str, float] | None = None,
+    parameters: Sequence[str] | str | None = None,
+    conserved: Sequence[str] | str | None = None,
+    gamma: float | None = None,
+    skip_failed: bool = False,
+    sensors: pd.DataFrame | None = None,
     time: object = None,
     operator: UserOperator | None = None,
     warm_start: WarmStart | None = None,
@@ -50,12 +55,20 @@ def analyse(
 
     Args:
         forecast: Fields with a dimension named member, realization, ensemble or ens.
-        observations: The columns x[, y[, z]], variable, value, sigma and optionally time.
+        observations: The columns x[, y[, z]], variable, value, sigma and optionally time and unit.
             A row whose value is NaN is skipped.
-        method: A method of the shipped config.yaml.
-        positive: The variables that must stay positive. By default, those that are above zero
-            everywhere in every member.
-        variables: The variables to analyse. By default, all real fields on the grid.
+        method: A method of the shipped config.yaml. By default morphing, or tempered if
+            `settings` has keys of the networks or their training.
+        positive: The variables that must not become negative. By default, all that never are.
+        variables: The variables to analyse. By default, all real fields.
+        periodic: The axes that are rings, with their lengths, such as {"x": 1.0}.
+        parameters: Variables with one number per member, to update with the fields.
+        conserved: The names of a gas's density, momenta and energy. They are analysed as
+            rho, u, v, w and p, which the table may observe.
+        gamma: That gas's ratio of specific heats. By default 1.4.
+        skip_failed: Leave a broken member as it is, and analyse the others.
+        sensors: The columns name, x[, y[, z]], variable and sigma. `observations` then has a
+            time column, and a column for each name.
         time: Which of the table's times to use. By default the only one, or the forecast's.
         operator: Maps one member's Dataset to one predicted value per row of the table, which
             then needs only the columns value and sigma.
@@ -71,19 +84,31 @@ def analyse(
     for name, value, kind in (
         ("forecast", forecast, xr.Dataset),
         ("observations", observations, pd.DataFrame),
+        ("sensors", pd.DataFrame() if sensors is None else sensors, pd.DataFrame),
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name}: must be a {kind.__name__}, not a {type(value).__name__}")
     for name, number, least in (("seed", seed, 0), ("threads", threads, 1)):
         if not isinstance(number, Integral) or number < least:
             raise InputError(f"{name}: must be a whole number of at least {least} (got {number!r})")
-    chosen = validate(Method, merge(Config().method(method).model_dump(), dict(settings or {})), "settings")
-    layout = find_layout(forecast, "forecast", names_in(variables))
-    sensors = read_sensors(Table.of(observations), layout, time, operator)
+    options = StateOptions.of(
+        positive=positive,
+        variables=variables,
+        periodic=periodic,
+        parameters=parameters,
+        conserved=conserved,
+        gamma=gamma,
+        skip_failed=skip_failed,
+    )
+    if "time" not in observations.columns and observations.index.name == "time":
+        observations = observations.reset_index()
+    listed = None if sensors is None else Table.of(sensors, source="sensors")
+    measurements = Measurements(Table.of(observations), listed, time, operator)
 
     memory, troubles = warm_start or WarmStart(), list[str]()
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)
-    outcome = analyse_layout(layout, sensors, method, chosen, names_in(positive), context, troubles.append)
+    chosen = Methods.shipped().resolve(method, settings or {})
+    outcome = analyse_forecast(Forecast(forecast), measurements, options, *chosen, context, troubles.append)
     memory._cycle += 1
     if outcome.weights is not None:
         memory._weights = outcome.weights
@@ -92,10 +117,3 @@ def analyse(
     if report:
         report(str(outcome.summary))
     return outcome.dataset.copy(deep=True)
-
-
-def names_in(names: Sequence[str] | str | None) -> list[str] | None:
-    """A list of names from a list, or from text such as "rho,p" or "none"."""
-    if isinstance(names, str):
-        return [] if names.lower() == "none" else [name.strip() for name in names.split(",") if name.strip()]
-    return None if names is None else list(names)

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Method = Annotated[str, typer.Option(help="A method of config.yaml, such as tempered, chain or enkf.")]
+Method = Annotated[str, typer.Option(help="A method of config.yaml, such as morphing, tempered or chain.")]
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, metavar="N", show_default=False, help="Seeds every random draw.")
 ]
@@ -50,25 +50,48 @@ def run(
             run_experiment(experiment, output, threads, advance)
 
 
+def _text(help_text: str, metavar: str = "NAMES") -> Any:
+    return typer.Option(help=help_text, metavar=metavar, show_default=False)
+
+
 @app.command()
 def analyse(
     forecast: Annotated[
-        list[Path], typer.Argument(help="The ensemble in netCDF: one file, or one per member.")
-    ],
-    observations: Annotated[Path, typer.Argument(help="A table of x[,y[,z]],variable,value,sigma[,time].")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The netCDF file for the analysis.")],
-    method: Method = "tempered",
-    positive: Annotated[
-        str | None,
-        typer.Option(
-            help="Variables to keep positive: rho,p or none. [default: those above zero throughout]"
+        list[Path],
+        typer.Argument(
+            help="One netCDF file, or per member a netCDF or VTK file, a table or an OpenFOAM case."
         ),
+    ],
+    observations: Annotated[
+        Path, typer.Argument(help="A table of x[,y[,z]],variable,value,sigma[,time][,unit].")
+    ],
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="A netCDF file, or FOLDER/ for a copy of each input."
+        ),
+    ],
+    method: Annotated[str | None, _text("A method of config.yaml. [default: morphing]", "NAME")] = None,
+    positive: Annotated[
+        str | None, _text("What must not become negative: rho,p or none. [default: all that never is]")
     ] = None,
-    variables: Annotated[
-        str | None, typer.Option(help="Variables to analyse. [default: all real fields]")
+    variables: Annotated[str | None, _text("Variables to analyse. [default: all real fields]")] = None,
+    periodic: Annotated[str | None, _text("Axes that are rings, with their lengths.", "x=1,y=2")] = None,
+    parameters: Annotated[str | None, _text("Numbers per member, to update with the fields.")] = None,
+    conserved: Annotated[
+        str | None, _text("A gas's density, momenta and energy, to analyse as rho, u, v, w, p.")
+    ] = None,
+    gamma: Annotated[
+        float | None, _text("That gas's ratio of specific heats. [default: 1.4]", "NUMBER")
+    ] = None,
+    skip_failed: Annotated[
+        bool, typer.Option("--skip-failed", help="Leave broken members as they are.")
+    ] = False,
+    sensors: Annotated[
+        Path | None, _text("name,x[,y[,z]],variable,sigma, for a table with a column per sensor.", "FILE")
     ] = None,
     time: Annotated[
-        str | None, typer.Option(help="Which of the table's times. [default: the forecast's]")
+        str | None, _text("Which of the table's times. [default: the forecast's]", "TIME")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw before and after to this PNG, PDF or SVG.")] = None,
     seed: Seed = 0,
@@ -77,42 +100,41 @@ def analyse(
 ) -> None:
     """Update your own ensemble with a table of observations."""
     with command():
-        _check_outputs(output, plot, inputs=[*forecast, observations, *filter(None, [config])])
-        from neural_enkf.api import names_in
+        from neural_enkf.datasets.analysis import Measurements, analyse_forecast
+        from neural_enkf.datasets.options import StateOptions
         from neural_enkf.experiments.config import Config
-        from neural_enkf.files.ensembles import read_ensemble, write_ensemble
-        from neural_enkf.files.tables import read_table
+        from neural_enkf.files.ensembles import read_ensemble
+        from neural_enkf.files.outputs import Output, check_plot
+        from neural_enkf.files.sensor_columns import read_observations
         from neural_enkf.filters.ensemble import Context
-        from neural_enkf.offline.analysis import analyse_layout
-        from neural_enkf.offline.layout import find_layout
-        from neural_enkf.offline.sensors import read_sensors
 
-        chosen, table = Config.with_file(config).method(method), read_table(observations)
-        source = str(forecast[0]) if len(forecast) == 1 else f"{forecast[0]} to {forecast[-1]}"
-        layout = find_layout(read_ensemble(forecast), source, names_in(variables), list(map(str, forecast)))
-        sensors = read_sensors(table, layout, time, None)
-        with progress_bar(method, 1) as advance:
-            context = Context(seed, threads=threads, on_progress=advance)
-            warn = logging.getLogger("neural_enkf").warning
-            outcome = analyse_layout(layout, sensors, method, chosen, names_in(positive), context, warn)
-        write_ensemble(output, outcome.dataset)
+        others = [observations, *filter(None, [sensors, config])]
+        target = Output(output, forecast, others)
+        if plot:
+            check_plot(plot, target, [*forecast, *others])
+        options = StateOptions.of(
+            positive=positive,
+            variables=variables,
+            periodic=periodic,
+            parameters=parameters,
+            conserved=conserved,
+            gamma=gamma,
+            skip_failed=skip_failed,
+        )
+        name, chosen = Config.with_file(config).methods.resolve(method, {})
+        measurements = Measurements(*read_observations(observations, sensors), time)
+        ensemble = read_ensemble(forecast, skip_failed)
+        with progress_bar(name, 1) as advance:
+            context, warn = (
+                Context(seed, threads=threads, on_progress=advance),
+                logging.getLogger("neural_enkf").warning,
+            )
+            outcome = analyse_forecast(ensemble, measurements, options, name, chosen, context, warn)
+        target.write(ensemble, outcome.dataset, outcome.changed, outcome.problem.members.failed)
         print(f"{outcome.summary}\nwrote {output}")
         if plot:
             from neural_enkf.reporting.before_after import before_and_after
             from neural_enkf.reporting.style import save
 
-            save(lambda: before_and_after(layout, sensors, outcome), plot)
+            save(lambda: before_and_after(outcome), plot)
             print(f"wrote {plot}")
-
-
-def _check_outputs(output: Path, plot: Path | None, inputs: list[Path]) -> None:
-    """Before any work, so that a refusal writes nothing."""
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise InputError(f"{plot}: a plot must end in .png, .pdf, .svg or .jpg")
-    if plot and plot.resolve() == output.resolve():
-        raise InputError(f"{plot}: the plot and the analysis need a file each")
-    for path in filter(None, [output, plot]):
-        if (path.exists() and not path.is_file()) or any(parent.is_file() for parent in path.parents):
-            raise InputError(f"{path}: the output must be a plain file in a folder")
-        if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
-            raise InputError(f"{path}: the output is one of the inputs; choose another name")

@@ -8,13 +8,10 @@ from pydantic import Field
 
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.settings import Case, Experiment, Variant
-from neural_enkf.files.settings import merge, read_yaml, validate
+from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
+from neural_enkf.filters.methods import Methods
 from neural_enkf.filters.settings import Method
 from neural_enkf.schema import Settings, Whole
-
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries a copy of the repository's config folder.
-SHIPPED = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parents[1] / "config"
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][\w.-]*$")]  # names become folders
 
@@ -43,11 +40,6 @@ class ConfigFile(Settings):
     matrix: dict[Name, list[Block]]
 
 
-def _choose(source: object, kind: str, name: object, allowed: Any) -> None:
-    if not isinstance(name, str) or name not in allowed:
-        raise InputError(f"{source}: unknown {kind} '{name}'; allowed: {', '.join(allowed)}")
-
-
 class Config:
     """`changes` are laid over the shipped config.yaml; `source` names them in messages."""
 
@@ -56,6 +48,7 @@ class Config:
     ) -> None:
         self.source = source or folder / "config.yaml"
         self.file = validate(ConfigFile, merge(read_yaml(folder / "config.yaml"), changes or {}), self.source)
+        self.methods = Methods(self.file.methods, self.source)
         self.case_files = {path.stem: path for path in sorted((folder / "cases").glob("*.y*ml"))}
         self._cases: dict[Path, Case] = {}
         for name in self.file.methods:
@@ -65,26 +58,15 @@ class Config:
     def with_file(cls, path: Path | None) -> "Config":
         return cls(changes=read_yaml(path), source=path) if path else cls()
 
-    def _method_settings(self, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
-        settings = dict(self.file.methods[name])
-        if (base := settings.pop("based_on", None)) is None:
-            return settings
-        place = f"{self.source}: methods.{name}.based_on"
-        _choose(place, "method", base, self.file.methods)
-        if base in (name, *heirs):
-            raise InputError(f"{place}: '{base}' leads back to '{name}'")
-        return merge(self._method_settings(base, (*heirs, name)), settings)
-
     def method(self, name: str) -> Method:
-        _choose("method", "method", name, self.file.methods)
-        return validate(Method, self._method_settings(name), self.source, "methods", name)
+        return self.methods[name]
 
     def case_file(self, name: str) -> Path:
         if name not in self.case_files and (
             Path(name).suffix.lower() in (".yaml", ".yml") or Path(name).is_file()
         ):
             return Path(name)
-        _choose("case", "case", name, self.case_files)
+        choose("case", "case", name, self.case_files)
         return self.case_files[name]
 
     def case(self, name: str) -> Case:
@@ -93,7 +75,7 @@ class Config:
         if path not in self._cases:
             case = validate(Case, read_yaml(path), path)
             for method in case.methods:
-                _choose(f"{path}: methods", "method", method, self.file.methods)
+                choose(f"{path}: methods", "method", method, self.file.methods)
                 self._method_in(case, path, method)
             self._cases[path] = case
         return self._cases[path]
@@ -108,7 +90,7 @@ class Config:
 
     def experiment(self, run: Run) -> Experiment:
         case, path = self.case(run.case), self.case_file(run.case)
-        _choose(path, "variant", run.variant, self.variants_of(run.case))
+        choose(path, "variant", run.variant, self.variants_of(run.case))
         source = f"{path}, variant {run.variant}"
         try:
             varied = case.varied(self.file.variants[run.variant])
@@ -127,14 +109,14 @@ class Config:
         """The runs of the named groups of the matrix, or of all of it."""
         runs: list[Run] = []
         for group in groups or self.file.matrix:
-            _choose(f"{self.source}: matrix", "group", group, self.file.matrix)
+            choose(f"{self.source}: matrix", "group", group, self.file.matrix)
             for index, block in enumerate(self.file.matrix[group]):
                 place = f"{self.source}: matrix.{group}.{index}"
                 for case, method in product(block.cases, block.methods):
-                    _choose(f"{place}.cases", "case", case, self.case_files)
-                    _choose(f"{place}.methods", "method", method, self.file.methods)
+                    choose(f"{place}.cases", "case", case, self.case_files)
+                    choose(f"{place}.methods", "method", method, self.file.methods)
                     for variant in self.variants_of(case) if block.variants == "all" else block.variants:
-                        _choose(f"{place}.variants", f"variant of {case}", variant, self.variants_of(case))
+                        choose(f"{place}.variants", f"variant of {case}", variant, self.variants_of(case))
                         runs += [Run(case, variant, method, seed) for seed in block.seeds]
         return list(dict.fromkeys(runs))
 

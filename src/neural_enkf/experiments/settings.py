@@ -40,7 +40,7 @@ class Box(Settings):
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """For points (axis, ...)."""
-        return ((self.lower <= points.T) & (self.upper >= points.T)).all(axis=-1).T
+        return np.transpose(((self.lower <= points.T) & (self.upper >= points.T)).all(axis=-1))
 
 
 class Grid(Box):

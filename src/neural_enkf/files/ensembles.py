@@ -1,133 +1,147 @@
-"""Ensembles in netCDF files: one file, or one for each member."""
+"""An ensemble on disk, in one file or in a file or a case per member, as one Dataset."""
 
+import os
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.files.atomic import atomic_path
-from neural_enkf.files.limits import MOST_MEMBERS, MOST_POINTS, MOST_VALUES, refuse_over
-from neural_enkf.files.netcdf3 import declared_size
-
-MEMBER_NAMES = ("member", "realization", "ensemble", "ens")
-PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+from neural_enkf.files.conventions import PACKING, RANGE, is_real, marks_members, member_dimension, unpacked
+from neural_enkf.files.extras import MissingLibrary
+from neural_enkf.files.formats import format_of
+from neural_enkf.files.units import conversion
 
 
-def member_dimension(dataset: xr.Dataset, source: object) -> str | None:
-    names = [str(name) for name in dataset.dims if str(name).lower() in MEMBER_NAMES]
-    if len(names) > 1:
-        raise InputError(f"{source}: both {' and '.join(names)} could be the member dimension; rename one")
-    return names[0] if names else None
+@dataclass(frozen=True)
+class Forecast:
+    dataset: xr.Dataset
+    source: str = "forecast"  # its name in messages
+    paths: Sequence[Path] = ()  # each member's file, if there are several files
+    unread: Mapping[int, str] = field(default_factory=dict)  # the members that are only NaN here, and why
+    recoded: Sequence[str] = ()  # the variables that the files pack differently, and that are unpacked here
 
 
-def check_size(dataset: xr.Dataset, source: object, copies: int = 1) -> None:
-    """Reads only shapes. `copies` is the number of files like this one."""
-    member = member_dimension(dataset, source)
-    refuse_over(MOST_MEMBERS, copies * (dataset.sizes[member] if member else 1), "members", source)
-    for variable in dataset.variables.values():
-        points = variable.size // max(1, variable.sizes.get(member, 1))
-        refuse_over(MOST_POINTS, points, "points", source)
-    refuse_over(MOST_VALUES, copies * sum(v.size for v in dataset.variables.values()), "values", source)
+def relative_names(paths: Sequence[Path]) -> list[Path]:
+    """As short as keeps them apart: run1/state.nc beside run2/state.nc."""
+    paths = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100 - a link keeps its own name
+    if len({path.name for path in paths}) == len(set(paths)):
+        return [Path(path.name) for path in paths]
+    return [path.relative_to(os.path.commonpath([path.parent for path in paths])) for path in paths]
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        hint = "; it is truncated, damaged or not a netCDF file" if path.is_file() else ""
-        raise InputError(f"{path}: cannot be read ({cause}){hint}") from error
-
-
-def _load(path: Path, copies: int) -> xr.Dataset:
-    with _reading(path), ExitStack() as stack:
-        if (size := path.stat().st_size) == 0:
-            raise InputError(f"{path}: the file is empty")
-        # Without indexes, not even a coordinate is read before its size is known.
-        options: dict = {"engine": "netcdf4", "decode_times": False, "decode_timedelta": False}
-        header = stack.enter_context(xr.open_dataset(path, create_default_indexes=False, **options))
-        check_size(header, path, copies)
-        if size < (declared := declared_size(path)):
-            raise InputError(f"{path}: is truncated: it has {size:,} of {declared:,} bytes")
-        dataset = stack.enter_context(xr.open_dataset(path, **options)).load()
-    for name, variable in dataset.data_vars.items():
-        # netCDF gives this number for cells that were never written, and xarray takes it for data.
-        if (
-            variable.dtype.kind == "f"
-            and (unwritten := variable.values == netCDF4.default_fillvals["f8"]).any()
-        ):
-            dataset[name].values[unwritten] = np.nan
-    return dataset
-
-
-def read_ensemble(paths: Sequence[Path]) -> xr.Dataset:
+def read_ensemble(paths: Sequence[Path], skip_failed: bool = False) -> Forecast:
     path, times = Counter(path.resolve() for path in paths).most_common(1)[0]
     if times > 1:
         raise InputError(f"{path}: is given {times} times")
-    members = [_load(path, len(paths)) for path in paths]
-    if len(members) == 1:
-        return members[0]
-    first, dimension = members[0], member_dimension(members[0], paths[0])
-    scalars = [str(name) for name in first.coords if str(name).lower() in MEMBER_NAMES]
-    dimension = dimension or (scalars[0] if scalars else "member")
-    for path, member in zip(paths, members, strict=True):
-        if difference := _grid_difference(first, member, dimension):
-            raise InputError(f"{path}: is not on the same grid as {paths[0]}: {difference}")
-    # A field gets the member dimension. A constant, a mask or a cell's bounds that all files share does not.
-    bounds = {variable.attrs.get("bounds") for variable in first.variables.values()}
-    stacked = [
-        name
-        for name, variable in first.data_vars.items()
-        if dimension in variable.dims
-        or (
-            variable.size > 1
-            and variable.dtype.kind == "f"
-            and name not in bounds
-            and not _is_place(first, name)
-        )
-        or not all(variable.variable.equals(member[name].variable) for member in members)
-    ]
-    joined = xr.concat(
-        members, dimension, data_vars=stacked, coords="different", compat="equals", join="override"
-    )
-    for name in stacked:
-        if len({str([m[name].encoding.get(key) for key in PACKING]) for m in members}) > 1:
-            joined[name].encoding = {}
-    return joined
+    if len(paths) == 1:
+        return Forecast(format_of(paths[0]).read(paths[0]), str(paths[0]))
+
+    members, faults = dict[Path, xr.Dataset](), dict[Path, str]()
+    for path in paths:
+        try:
+            members[path] = _with_time(format_of(path).read(path, len(paths)))
+        except InputError as error:
+            if not skip_failed or isinstance(error, MissingLibrary) or not path.exists():
+                raise
+            faults[path] = str(error)
+    if not members:
+        raise InputError(faults[paths[0]])
+
+    # The odd one out is to blame, even if it comes first.
+    outlines = {path: _outline(member, path) for path, member in members.items()}
+    usual = Counter(outlines.values()).most_common(1)[0][0]
+    model = next(path for path, outline in outlines.items() if outline == usual)
+    dimension = member_dimension(members[model], model)
+    for path, member in members.items():
+        if difference := _difference(members[model], member, dimension):
+            faults[path] = f"{path}: is not on the same grid as {model}: {difference}"
+        elif difference := _unit_difference(members[model], member):
+            faults[path] = f"{path}: {difference} as in {model}; write all members in the same units"
+        if difference and not skip_failed:
+            raise InputError(faults[path])
+
+    sound = [None if path in faults else members[path] for path in paths]
+    counts = [member.sizes[dimension] if dimension and member is not None else 1 for member in sound]
+    dataset, recoded = _joined(sound, members[model], dimension)
+    each = [path for path, count in zip(paths, counts, strict=True) for _ in range(count)]
+    unread = {index: faults[path] for index, path in enumerate(each) if path in faults}
+    return Forecast(dataset, f"{paths[0]} to {paths[-1]}", each, unread, recoded)
 
 
-def _is_place(dataset: xr.Dataset, name: Hashable) -> bool:
-    """A variable called z or Y is a coordinate only where its dimensions have none of their own."""
-    unlabelled = not set(dataset[name].dims) <= set(dataset.coords)
-    return name in dataset.coords or (unlabelled and str(name).lower() in ("x", "y", "z"))
+def _with_time(member: xr.Dataset) -> xr.Dataset:
+    """Only variables are joined, so a time that is an attribute becomes one."""
+    time = member.attrs.get("time")
+    is_new = "time" not in member.variables and "time" not in member.dims
+    return member.assign_coords(time=time) if is_new and isinstance(time, float | np.floating) else member
 
 
-def _grid_difference(first: xr.Dataset, other: xr.Dataset, member: str) -> str | None:
-    if odd := set(first.variables) ^ set(other.variables):
+def _outline(member: xr.Dataset, path: Path) -> str:
+    along = member_dimension(member, path)
+    return repr([
+        (name, [size for d, size in v.sizes.items() if d != along], v.attrs.get("units"))
+        for name, v in sorted(member.variables.items(), key=lambda item: str(item[0]))
+    ])  # fmt: skip
+
+
+def _difference(model: xr.Dataset, other: xr.Dataset, member: str | None) -> str | None:
+    if odd := set(model.variables) ^ set(other.variables):
         return f"only one of them has {', '.join(sorted(map(str, odd)))}"
-    for name in first.variables:
-        ours, theirs = ({k: n for k, n in d[name].sizes.items() if k != member} for d in (first, other))
-        if ours != theirs:
-            return f"{name} has the shape {theirs}, not {ours}"
-        shared = ours and _is_place(first, name) and member not in first[name].dims
-        if shared and not first[name].variable.equals(other[name].variable):
+    for name, ours in model.variables.items():
+        theirs = other.variables[name]
+        shape, found = (
+            [(d, n if d != member else "any") for d, n in v.sizes.items()] for v in (ours, theirs)
+        )
+        if shape != found:
+            return f"{name} has the shape {dict(found)}, not {dict(shape)}"
+        is_place = name in model.coords and member not in ours.dims and ours.size > 1
+        if is_place and not ours.equals(theirs) and not _nearly_equal(ours.values, theirs.values):
             return f"its coordinate {name} differs"
     return None
 
 
-def write_ensemble(path: Path, dataset: xr.Dataset) -> None:
-    dataset = dataset.copy()
-    for variable in dataset.variables.values():
-        variable.encoding.setdefault("_FillValue", None)  # or xarray adds one that the input lacked
-        if "missing_value" in variable.encoding and variable.encoding["_FillValue"] is not None:
-            variable.attrs["missing_value"] = variable.encoding.pop("missing_value")
-    with atomic_path(path) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4")
+def _nearly_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    numeric = first.dtype.kind == second.dtype.kind == "f"
+    return numeric and bool(np.abs(first - second).max() <= 1e-6 * np.ptp(first))
+
+
+def _unit_difference(model: xr.Dataset, other: xr.Dataset) -> str | None:
+    for name, variable in model.variables.items():
+        ours, theirs = (str(v.attrs.get("units", "")) for v in (variable, other.variables[name]))
+        if ours and theirs and not np.allclose(conversion(theirs, ours) or (0, 0), (1, 0), atol=0):
+            return f"{name} is in {theirs}, and not in {ours}"
+    return None
+
+
+def _joined(
+    members: list[xr.Dataset | None], model: xr.Dataset, dimension: str | None
+) -> tuple[xr.Dataset, list[str]]:
+    labels = [str(name) for name, v in model.variables.items() if marks_members(model, name) and not v.ndim]
+    dimension = dimension or (labels[0] if labels else "member")
+    variables, recoded = dict[Hashable, xr.Variable](), []
+    for name, first in model.variables.items():
+        parts = [None if member is None else member.variables[name] for member in members]
+        present = [part for part in parts if part is not None]
+        codes = {
+            repr([part.dtype.kind, *(part.attrs.get(key) for key in (*PACKING, *RANGE))]) for part in present
+        }
+        is_grid = name in model.coords and first.size > 1
+        if dimension not in (name, *first.dims) and (
+            is_grid or (len(codes) == 1 and all(map(first.equals, present)))
+        ):
+            variables[name] = first
+            continue
+        if len(codes) > 1 and any(map(is_real, present)):
+            parts, first = [None if part is None else unpacked(part) for part in parts], unpacked(first)
+            recoded.append(str(name))
+        blank = first.isel({dimension: [0]}, missing_dims="ignore")
+        blank = xr.full_like(blank, np.nan) if blank.dtype.kind == "f" else blank
+        variables[name] = xr.Variable.concat([blank if part is None else part for part in parts], dimension)
+        variables[name].attrs = first.attrs
+    joined = xr.Dataset(variables, attrs=model.attrs).set_coords(list(model.coords))
+    if dimension not in joined.dims:
+        joined = joined.assign_coords({dimension: np.arange(len(members))})
+    return joined, recoded

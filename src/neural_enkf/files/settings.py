@@ -9,6 +9,10 @@ from pydantic import BaseModel, ValidationError
 from neural_enkf.errors import InputError
 from neural_enkf.files.text import read_text
 
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries a copy of the repository's config folder.
+SHIPPED = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parents[1] / "config"
+
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -38,6 +42,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected keys and their values")
     return content
+
+
+def choose(source: object, kind: str, name: object, allowed: Any) -> None:
+    if not isinstance(name, str) or name not in allowed:
+        raise InputError(f"{source}: unknown {kind} '{name}'; allowed: {', '.join(allowed)}")
 
 
 def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

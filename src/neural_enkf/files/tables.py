@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from neural_enkf.files.limits import MOST_OBSERVATIONS, MOST_TABLE_BYTES, refuse
 from neural_enkf.files.text import read_text
 
 REQUIRED = ("variable", "value", "sigma")
+FORM = "a table has x[,y[,z]],variable,value,sigma, or a column per sensor with --sensors"
 NUMERIC = ("x", "y", "z", "time", "value", "sigma")
 EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--"}
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -22,7 +24,7 @@ SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|##+")  # not a comment, thou
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 
 
-def _column_name(name: object) -> str:
+def column_name(name: object) -> str:
     return str(name).strip().lstrip("#").strip().lower()
 
 
@@ -37,7 +39,7 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, **details: Any) -> "Table":
-        table = cls(frame.rename(columns=_column_name), **details)
+        table = cls(frame.rename(columns=column_name), **details)
         refuse_over(MOST_OBSERVATIONS, len(frame), "observations", table.source)
         return table
 
@@ -87,28 +89,30 @@ def _split(lines: list[str], separator: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str]:
+def _find_header(path: Path, lines: list[str], required: Collection[str], form: str) -> tuple[int, str]:
     """The first line that names the required columns, below any title, and its separator."""
     best: set[str] = set()
     for number, line in enumerate(lines[:100]):
         for separator in SEPARATORS:
-            named = set(REQUIRED) & set(map(_column_name, next(_split([line[:10_000]], separator), [])))
-            if len(named) == len(REQUIRED):
+            named = set(required) & set(map(column_name, next(_split([line[:100_000]], separator), [])))
+            if len(named) == len(set(required)):
                 return number, separator
             best = max(best, named, key=len)
-    missing = ", ".join(name for name in REQUIRED if name not in best)
-    raise InputError(
-        f"{path}: no header names the column {missing}; a table has x[,y[,z]],variable,value,sigma"
-    )
+    missing = ", ".join([name for name in required if name not in best][:8])
+    raise InputError(f"{path}: no header names the column {missing}; {form}")
 
 
-def read_table(path: Path) -> Table:
-    lines = read_text(path, MOST_TABLE_BYTES).split("\n")
-    start, separator = _find_header(path, lines)
+def read_table(path: Path, required: Collection[str] = REQUIRED, form: str = FORM) -> Table:
+    """`form` says what the table should look like."""
+    return parse_table(path, read_text(path, MOST_TABLE_BYTES).split("\n"), required, form)
+
+
+def parse_table(path: Path, lines: list[str], required: Collection[str], form: str) -> Table:
+    start, separator = _find_header(path, lines, required, form)
     refuse_over(MOST_OBSERVATIONS, sum(1 for line in lines[start + 1 :] if line), "observations", path)
     reader = _split([lines[start].lstrip("# "), *lines[start + 1 :]], separator)
     header = [name.strip() for name in next(reader)]
-    needed = max(index for index, name in enumerate(header) if name.lower() in (*REQUIRED, *NUMERIC)) + 1
+    needed = max(index for index, name in enumerate(header) if name.lower() in (*required, *NUMERIC)) + 1
     rows = {}
     try:
         for row in reader:
@@ -134,11 +138,11 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from error
     frame = pd.DataFrame(list(rows.values()), list(rows), header, dtype=object)
     table = Table.of(frame, source=str(path), row_word="line")
-    return Table(table.cells, table.source, table.row_word, _has_decimal_comma(table, separator))
+    return Table(table.cells, table.source, table.row_word, _has_decimal_comma(table, separator, required))
 
 
-def _has_decimal_comma(table: Table, separator: str) -> bool:
-    cells = table.cells.loc[:, table.cells.columns.isin(NUMERIC)]
+def _has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:
+    cells = table.cells.loc[:, table.cells.columns.isin({*NUMERIC, *required} - {"variable", "name"})]
     commas = [cell for cell in cells.to_numpy().ravel() if re.fullmatch(r"\W?\d*,\d+([eE].?\d+)?", cell)]
     # 1,234 may be a thousand, unless semicolons or another number settle it.
     if commas and separator != ";" and all(re.fullmatch(r"\W?[1-9]\d{0,2},\d{3}", cell) for cell in commas):

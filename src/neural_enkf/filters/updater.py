@@ -122,9 +122,8 @@ class Updater:
         members, seen = np.eye(len(self.predicted)), self.observations
         wide, variance = widened(members, widening), seen.sigma**2
         if self.method.representation_error:
-            # Twice, because a draw is no member, and has no misfit of its own to be corrected by.
             lost = self.predicted - self.representation.predict(members, seen.operator)
-            variance = variance + 2 * np.mean(lost**2, axis=0)
+            variance = variance + np.mean(lost**2, axis=0)
         blends, shares = sample(
             leading_directions(self.predicted / seen.sigma, *self.representation.blocks()),
             lambda draws: self.representation.predict(draws @ wide, seen.operator),

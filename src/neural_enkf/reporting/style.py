@@ -37,6 +37,11 @@ _THEME = {
 }
 
 
+def as_text(text: str) -> str:
+    """A user's words, which matplotlib must not take for mathematics."""
+    return text.replace("$", r"\$")
+
+
 def panels(
     rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
 ) -> tuple[Figure, np.ndarray]:

@@ -5,7 +5,7 @@ component into a solid. It is found from coarse to fine, on blurred regular copi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -23,6 +23,7 @@ STIFFNESS = 0.03
 WALL_STIFFNESS = 0.1
 DAMPING = 1e-3  # of the stiffness between two knots
 STEPS = 4
+SMOOTH = 0.05  # the slopes' variance over their mean square
 FINE_LEVELS = 2  # these only refine the best guess so far
 
 
@@ -42,6 +43,8 @@ def register(
 ) -> np.ndarray:
     """The displacements (member, knot, axis). `field_of` gives a member's values (variable, point)."""
     images, fluid = _regular_copies(mesh, field_of, members, threads)
+    if _smooth(images):
+        return np.zeros((members, *knots.places.shape))
     levels = _pyramid(mesh, knots, images, fluid)
     penalty, starts = _penalty(mesh, knots, fluid)
     damping = DAMPING * STIFFNESS * knots.spacing.prod() / knots.spacing.max() ** 2
@@ -78,6 +81,17 @@ def register(
     templates = [_aligned_mean(level, found, mesh) for level in levels]
     (typical,) = knots.unfolded(np.median(found, axis=0, keepdims=True))
     return np.array(thread_map(lambda m: fit(m, [found[m], typical], templates), range(members), threads))
+
+
+def _smooth(images: np.ndarray) -> bool:
+    """Whether the members' slopes differ by so small a share of themselves that no front is out of line."""
+    differing = weighted = np.zeros(images.shape[-1])
+    for axis in range(1, images.ndim - 1):
+        slopes = np.diff(images, axis=axis).reshape(len(images), -1, images.shape[-1]).astype(float)
+        variance, square = slopes.var(axis=0), np.mean(slopes**2, axis=0)
+        differing = differing + variance.sum(axis=0)
+        weighted = weighted + (variance**2 / (square + 1e-30)).sum(axis=0)
+    return bool((weighted <= SMOOTH * differing + 1e-12 * images[0].size).all())
 
 
 def _aligned_mean(level: Level, displacements: np.ndarray, mesh: Mesh) -> np.ndarray:
@@ -155,7 +169,7 @@ def _penalty(mesh: Mesh, knots: Knots, fluid: np.ndarray) -> tuple[np.ndarray, n
                 np.add.at(matrix[:, component, :, component], (rows, columns), sign * spring)
 
         # A solid's faces stay where they are, though they may slide along themselves.
-        ends = "wrap" if mesh.periodic[axis] else "clip"
+        ends: Literal["wrap", "clip"] = "wrap" if mesh.periodic[axis] else "clip"
         faces = (fluid != fluid.take(np.arange(fluid.shape[axis]) + 1, axis, mode=ends)).ravel()
         near, shares = knots.stencils(centres[faces] + 0.5 * pixel * np.eye(axes)[axis])
         springs = WALL_STIFFNESS * pixel.prod() / pixel[axis] * shares[:, :, None] * shares[:, None]

@@ -1,0 +1,155 @@
+"""The one door for a user's ensemble: the library and the command both come through here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from neural_enkf.datasets.options import StateOptions
+from neural_enkf.datasets.problem import Problem
+from neural_enkf.datasets.screening import judge, misfit, screen
+from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn
+from neural_enkf.datasets.summary import Summary
+from neural_enkf.datasets.times import rows_at
+from neural_enkf.errors import DivergenceError, InputError
+from neural_enkf.files.conventions import physical
+from neural_enkf.files.ensembles import Forecast
+from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_time_column
+from neural_enkf.files.tables import Table
+from neural_enkf.filters.analysis import Analysis, assimilate
+from neural_enkf.filters.ensemble import Context
+from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
+from neural_enkf.filters.settings import Method
+from neural_enkf.parallel import serial_blas
+
+
+@dataclass(frozen=True)
+class Measurements:
+    table: Table
+    sensors: Table | None = None  # if the table has a column for each
+    time: object = None
+    operator: UserOperator | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    dataset: xr.Dataset
+    changed: list[str]  # its variables
+    summary: Summary
+    problem: Problem
+    sensors: Sensors
+    fields: np.ndarray  # the analysis of `problem.ensemble`
+    weights: np.ndarray | None
+
+
+def analyse_forecast(
+    forecast: Forecast,
+    measurements: Measurements,
+    options: StateOptions,
+    method_name: str,
+    method: Method,
+    context: Context,
+    warn: Warn,
+) -> Outcome:
+    places = None if measurements.operator else measurements.sensors or measurements.table
+    problem = Problem(forecast, places, options, warn)
+    table, now, time = _current_rows(measurements, problem, warn)
+    sensors = problem.sensors(table, now, measurements.operator, warn)
+    state, bounds, members = problem.state, problem.bounds, problem.members
+    verdicts = screen(state, bounds, sensors, warn)
+    observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
+
+    names = np.array([field.name for field in state.fields])
+    counts = {"used": observations.values.size, "missing": int(now.sum()) - sensors.observations.values.size}
+    counts |= {name.replace("_", " "): int(rows.sum()) for name, rows in verdicts._asdict().items()}
+    summary = Summary(
+        method=method_name,
+        axes=problem.layout.main.names,
+        time=time,
+        solids=int((~state.fluid).sum()),
+        positive=names[bounds.positive].tolist(),
+        never_negative=names[bounds.never_negative & ~bounds.positive & state.varies].tolist(),
+        positive_by_rule=options.positive is None,
+        skipped=[members.names[index] for index in sorted(members.failed)],
+        counts=counts,
+        not_analysed=problem.not_analysed(),
+    )
+    if unasked := [
+        name for name in summary.not_analysed if not (options.variables and name in problem.layout.grids)
+    ]:
+        warn(
+            f"{forecast.source}: these differ between the members, and are not analysed: {', '.join(unasked)}"
+        )
+
+    dataset, fields, changed, weights = forecast.dataset, state.values, [], None
+    if not observations.values.size:
+        warn(f"{table.source}: no usable observation, so the analysis equals the forecast")
+    elif not state.varies.any():
+        warn(f"{forecast.source}: the members are identical, so the analysis equals the forecast")
+    elif method.update != "none":
+        with serial_blas():
+            analysis = assimilate(problem.ensemble, observations, method, context)
+        fields, weights = analysis.fields, analysis.report.weights
+        if not np.abs(fields).max() < np.finfo(np.float32).max:
+            raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
+        bounds.impose(fields, method.warp, warn)
+        changes = problem.changes(fields)
+        dataset, changed = problem.dataset_with(changes), sorted({field.variable for field in changes})
+        if (parameters := analysis.report.parameters) is not None:
+            dataset = dataset.assign(problem.parameters.updated(parameters))
+            changed += problem.parameters.variables
+        _tell_of(analysis, problem, summary, warn)
+
+    for index in np.flatnonzero(state.varies):
+        summary.spread[names[index]] = _spread(state.values[:, index]), _spread(fields[:, index])
+    for name, values in problem.parameters.values.items():
+        after = physical(dataset.variables[name]).ravel()
+        summary.spread[name] = _spread(values[members.sound]), _spread(after[members.sound])
+    if observations.values.size:
+        summary.misfit = misfit(state.values, observations), misfit(fields, observations)
+        if changed:
+            judge(*summary.misfit, warn)
+    return Outcome(dataset, changed, summary, problem, sensors, fields, weights)
+
+
+def _current_rows(
+    measurements: Measurements, problem: Problem, warn: Warn
+) -> tuple[Table, np.ndarray, str | None]:
+    """A table with a row per reading, which of its rows to use, and their time."""
+    table, listed = measurements.table, measurements.sensors
+    if listed and measurements.operator:
+        raise InputError("sensors: has no use with an operator, whose table has a row per value")
+    table = with_time_column(table) if listed else table
+    now, time = rows_at(table, problem.time, measurements.time, warn)
+    if listed:
+        if unlisted := unlisted_columns(table, listed):
+            warn(
+                f"{table.source}: these columns are not in {listed.source}, and are not used: "
+                f"{', '.join(unlisted)}"
+            )
+        table = as_rows(table.where(now), listed)
+        now = np.ones(len(table.cells), bool)
+    said = [f"{time} in the table"] * (time is not None) + [f"{problem.time} in the forecast"] * bool(
+        problem.time
+    )
+    return table, now, ", ".join(said) or None
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(np.sqrt((values - values[0]).var(axis=0, ddof=1).mean()))
+
+
+def _tell_of(analysis: Analysis, problem: Problem, summary: Summary, warn: Warn) -> None:
+    summary.radius = analysis.radius
+    if has_collapsed(analysis.innovations):
+        warn(COLLAPSE_WARNING)
+    if fits := analysis.report.fits:
+        member = problem.members.names[problem.members.sound[fits.losses.argmax()]]
+        summary.worst_fit = (
+            f"member {member}, loss {fits.losses.max():.2g} (target {fits.training.target:.2g})"
+        )
+        if missed := fits.missed.sum():
+            warn(
+                f"{missed} fits missed the loss target; the fields may have more detail than the network "
+                "holds"
+            )

@@ -1,0 +1,78 @@
+"""Which members failed: those with holes, with infinite values, or at another time."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from neural_enkf.datasets.fields import Field
+from neural_enkf.datasets.times import Stamp, tolerance
+from neural_enkf.errors import InputError
+from neural_enkf.files.conventions import MEMBER_NAMES, member_dimension
+from neural_enkf.files.ensembles import Forecast
+from neural_enkf.files.limits import check_size
+
+
+class Members:
+    def __init__(self, forecast: Forecast) -> None:
+        dataset, self.source = forecast.dataset, forecast.source
+        check_size(dataset, self.source)
+        if (dimension := member_dimension(dataset, self.source)) is None:
+            raise InputError(
+                f"{self.source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: "
+                f"{', '.join(map(str, dataset.dims)) or 'none'}); give one file with at least two members, "
+                "or a file for each"
+            )
+        if (count := dataset.sizes[dimension]) < 2:
+            raise InputError(f"{self.source}: an ensemble needs at least two members, and this has {count}")
+        self.dimension = dimension
+        self.names = [str(name) for name in forecast.paths or dataset[dimension].values]
+        self.failed = dict(forecast.unread)
+
+    @property
+    def sound(self) -> np.ndarray:
+        return np.array([index for index in range(len(self.names)) if index not in self.failed], int)
+
+    def fail_where(self, field: Field, wrong: np.ndarray, what: str, cause: str = "") -> None:
+        """`wrong` is (member, node)."""
+        for member in np.flatnonzero(wrong.any(axis=1)).tolist():
+            place = f"member {self.names[member]} at {field.site.describe(int(wrong[member].argmax()))}"
+            shown = what.format(field.values[member, wrong[member].argmax()])
+            self.failed.setdefault(member, f"{self.source}: {field.name} is {shown} in {place}{cause}")
+
+    def check_values(self, fields: Sequence[Field]) -> None:
+        """A cell that every member lacks is solid."""
+        for field in fields:
+            self.fail_where(field, np.isinf(field.values), "infinite")
+        for field in fields:
+            missing = np.isnan(field.values)
+            if missing.any():
+                cause = "; other members have a value there"
+                self.fail_where(
+                    field,
+                    missing & ~missing.all(axis=0),
+                    "missing (NaN, a fill value or out of its valid range)",
+                    cause,
+                )
+
+    def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:
+        known = {index: stamp for index in self.sound.tolist() if (stamp := stamps[index])}
+        if not known:
+            return None
+        usual = max(Counter(known.values()).items(), key=lambda item: (item[1], item[0].number))[0]
+        for index, stamp in known.items():
+            if abs(stamp.number - usual.number) > tolerance(usual):
+                self.failed[index] = (
+                    f"{self.source}: member {self.names[index]} is at the time {stamp}, and others at {usual}"
+                )
+        return usual
+
+    def settle(self, skip_failed: bool) -> list[str]:
+        """Refuse the failed members, or say why each is left out."""
+        causes = [cause for _, cause in sorted(self.failed.items())]
+        if causes and self.sound.size < 2:
+            raise InputError(f"{causes[0]}; fewer than two members are sound")
+        if causes and not skip_failed:
+            more = f" ({len(causes) - 1} more failed)" if len(causes) > 1 else ""
+            raise InputError(f"{causes[0]}{more}; --skip-failed analyses the others")
+        return [f"{cause}; the member is left out, and stays as it was" for cause in causes]

@@ -1,0 +1,196 @@
+"""From the rows of a table to observations with their operator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from neural_enkf.datasets.axes import AXES
+from neural_enkf.datasets.fields import Field
+from neural_enkf.datasets.interpolation import interpolation
+from neural_enkf.datasets.layout import Layout, Site
+from neural_enkf.datasets.state import State
+from neural_enkf.errors import InputError
+from neural_enkf.files.conventions import plain_name
+from neural_enkf.files.tables import EMPTY, Table
+from neural_enkf.files.units import conversion
+from neural_enkf.filters.observations import Observations, Operator, weighted_sensors
+
+UserOperator = Callable[[xr.Dataset], np.typing.ArrayLike]
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The rows that hold a value."""
+
+    table: Table
+    observations: Observations
+    variables: np.ndarray | None = None  # None with an operator of the user's
+
+
+def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    values, sigma = table.numbers("value"), table.numbers("sigma")
+    table.refuse(np.isinf(values), "value", "is infinite; leave it empty for a dead sensor")
+    table.refuse(~((sigma > 0) & np.isfinite(sigma)), "sigma", "must be a number above zero")
+    return values, sigma
+
+
+def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Sensors:
+    variables = _variables(table, state.fields, layout.source)
+    values, sigma = _in_the_fields_units(table, [state.fields[index] for index in variables], warn)
+    parts = {}
+    for index in np.unique(variables):
+        parts[index] = _stencils(table.where(variables == index), layout, state, index)
+    width = max((points.shape[1] for points, _ in parts.values()), default=1)
+    neighbours, weights = np.zeros((values.size, width), int), np.zeros((values.size, width))
+    for index, (points, shares) in parts.items():
+        rows = variables == index
+        neighbours[rows], weights[rows, : points.shape[1]] = (
+            points[:, np.arange(width) % points.shape[1]],
+            shares,
+        )
+    positions = state.geometry.coordinates[:, neighbours[np.arange(values.size), weights.argmax(axis=1)]]
+    for index in parts:
+        site, rows = state.fields[index].site, variables == index
+        positions[np.ix_([list(layout.main.positions).index(axis) for axis in site.positions], rows)] = (
+            _positions(table.where(rows), layout, site)
+        )
+    return Sensors(
+        table,
+        Observations(values, sigma, weighted_sensors(variables, neighbours, weights), positions),
+        variables,
+    )
+
+
+def _variables(table: Table, fields: Sequence[Field], source: str) -> np.ndarray:
+    def find(text: str) -> int:
+        """By its name before another, and in its own letter case before any."""
+        for fold in (str, str.lower):
+            if (names := [fold(field.name) for field in fields]).count(fold(text)) == 1 or text in names:
+                return names.index(fold(text))
+            if (
+                len(found := [i for i, field in enumerate(fields) if fold(text) in map(fold, field.aliases)])
+                == 1
+            ):
+                return found[0]
+        return -1
+
+    texts = table.texts("variable")
+    known = {text: find(text) for text in set(texts)}
+    found = np.array([known[text] for text in texts], int)
+    listed = ", ".join(field.name for field in fields[:20]) + (", ..." if len(fields) > 20 else "")
+    if any(field.component and known.get(field.variable) == -1 for field in fields):
+        listed += " (a dimension with no coordinates counts components)"
+    table.refuse(found < 0, "variable", f"is unknown; {source} has {listed}")
+    return found
+
+
+def _in_the_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
+    values, sigma = (numbers.copy() for numbers in readings(table))
+    column = next((name for name in ("unit", "units") if name in table.cells.columns), None)
+    if column is None:
+        return values, sigma
+    units, names = np.array(table.texts(column), str), np.array([field.name for field in fields], str)
+    for field in dict.fromkeys(fields):
+        given = [
+            unit for unit in dict.fromkeys(units[names == field.name].tolist()) if unit.lower() not in EMPTY
+        ]
+        for unit in given:
+            rows = (names == field.name) & (units == unit)
+            if field.units:
+                change = conversion(unit, field.units)
+                table.refuse(
+                    rows & (change is None),
+                    column,
+                    f"cannot be converted to '{field.units}', the unit of {field.name}",
+                )
+                factor, offset = change or (1, 0)
+                values[rows], sigma[rows] = factor * values[rows] + offset, factor * sigma[rows]
+            else:
+                cause = f"differs from '{given[0]}', and the forecast does not say which {field.name} has"
+                table.refuse(rows & (conversion(unit, given[0]) != (1, 0)), column, cause)
+        if given and not field.units:
+            warn(
+                f"{table.source}: {field.name} is in {given[0]}; the forecast declares no unit for it, "
+                "and is taken to have the same"
+            )
+    return values, sigma
+
+
+def _column(table: Table, site: Site, axis: str) -> str:
+    own = plain_name(site.names[axis]).lower()
+    spellings = {"lon": ("lon", "longitude"), "lat": ("lat", "latitude")}
+    others = [name for part, names in spellings.items() if part in own for name in names]
+    return next((name for name in (own, axis, *others) if name in table.cells.columns), axis)
+
+
+def _positions(table: Table, layout: Layout, site: Site) -> np.ndarray:
+    """(axis, sensor)"""
+    positions = []
+    for axis, nodes in site.positions.items():
+        column = _column(table, site, axis)
+        if column not in table.cells.columns:
+            column = _column(table, layout.main, axis)
+        row = table.numbers(column)
+        table.refuse(~np.isfinite(row), column, "must be a number")
+        if layout.axes.is_longitude(site.names[axis]) and np.abs(nodes).max() <= 720:
+            row = row - 360 * np.round((row - (nodes.min() + nodes.max()) / 2) / 360)
+        positions.append(row)
+    used = {_column(table, layout.main, axis) for axis in layout.main.positions} | set(layout.main.positions)
+    for axis in set(AXES) & set(table.cells.columns) - used:
+        numbers = table.numbers(axis)
+        if np.unique(numbers[~np.isnan(numbers)]).size > 1:
+            raise InputError(
+                f"{table.source}: the column {axis} varies, but {layout.source} has no such axis"
+            )
+    return np.array(positions)
+
+
+def _stencils(table: Table, layout: Layout, state: State, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Found on the field's own nodes. A wall's zero is a value to read, and a solid's is none."""
+    site, link = state.fields[index].site, state.links[index]
+    usable = link.known | (state.zero_at_walls[index] & (state.fluid if site is state.main else True))
+    geometry = site.nodes.restricted(usable)
+    points, weights, outside = interpolation(geometry, _positions(table, layout, site))
+    column = next(
+        c
+        for s in (site, layout.main)
+        for axis in s.positions
+        if (c := _column(table, s, axis)) in table.cells.columns
+    )
+    ranges = ", ".join(
+        f"{site.names[axis]} runs from {at.min():.9g} to {at.max():.9g}"
+        for axis, at in site.positions.items()
+    )
+    table.refuse(outside, column, f"places the sensor outside the domain, where {ranges}")
+    table.refuse(
+        np.abs(weights).sum(axis=1) == 0,
+        column,
+        f"places the sensor in a solid, where {layout.source} has no value",
+    )
+    nodes = geometry.without_solids(site.nodes.owners(usable))[points]
+    return link.targets[nodes], weights * link.known[nodes]
+
+
+def operated_sensors(
+    table: Table,
+    alive: np.ndarray,
+    operator: UserOperator,
+    members_of: Callable[[np.ndarray], dict[str, xr.Dataset]],
+) -> Sensors:
+    """The operator gives a value for each of the table's rows, of which `alive` are used."""
+
+    def apply(fields: np.ndarray) -> np.ndarray:
+        predicted = []
+        for name, member in members_of(fields).items():
+            values = np.asarray(operator(member), float).ravel()
+            if values.size != alive.size:
+                raise InputError(f"operator: gave {values.size} values for the table's {alive.size} rows")
+            if not np.isfinite(values[alive]).all():
+                raise InputError(f"operator: gave NaN or infinity for member {name}")
+            predicted.append(values[alive])
+        return np.array(predicted)
+
+    return Sensors(table, Observations(*readings(table), Operator(slice(None), apply)))

@@ -1,0 +1,34 @@
+"""The formats of a member's state. Each is a module with the two functions of `Format`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Protocol
+
+import xarray as xr
+
+from neural_enkf.errors import InputError
+from neural_enkf.files import netcdf, openfoam, point_tables, vtk
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt")
+
+
+class Format(Protocol):
+    def read(self, path: Path, copies: int = 1) -> xr.Dataset:
+        """The values as they are stored. `copies` is the number of files like this one that must fit."""
+
+    def rewrite(self, path: Path, changes: Mapping[str, xr.Variable]) -> None:
+        """Replace these variables in place, and leave all else as it is."""
+
+
+def format_of(path: Path) -> Format:
+    if path.is_dir():
+        return openfoam
+    try:
+        with path.open("rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if magic.startswith((b"CDF", b"\x89HDF")):
+        return netcdf
+    suffix = path.suffix.lower()
+    return vtk if suffix in vtk.SUFFIXES else point_tables if suffix in TABLE_SUFFIXES else netcdf

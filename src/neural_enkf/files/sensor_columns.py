@@ -1,0 +1,108 @@
+"""Tables with a time column and a column per sensor, as loggers and OpenFOAM's probes write them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from neural_enkf.errors import InputError
+from neural_enkf.files.limits import MOST_TABLE_BYTES
+from neural_enkf.files.tables import EMPTY, Table, column_name, parse_table, read_table
+from neural_enkf.files.text import read_text
+
+TIME_COLUMN = re.compile(r"(t|time|timestamp|date|date.?time)( ?[(\[].*[)\]]|_s|_utc)?")
+PROBE = re.compile(r"# *Probe +(\d+) +\(")
+
+
+def read_observations(path: Path, sensors: Path | None) -> tuple[Table, Table | None]:
+    """A table in either form, with its list of sensors if it has a column for each."""
+    if sensors is None:
+        return read_table(path), None
+    listed = read_table(sensors, ("name", "variable", "sigma"), "it needs name,x[,y[,z]],variable,sigma")
+    return _read_columns(path, listed), listed
+
+
+def _names(sensors: Table) -> list[str]:
+    names = [column_name(name) for name in sensors.texts("name")]
+    sensors.refuse(pd.Series(names).duplicated().to_numpy(), "name", "is given twice")
+    if not names:
+        raise InputError(f"{sensors.source}: lists no sensor")
+    return names
+
+
+def _read_columns(path: Path, sensors: Table) -> Table:
+    lines, names = read_text(path, MOST_TABLE_BYTES).split("\n"), _names(sensors)
+    if PROBE.match(lines[0]):
+        lines = _probes_as_columns(lines, names)
+    table = parse_table(path, lines, names, f"each name in {sensors.source} must head a column")
+    # Loggers put units and the like under the header.
+    worded = [
+        all(cell.lower() in EMPTY or not re.match(r"[-+(]?\.?\d", cell) for cell in row)
+        for row in table.cells.head(3).to_numpy()
+    ]
+    keep = np.ones(len(table.cells), bool)
+    keep[: len(worded)] = ~np.logical_and.accumulate(worded)
+    return table.where(keep)
+
+
+def _probes_as_columns(lines: list[str], names: list[str]) -> list[str]:
+    """The probe 3 is the sensor whose name ends in that number. The lines keep their numbers."""
+    by_number = {int(number[0]): name for name in names if (number := re.search(r"\d+$", name))}
+    probes = [int(probe[1]) for line in lines if (probe := PROBE.match(line))]
+    header = ";".join(["time", *(by_number.get(probe, str(probe)) for probe in probes)])
+    rows = (
+        "" if line.startswith("#") else ";".join(re.findall(r"\([^)]*\)|\S+", line)) for line in lines[1:]
+    )
+    return [header, *rows]
+
+
+def with_time_column(table: Table) -> Table:
+    found = [name for name in table.cells.columns if TIME_COLUMN.fullmatch(name)]
+    if {"date", "time"} <= set(found):
+        stamps = [
+            f"{date} {time}" for date, time in zip(table.texts("date"), table.texts("time"), strict=True)
+        ]
+        cells = table.cells.drop(columns="date").assign(time=stamps)
+    elif found:
+        cells = table.cells if "time" in found else table.cells.rename(columns={found[0]: "time"})
+    elif len(table.cells) > 1:
+        raise InputError(f"{table.source}: has several rows, and no column named time")
+    else:
+        return table
+    return Table(cells, table.source, table.row_word, table.decimal_comma)
+
+
+def unlisted_columns(table: Table, sensors: Table) -> list[str]:
+    return [name for name in table.cells.columns if name and name not in (*_names(sensors), "time")]
+
+
+def as_rows(table: Table, sensors: Table) -> Table:
+    """A row per reading, with its sensor's columns."""
+    names, listed = _names(sensors), sensors.cells.drop(columns=["value", "time"], errors="ignore")
+    if sensors.decimal_comma:
+        listed = listed.map(lambda cell: re.sub(r"^(\W?\d*),(\d)", r"\1.\2", cell))
+    values = np.transpose(
+        [_readings(table, *sensor) for sensor in zip(names, sensors.texts("variable"), strict=True)]
+    )
+    rows = listed.iloc[np.tile(np.arange(len(names)), len(table.cells))].assign(value=values.ravel())
+    rows.index = pd.Index(
+        [
+            f"{line}, sensor {name} ({sensors.place(i)})"
+            for line in table.cells.index
+            for i, name in enumerate(sensors.texts("name"))
+        ]
+    )
+    return Table(rows, table.source, table.row_word)
+
+
+def _readings(table: Table, name: str, variable: str) -> np.ndarray:
+    """Of a vector such as (1 0 0), the component that the variable's name ends in."""
+    if not any(cell.startswith("(") for cell in table.texts(name)):
+        return table.numbers(name)
+    suffix = re.search(r"([xyz012])\]?$", variable.lower())
+    vectors = [cell.strip("()").split() for cell in table.texts(name)]
+    if not suffix or any(len(vector) != 3 for vector in vectors):
+        raise InputError(f"{table.place(0)}: {name} is a vector; name a component, such as {variable}[0]")
+    cells = table.cells.assign(**{name: [vector["xyz012".index(suffix[1]) % 3] for vector in vectors]})
+    return Table(cells, table.source, table.row_word).numbers(name)

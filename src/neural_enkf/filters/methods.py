@@ -1,0 +1,48 @@
+"""The methods by name, from the block `methods` of config.yaml."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from neural_enkf.errors import InputError
+from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
+from neural_enkf.filters.settings import Method
+
+DEFAULT, NEURAL = "morphing", "tempered"
+NETWORK_KEYS = ("network", "training", "network_per_variable", "keep_residual")
+
+
+class Methods:
+    """`source` names the blocks in messages."""
+
+    def __init__(self, blocks: Mapping[str, Mapping[str, Any]], source: Path) -> None:
+        self.blocks, self.source = blocks, source
+
+    @classmethod
+    def shipped(cls) -> "Methods":
+        return cls(read_yaml(SHIPPED / "config.yaml")["methods"], SHIPPED / "config.yaml")
+
+    def _settings(self, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
+        settings = dict(self.blocks[name])
+        if (base := settings.pop("based_on", None)) is None:
+            return settings
+        place = f"{self.source}: methods.{name}.based_on"
+        choose(place, "method", base, self.blocks)
+        if base in (name, *heirs):
+            raise InputError(f"{place}: '{base}' leads back to '{name}'")
+        return merge(self._settings(base, (*heirs, name)), settings)
+
+    def __getitem__(self, name: str) -> Method:
+        choose("method", "method", name, self.blocks)
+        return validate(Method, self._settings(name), self.source, "methods", name)
+
+    def resolve(self, name: str | None, settings: Mapping[str, Any]) -> tuple[str, Method]:
+        """With no name, it is the neural filter if something was changed that only that would heed."""
+        if name is None:
+            shipped = Methods.shipped()
+            tuned = self[NEURAL] != shipped[NEURAL] and self[DEFAULT] == shipped[DEFAULT]
+            neural = settings.get("representation") == "network" or any(
+                key in settings for key in NETWORK_KEYS
+            )
+            name = NEURAL if neural or tuned else DEFAULT
+        return name, validate(Method, merge(self[name].model_dump(), dict(settings)), "settings")
