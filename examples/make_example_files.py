@@ -1,13 +1,24 @@
 """Write forecast.nc and observations.csv beside this script: the dam break, in metres."""
 
+import contextlib
+import runpy
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from cycle_with_pyro import GAUGES, MEMBERS, X, advance, dam
 
 LENGTH, DEPTH = 2000.0, 10.0  # metres
+MEMBERS, GAUGES = 30, (np.arange(12) + 0.5) / 12
+SOLVER = runpy.run_path(str(Path(__file__).parent / "pyro/template/dam.py"))
+X, dam = SOLVER["X"], SOLVER["dam"]
+
+
+def advance(state: xr.Dataset) -> xr.Dataset:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # pyro leaves a file behind
+        return SOLVER["advance"](state, 0.06)
+
 
 random = np.random.default_rng(1)
 members = [

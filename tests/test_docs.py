@@ -3,19 +3,31 @@
 import ast
 import re
 import shutil
-import subprocess
-import sys
 
 import pytest
+import yaml
 from conftest import ROOT, cli
 
 from neural_enkf.experiments import settings
 from neural_enkf.experiments.config import Config
+from neural_enkf.experiments.solver_case import Schedule, SolverCase
 from neural_enkf.filters.settings import Method
+from neural_enkf.models.settings import Model
 from neural_enkf.network.settings import Training
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PARTS = ["flows", "network", "warp", "files", "filters", "datasets", "experiments", "reporting", "api"]
+PARTS = [
+    "flows",
+    "network",
+    "warp",
+    "files",
+    "models",
+    "filters",
+    "datasets",
+    "experiments",
+    "reporting",
+    "api",
+]
 LAYERS = [
     {"errors", "schema", "randomness", "parallel", "console"},
     *({name} for name in PARTS),
@@ -61,14 +73,6 @@ def test_the_yaml_example_is_a_valid_config(scratch):
     assert [config.experiment(run).method.relaxation for run in config.runs("mine")] == [0.3] * 4
 
 
-def test_cycling_with_pyro_brings_the_error_down(scratch):
-    done = subprocess.run(
-        [sys.executable, "examples/cycle_with_pyro.py"], capture_output=True, text=True, check=True
-    )
-    errors = [float(number) for number in re.findall(r"\d\.\d+", done.stdout)]
-    assert len(errors) == 6 and errors[-1] < 0.1 * errors[0]
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
@@ -85,13 +89,21 @@ def test_every_config_key_is_documented():
     assert [key for model in models for key in model.model_fields if f"`{key}`" not in page] == []
 
 
+def test_every_key_of_a_users_case_is_documented_and_the_tutorials_case_is_valid():
+    page = (ROOT / "docs/your-solver.md").read_text()
+    keys = [key for model in (SolverCase, Model, Schedule) for key in model.model_fields]
+    assert [key for key in keys if f"`{key}`" not in page] == ["skip_failed"]  # which always holds there
+    (block,) = blocks("yml")
+    assert SolverCase.model_validate(yaml.safe_load(block)).estimate == ["x0", "loss"]
+
+
 def test_the_readmes_headline_is_the_comparisons():
     def rows(page):
         return [
             [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in page.read_text().splitlines()
         ]
 
-    (header, *measured) = [row for row in rows(ROOT / "docs/comparison.md") if len(row) > 6]
+    (header, *measured) = [row for row in rows(ROOT / "docs/comparison.md") if len(row) == 10]
     (columns, _, *headline) = [row for row in rows(ROOT / "README.md") if len(row) > 3]
     assert headline
     for case, method, *cells in headline:

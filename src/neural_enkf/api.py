@@ -110,8 +110,8 @@ def analyse(
     chosen = Methods.shipped().resolve(method, settings or {})
     outcome = analyse_forecast(Forecast(forecast), measurements, options, *chosen, context, troubles.append)
     memory._cycle += 1
-    if outcome.weights is not None:
-        memory._weights = outcome.weights
+    if outcome.report.weights is not None:
+        memory._weights = outcome.report.weights
     for trouble in troubles:
         warnings.warn(trouble, stacklevel=2)
     if report:

@@ -17,7 +17,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Method = Annotated[str, typer.Option(help="A method of config.yaml, such as morphing, tempered or chain.")]
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, metavar="N", show_default=False, help="Seeds every random draw.")
 ]
@@ -32,22 +31,32 @@ def run(
     case: Annotated[str, typer.Argument(help="A shipped case, such as sod or building, or a YAML file.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for states.nc and metrics.csv.")],
     variant: Annotated[str, typer.Option(help="baseline, A1, A2, B1, B2, C1 or C2.")] = "baseline",
-    method: Method = "chain",
+    method: Annotated[
+        str | None, typer.Option(help="A method of config.yaml. [default: chain; morphing for your solver]")
+    ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
     config: ConfigFile = None,
 ) -> None:
-    """Run one twin experiment. After an interruption, the same command resumes it."""
+    """Run a case, built in or with your solver. After an interruption, the same command resumes it."""
     with command():
         from neural_enkf.experiments.config import Config, Run
+        from neural_enkf.experiments.solver_case import SolverCase
+        from neural_enkf.filters.methods import DEFAULT
 
-        experiment = Config.with_file(config).experiment(Run(case, variant, method, seed))
+        cases = Config.with_file(config)
+        method = method or (DEFAULT if isinstance(cases.any_case(case), SolverCase) else "chain")
+        experiment = cases.any_experiment(Run(case, variant, method, seed))
         if any(path.is_file() for path in (output, *output.parents)):
             raise InputError(f"{output}: the output must be a folder, and a file is in its way")
         from neural_enkf.experiments.run import run_experiment
 
-        with progress_bar(f"{experiment.case_name}, {method}", experiment.case.cycles) as advance:
+        with progress_bar(f"{experiment.case_name}, {method}", 1) as advance:
             run_experiment(experiment, output, threads, advance)
+        if isinstance(experiment.case, SolverCase) or experiment.case.estimate:
+            from neural_enkf.reporting.run_report import report_run
+
+            print(report_run(output))
 
 
 def _text(help_text: str, metavar: str = "NAMES") -> Any:

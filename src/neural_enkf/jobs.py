@@ -13,8 +13,8 @@ import typer
 
 from neural_enkf.console import command
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.config import Config, Run, experiment_from
+from neural_enkf.experiments.results import AnyResult, Result
 from neural_enkf.experiments.settings import Experiment
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.files.atomic import write_text
@@ -39,7 +39,12 @@ def _fill(template: Path, output: Path, **tables: str) -> None:
 def run(settings: str, folder: Path, threads: int = 1) -> None:
     from neural_enkf.experiments.run import run_experiment
 
-    run_experiment(Experiment.model_validate_json(settings), folder, threads)
+    experiment = experiment_from(settings)
+    run_experiment(experiment, folder, threads)
+    if not isinstance(experiment, Experiment) or experiment.case.estimate:
+        from neural_enkf.reporting.run_report import report_run
+
+        print(report_run(folder))
 
 
 @app.command()
@@ -76,7 +81,8 @@ def tables(changes: str, networks: Path, variants: Path) -> None:
 def summary(changes: str, output: Path) -> None:
     from neural_enkf.reporting.tables import summarise
 
-    write_text(output, summarise(_results(_config(changes))).to_csv(index=False, float_format="%.4g"))
+    results = (AnyResult(run.folder) for run in _config(changes).runs())
+    write_text(output, summarise(results).to_csv(index=False, float_format="%.4g"))
 
 
 @app.command()

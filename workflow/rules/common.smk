@@ -8,7 +8,8 @@ from pathlib import Path
 
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.fingerprint import SCIENCE, code_fingerprint
+from neural_enkf.experiments.fingerprint import SCIENCE, SOLVER_SCIENCE, code_fingerprint
+from neural_enkf.experiments.solver_case import SolverCase
 from neural_enkf.reporting.catalogue import COMPARED, FIGURES, PAPER
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
@@ -92,12 +93,18 @@ def runs_of(target):
 def own_run(case):
     """The paper's filter, unless the matrix runs this case with other methods alone."""
     methods = [run.method for run in CONFIG.runs() if run.case == case]
-    return Run(case) if not methods or "chain" in methods else Run(case, method=methods[0])
+    methods = methods or ["morphing" if isinstance(CONFIG.any_case(case), SolverCase) else "chain"]
+    return Run(case) if "chain" in methods else Run(case, method=methods[0])
 
 
 def run_settings(wildcards):
     run = Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
-    return CONFIG.experiment(run).model_dump_json()
+    return CONFIG.any_experiment(run).model_dump_json()
+
+
+def run_code(wildcards):
+    own_solver = isinstance(CONFIG.any_case(wildcards.case), SolverCase)
+    return code_fingerprint(*(SOLVER_SCIENCE if own_solver else SCIENCE))
 
 
 def posterior_settings(wildcards):

@@ -8,7 +8,7 @@ rule run_experiment:
     params:
         # These two decide a rerun, so another case's settings or a figure's code do not.
         settings=run_settings,
-        code=code_fingerprint(*SCIENCE),
+        code=run_code,
         folder=subpath(output.states, parent=True),
     threads: 1
     conda:

@@ -1,6 +1,6 @@
 """The one door for a user's ensemble: the library and the command both come through here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
+from neural_enkf.filters.representations import Report
 from neural_enkf.filters.settings import Method
 from neural_enkf.parallel import serial_blas
 
@@ -39,7 +40,9 @@ class Outcome:
     problem: Problem
     sensors: Sensors
     fields: np.ndarray  # the analysis of `problem.ensemble`
-    weights: np.ndarray | None
+    left_out: np.ndarray  # of the sensors
+    report: Report
+    extra: np.ndarray | None
 
 
 def analyse_forecast(
@@ -54,7 +57,30 @@ def analyse_forecast(
     places = None if measurements.operator else measurements.sensors or measurements.table
     problem = Problem(forecast, places, options, warn)
     table, now, time = _current_rows(measurements, problem, warn)
-    sensors = problem.sensors(table, now, measurements.operator, warn)
+    return analyse_problem(
+        problem, table, method_name, method, context, warn, None, now, time, measurements.operator
+    )
+
+
+def analyse_problem(
+    problem: Problem,
+    table: Table,
+    method_name: str,
+    method: Method,
+    context: Context,
+    warn: Warn,
+    extra: np.ndarray | None = None,
+    now: np.ndarray | None = None,
+    time: str | None = None,
+    operator: UserOperator | None = None,
+) -> Outcome:
+    """`extra` are further numbers (sound member, any) to update, and `now` the table's rows to use."""
+    now, options, source = (
+        np.ones(len(table.cells), bool) if now is None else now,
+        problem.options,
+        problem.layout.source,
+    )
+    sensors = problem.sensors(table, now, operator, warn)
     state, bounds, members = problem.state, problem.bounds, problem.members
     verdicts = screen(state, bounds, sensors, warn)
     observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
@@ -77,26 +103,27 @@ def analyse_forecast(
     if unasked := [
         name for name in summary.not_analysed if not (options.variables and name in problem.layout.grids)
     ]:
-        warn(
-            f"{forecast.source}: these differ between the members, and are not analysed: {', '.join(unasked)}"
-        )
+        warn(f"{source}: these differ between the members, and are not analysed: {', '.join(unasked)}")
 
-    dataset, fields, changed, weights = forecast.dataset, state.values, [], None
+    dataset, fields, changed, report = problem.layout.dataset, state.values, [], Report()
     if not observations.values.size:
         warn(f"{table.source}: no usable observation, so the analysis equals the forecast")
     elif not state.varies.any():
-        warn(f"{forecast.source}: the members are identical, so the analysis equals the forecast")
+        warn(f"{source}: the members are identical, so the analysis equals the forecast")
     elif method.update != "none":
+        columns = [part for part in (problem.ensemble.parameters, extra) if part is not None]
+        ensemble = replace(problem.ensemble, parameters=np.hstack(columns) if columns else None)
         with serial_blas():
-            analysis = assimilate(problem.ensemble, observations, method, context)
-        fields, weights = analysis.fields, analysis.report.weights
+            analysis = assimilate(ensemble, observations, method, context)
+        fields, report = analysis.fields, analysis.report
         if not np.abs(fields).max() < np.finfo(np.float32).max:
             raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
         bounds.impose(fields, method.warp, warn)
         changes = problem.changes(fields)
         dataset, changed = problem.dataset_with(changes), sorted({field.variable for field in changes})
-        if (parameters := analysis.report.parameters) is not None:
-            dataset = dataset.assign(problem.parameters.updated(parameters))
+        if report.parameters is not None:
+            own, extra = np.split(report.parameters, [len(problem.parameters.variables)], axis=1)
+            dataset = dataset.assign(problem.parameters.updated(own))
             changed += problem.parameters.variables
         _tell_of(analysis, problem, summary, warn)
 
@@ -109,7 +136,7 @@ def analyse_forecast(
         summary.misfit = misfit(state.values, observations), misfit(fields, observations)
         if changed:
             judge(*summary.misfit, warn)
-    return Outcome(dataset, changed, summary, problem, sensors, fields, weights)
+    return Outcome(dataset, changed, summary, problem, sensors, fields, verdicts.left_out, report, extra)
 
 
 def _current_rows(

@@ -28,9 +28,17 @@ AIR = 1.4
 class Problem:
     """`places` has the sensors' variables and columns, and is None with an operator of the user's."""
 
-    def __init__(self, forecast: Forecast, places: Table | None, options: StateOptions, warn: Warn) -> None:
+    def __init__(
+        self,
+        forecast: Forecast,
+        places: Table | None,
+        options: StateOptions,
+        warn: Warn,
+        one_time: bool = True,
+    ) -> None:
         dataset, source = forecast.dataset, forecast.source
-        self.members = members = Members(forecast)
+        self.members, self.options = Members(forecast), options
+        members = self.members
         observed = list(dict.fromkeys(places.texts("variable"))) if places else []
         wanted = options.variables and [*options.variables, *options.conserved]
         columns = list(places.cells.columns) if places else None
@@ -43,7 +51,7 @@ class Problem:
             columns,
             options.periodic,
         )
-        self.time = members.common_time(member_times(dataset, members.dimension))
+        self.time = members.common_time(member_times(dataset, members.dimension)) if one_time else None
         self.parameters = Parameters(dataset, options.parameters, members)
 
         fields = read_fields(self.layout)

@@ -21,6 +21,20 @@ class Verdicts(NamedTuple):
     repeated: np.ndarray
 
 
+def impossible(
+    bounds: Bounds, variables: np.ndarray, written: np.ndarray, values: np.ndarray, sigma: np.ndarray
+) -> np.ndarray:
+    """`written` are the values before their units were converted."""
+    beyond = np.maximum(bounds.low[variables] - values, values - bounds.high[variables])
+    least, most = np.reshape([bounds.state.fields[index].limits for index in variables], (-1, 2)).T
+    positive = bounds.positive[variables]
+    out_of_range = (
+        np.maximum(np.where(positive, np.maximum(least, 0), least) - values, values - most) > SUSPECT * sigma
+    )
+    marked = is_marker(written) & ((beyond > 3 * sigma) | ((written < 0) & (beyond > 0)))
+    return out_of_range | marked | ((values == 0) & positive & (beyond > SUSPECT * sigma))
+
+
 def screen(state: State, bounds: Bounds, sensors: Sensors, warn: Warn) -> Verdicts:
     """A surprise is often a shock that no member has there, and is the most useful observation of all.
 
@@ -32,13 +46,10 @@ def screen(state: State, bounds: Bounds, sensors: Sensors, warn: Warn) -> Verdic
     wild, repeated = np.abs(written) > 1e29, np.zeros(innovations.size, bool)
     if (variables := sensors.variables) is not None:
         low, high = bounds.low[variables], bounds.high[variables]
-        beyond = np.maximum(low - seen.values, seen.values - high)
-        least, most = np.reshape([state.fields[index].limits for index in variables], (-1, 2)).T
-        least = np.where(bounds.positive[variables], np.maximum(least, 0), least)
-        wild = (np.abs(innovations) > SUSPECT) & (beyond > 2 * (high - low))
-        wild |= np.maximum(least - seen.values, seen.values - most) > SUSPECT * seen.sigma
-        wild |= is_marker(written) & ((beyond > 3 * seen.sigma) | ((written < 0) & (beyond > 0)))
-        wild |= (seen.values == 0) & bounds.positive[variables] & (beyond > SUSPECT * seen.sigma)
+        far = np.maximum(low - seen.values, seen.values - high) > 2 * (high - low)
+        wild |= (far & (np.abs(innovations) > SUSPECT)) | impossible(
+            bounds, variables, written, seen.values, seen.sigma
+        )
         assert seen.positions is not None
         repeated = (
             pd.DataFrame(np.c_[variables, seen.positions.T, seen.values, seen.sigma]).duplicated().to_numpy()

@@ -11,7 +11,7 @@ from neural_enkf.datasets.fields import Field
 from neural_enkf.datasets.interpolation import interpolation
 from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.datasets.state import State
-from neural_enkf.errors import InputError
+from neural_enkf.errors import InputError, OutsideError
 from neural_enkf.files.conventions import plain_name
 from neural_enkf.files.tables import EMPTY, Table
 from neural_enkf.files.units import conversion
@@ -39,7 +39,7 @@ def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Sensors:
     variables = _variables(table, state.fields, layout.source)
-    values, sigma = _in_the_fields_units(table, [state.fields[index] for index in variables], warn)
+    values, sigma = in_fields_units(table, [state.fields[index] for index in variables], warn)
     parts = {}
     for index in np.unique(variables):
         parts[index] = _stencils(table.where(variables == index), layout, state, index)
@@ -87,7 +87,7 @@ def _variables(table: Table, fields: Sequence[Field], source: str) -> np.ndarray
     return found
 
 
-def _in_the_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
+def in_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
     values, sigma = (numbers.copy() for numbers in readings(table))
     column = next((name for name in ("unit", "units") if name in table.cells.columns), None)
     if column is None:
@@ -164,7 +164,7 @@ def _stencils(table: Table, layout: Layout, state: State, index: int) -> tuple[n
         f"{site.names[axis]} runs from {at.min():.9g} to {at.max():.9g}"
         for axis, at in site.positions.items()
     )
-    table.refuse(outside, column, f"places the sensor outside the domain, where {ranges}")
+    table.refuse(outside, column, f"places the sensor outside the domain, where {ranges}", OutsideError)
     table.refuse(
         np.abs(weights).sum(axis=1) == 0,
         column,

@@ -29,22 +29,24 @@ class Checkpoints:
         with atomic_path(self._path(cycle)) as partial:
             np.savez(partial, label=self._label(cycle), allow_pickle=False, **record)
 
-    def load(self) -> list[Record]:
-        """The records of the first cycles, up to the first that is missing or cannot be used."""
-        records: list[Record] = []
-        while (path := self._path(len(records) + 1)).exists():
+    def read(self, cycle: int) -> Record:
+        with self._path(cycle).open("rb") as file:
+            return dict(np.load(file))  # the archive's checksums are verified as it is read
+
+    def usable(self) -> int:
+        """The number of first cycles, up to the first that is missing or cannot be used."""
+        done = 0
+        while (path := self._path(done + 1)).exists():
             try:
-                with path.open("rb") as file:
-                    record = dict(np.load(file))  # the archive's checksums are verified as it is read
-                label = str(record.pop("label"))
+                label = str(self.read(done + 1)["label"])
             except Exception:  # damage can surface as almost any error of zipfile's or numpy's
                 self._set_aside(path, "is damaged")
                 break
-            if label != self._label(len(records) + 1):
+            if label != self._label(done + 1):
                 self._set_aside(path, "comes from other settings or other code")
                 break
-            records.append(record)
-        return records
+            done += 1
+        return done
 
     def _set_aside(self, first: Path, cause: str) -> None:
         folders = (self.folder.with_name(f"checkpoints-set-aside-{n}") for n in count(1))

@@ -1,5 +1,6 @@
 """config.yaml and the case files beside it, resolved into experiments."""
 
+import json
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -8,12 +9,27 @@ from pydantic import Field
 
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.settings import Case, Experiment, Variant
+from neural_enkf.experiments.solver_case import SolverCase, SolverExperiment
 from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
 from neural_enkf.filters.methods import Methods
 from neural_enkf.filters.settings import Method
 from neural_enkf.schema import Settings, Whole
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][\w.-]*$")]  # names become folders
+
+
+AnyExperiment = Experiment | SolverExperiment
+BASELINE = "none"  # the method, and the folder within a run's that holds its run
+
+
+def experiment_from(text: str) -> AnyExperiment:
+    kind = SolverExperiment if "model" in json.loads(text)["case"] else Experiment
+    return kind.model_validate_json(text)
+
+
+def without_assimilation(experiment: AnyExperiment) -> AnyExperiment:
+    method = Method(representation="identity", update="none")
+    return experiment.model_copy(update={"method_name": BASELINE, "method": method})
 
 
 class Run(NamedTuple):
@@ -37,6 +53,7 @@ class Block(Settings):
 class ConfigFile(Settings):
     methods: dict[Name, dict[str, Any]]
     variants: dict[Name, Variant]
+    cases: dict[Name, Path] = Field(default_factory=dict)
     matrix: dict[Name, list[Block]]
 
 
@@ -50,7 +67,8 @@ class Config:
         self.file = validate(ConfigFile, merge(read_yaml(folder / "config.yaml"), changes or {}), self.source)
         self.methods = Methods(self.file.methods, self.source)
         self.case_files = {path.stem: path for path in sorted((folder / "cases").glob("*.y*ml"))}
-        self._cases: dict[Path, Case] = {}
+        self.case_files |= {name: (source or Path()).parent / path for name, path in self.file.cases.items()}
+        self._cases: dict[Path, Case | SolverCase] = {}
         for name in self.file.methods:
             self.method(name)
 
@@ -70,23 +88,52 @@ class Config:
         return self.case_files[name]
 
     def case(self, name: str) -> Case:
+        if not isinstance(case := self.any_case(name), Case):
+            raise InputError(
+                f"{self.case_file(name)}: has a model of its own, and this needs a built-in flow"
+            )
+        return case
+
+    def any_case(self, name: str) -> Case | SolverCase:
         """`name` is a shipped case or a YAML file."""
         path = self.case_file(name)
         if path not in self._cases:
-            case = validate(Case, read_yaml(path), path)
+            case: Case | SolverCase
+            if "model" in (content := read_yaml(path)):
+                case = validate(SolverCase, content, path)
+                case.check(path)
+            else:
+                case = validate(Case, content, path)
             for method in case.methods:
                 choose(f"{path}: methods", "method", method, self.file.methods)
                 self._method_in(case, path, method)
             self._cases[path] = case
         return self._cases[path]
 
-    def _method_in(self, case: Case, path: Path, name: str) -> Method:
+    def _method_in(self, case: Case | SolverCase, path: Path, name: str) -> Method:
         settings = self.method(name).model_dump()
-        settings["network"] = settings["network"] or case.network.model_dump()
+        if isinstance(case, Case):
+            settings["network"] = settings["network"] or case.network.model_dump()
         return validate(Method, merge(settings, case.methods.get(name, {})), path, "methods", name)
 
     def variants_of(self, case: str) -> list[str]:
-        return [name for name, variant in self.file.variants.items() if self.case(case).has(variant)]
+        return [name for name, variant in self.file.variants.items() if self.any_case(case).has(variant)]
+
+    def any_experiment(self, run: Run) -> AnyExperiment:
+        case, path = self.any_case(run.case), self.case_file(run.case)
+        if isinstance(case, Case):
+            return self.experiment(run)
+        choose(path, "variant", run.variant, self.variants_of(run.case))
+        return SolverExperiment(
+            case_name=run.case if run.case in self.case_files else path.stem,
+            variant=run.variant,
+            method_name=run.method,
+            seed=run.seed,
+            case=case.model_copy(update={"methods": {}}),
+            method=self._method_in(case, path, run.method),
+            source=path.absolute(),
+            inputs=case.digest(path.parent),
+        )
 
     def experiment(self, run: Run) -> Experiment:
         case, path = self.case(run.case), self.case_file(run.case)
@@ -97,7 +144,7 @@ class Config:
         except ValueError as error:
             raise InputError(f"{source}: observations.sensors: {error}") from None
         return Experiment(
-            case_name=path.stem,
+            case_name=run.case if run.case in self.case_files else path.stem,
             variant=run.variant,
             method_name=run.method,
             seed=run.seed,
@@ -123,6 +170,6 @@ class Config:
     def check(self) -> None:
         """Find every mistake now, so that none waits inside a job."""
         for name in self.case_files:
-            self.case(name)
+            self.any_case(name)
         for run in {run._replace(seed=0) for run in self.runs()}:
-            self.experiment(run)
+            self.any_experiment(run)

@@ -4,7 +4,9 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-from neural_enkf.experiments.settings import Experiment
+from pydantic import BaseModel
+
+from neural_enkf.models.settings import PATIENCE
 
 PACKAGE = Path(__file__).parents[1]
 SCIENCE = (
@@ -12,6 +14,7 @@ SCIENCE = (
     "randomness.py",
     "parallel.py",
 )
+SOLVER_SCIENCE = (*SCIENCE, *(f"{part}/*.py" for part in ("files", "datasets", "models")))
 
 
 @cache
@@ -22,7 +25,9 @@ def code_fingerprint(*patterns: str) -> str:
     return digest.hexdigest()[:16]
 
 
-def run_fingerprint(experiment: Experiment) -> str:
-    return hashlib.sha256((experiment.model_dump_json() + code_fingerprint(*SCIENCE)).encode()).hexdigest()[
-        :16
-    ]
+def run_fingerprint(experiment: BaseModel) -> str:
+    settings = experiment.model_dump_json(
+        exclude={"source": True, "case": {"model": PATIENCE, "baseline": True}}
+    )
+    parts = SOLVER_SCIENCE if hasattr(experiment, "source") else SCIENCE
+    return hashlib.sha256((settings + code_fingerprint(*parts)).encode()).hexdigest()[:16]

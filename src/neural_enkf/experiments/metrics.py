@@ -41,3 +41,10 @@ def rank_histogram(members: np.ndarray, truth: np.ndarray, random: np.random.Gen
     members, truth = _in_fluid(members, truth)
     ranks = (members < truth).sum(axis=0) + random.integers((members == truth).sum(axis=0) + 1)
     return np.bincount(ranks.ravel(), minlength=len(members) + 1)
+
+
+def sensor_scores(predicted: np.ndarray, measured: np.ndarray) -> list[float]:
+    """Of the members' readings (member, sensor), where NaN marks a gap. They have no roughness."""
+    if np.isnan(measured).all():
+        return [np.nan] * len(SCORES)
+    return [*scores(predicted, measured)[:-1], np.nan]

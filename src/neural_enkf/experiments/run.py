@@ -1,20 +1,24 @@
-"""A whole twin experiment, from its settings to its folder."""
+"""The one loop, for built-in flows and users' solvers: from a run's settings to its folder."""
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
-from neural_enkf.errors import DivergenceError
+from neural_enkf.errors import DivergenceError, InputError, SolverError
 from neural_enkf.experiments.checkpoints import Checkpoints
-from neural_enkf.experiments.cycle import Record, nonphysical, run_cycle
+from neural_enkf.experiments.config import BASELINE, AnyExperiment, without_assimilation
+from neural_enkf.experiments.cycle import Cycles, Record
 from neural_enkf.experiments.fingerprint import run_fingerprint
 from neural_enkf.experiments.settings import Experiment
-from neural_enkf.experiments.twin import Twin
+from neural_enkf.experiments.solver_case import SolverExperiment
+from neural_enkf.experiments.twin_cycles import TwinCycles
 from neural_enkf.filters.innovations import COLLAPSE_WARNING
 from neural_enkf.parallel import Errands, serial_blas
 
@@ -22,64 +26,118 @@ log = logging.getLogger(__name__)
 
 
 def run_experiment(
-    experiment: Experiment,
+    experiment: AnyExperiment,
     folder: Path,
     threads: int = 1,
-    on_progress: Callable[[float], None] = lambda cycles: None,
+    on_progress: Callable[[float], None] = lambda share: None,
 ) -> None:
-    """`on_progress` hears how many more cycles, or parts of one, are done."""
-    case, twin = experiment.case, Twin(experiment.case, experiment.seed)
-    checkpoints = Checkpoints(folder, run_fingerprint(experiment))
-    records = checkpoints.load()
-    if records:
-        log.info("resuming after cycle %d", len(records))
-        on_progress(len(records))
+    """`on_progress` hears what further share of the run is done."""
+    if isinstance(experiment, Experiment):
+        _run(experiment, TwinCycles(experiment, threads), folder, threads, on_progress)
+        return
+    from neural_enkf.experiments.solver_cycles import SolverCycles
 
-    truths = twin.truths()
-    members = twin.initial_states(twin.draw_parameters(case.members))
-    initial = {"states": members[None].astype(np.float32), "truth": next(truths).astype(np.float32)}
-    outcome: dict[str, Any] = {"status": "complete"}
+    cycles = SolverCycles(experiment, folder, threads)
+    with _alone_in(folder):
+        _run(
+            experiment,
+            cycles,
+            folder,
+            threads,
+            on_progress,
+            lambda: _run_baseline(experiment, folder, threads),
+        )
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Two runs would write into the same members' folders."""
+    (folder / "logs").mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / "logs/lock")
+    try:
+        with suppress(NotImplementedError):  # a file system without locks
+            lock.acquire(timeout=1)
+    except Timeout:
+        raise InputError(f"{folder}: another run is writing to it") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _run_baseline(experiment: SolverExperiment, folder: Path, threads: int) -> None:
+    case = experiment.case
+    if experiment.method.update != "none" and (
+        case.truth is None if case.baseline is None else case.baseline
+    ):
+        log.info("the same members without assimilation, to compare with")
+        try:
+            run_experiment(without_assimilation(experiment), folder / BASELINE, threads)
+        except SolverError as error:
+            log.warning("the run without assimilation stopped: %s", error)
+
+
+def _run(
+    experiment: AnyExperiment,
+    cycles: Cycles,
+    folder: Path,
+    threads: int,
+    on_progress: Callable[[float], None],
+    before_clearing: Callable[[], None] = lambda: None,
+) -> None:
+    checkpoints, count = Checkpoints(folder, run_fingerprint(experiment)), len(cycles.times)
+    if done := cycles.resume(checkpoints.usable()):
+        log.info("resuming after cycle %d", done)
+        on_progress(done / count)
+
+    last = checkpoints.read(done) if done else cycles.start()
+    cause, fatal = cycles.fault(last) if done else None, done
     with serial_blas(), Errands(threads) as errands:
-        for cycle, truth in enumerate(truths, start=1):
+        while done < count and not cause:
+            began, fatal = time.perf_counter(), done + 1
             try:
-                if cycle > len(records):
-                    began = time.perf_counter()
-                    last = records[-1] if records else initial
-                    record = run_cycle(experiment, twin, cycle, last, truth, threads, on_progress)
-                    records.append(record | {"seconds": np.array(time.perf_counter() - began)})
-                    errands.do(checkpoints.save, cycle, records[-1])
-                    errands.do(import_module, "neural_enkf.experiments.results")
-                    on_progress(0 if "fit_loss" in record else 1)
-                    _log_cycle(experiment, cycle, record)
-                cause = nonphysical(case, records[cycle - 1]["states"][-1])
+                last = cycles.advance(done + 1, last, lambda share: on_progress(share / count))
             except DivergenceError as error:
-                if not records:  # no filter has acted yet, so the settings are at fault
+                if not done:  # no filter has acted yet, so the settings are at fault
                     raise
                 cause = str(error)
-            if cause:
-                outcome = {"status": "diverged", "diverged_cycle": cycle, "diverged_cause": cause}
-                log.warning("diverged in cycle %d: %s", cycle, cause)
                 break
+            done += 1
+            last["seconds"] = np.array(time.perf_counter() - began)
+            errands.do(checkpoints.save, done, last)
+            errands.do(cycles.saved, done)
+            errands.do(import_module, "neural_enkf.experiments.results")
+            on_progress(0 if "analysis_weights" in last else 1 / count)
+            _log_cycle(f"cycle {done}", count, last)
+            cause = cycles.fault(last)
 
+    outcome: dict[str, Any] = {"status": "complete"}
+    if cause:
+        outcome = {"status": "diverged", "diverged_cycle": fatal, "diverged_cause": cause}
+        log.warning("diverged in cycle %d: %s", fatal, cause)
     # Loaded by an errand above, because xarray would hold up the start of every thread.
-    from neural_enkf.experiments.results import states_dataset, write_run
+    from neural_enkf.experiments.results import write_run
 
-    write_run(folder, states_dataset(experiment, twin, initial, records, outcome), records)
+    cycles.hand_over(done, last)
+    write_run(folder, experiment, cycles, checkpoints.read, done, outcome)
+    before_clearing()
     checkpoints.clear()
+    cycles.clear()
     log.info("%s: wrote %s", outcome["status"], folder)
 
 
-def _log_cycle(experiment: Experiment, cycle: int, record: Record) -> None:
-    case = experiment.case
-    scores = zip(case.flow.variables, record["scores"][-1], strict=True)
-    line = ", ".join(f"{name} {rmse:.3g} ({spread:.3g})" for name, (rmse, spread, *_) in scores)
-    floored = f"; {record['floored_cells']:,} cells raised to the floor" if case.floors else ""
-    log.info("cycle %d/%d: RMSE (spread) %s%s", cycle, case.cycles, line, floored)
+def _log_cycle(cycle: str, count: int, record: Record) -> None:
+    scores = zip(record["scored"], record["scores"][-1], strict=True)
+    line = ", ".join(f"{name} {rmse:.3g} ({spread:.3g})" for name, (rmse, spread, *_) in scores if rmse > 0)
+    floored = (
+        f"; {record['floored_cells']:,} cells raised to the floor" if record.get("floored_cells") else ""
+    )
+    log.info("%s/%d: RMSE (spread) %s%s", cycle, count, line or "not known", floored)
     if "fit_missed" in record and (missed := record["fit_missed"].sum()):
         log.warning(
-            "cycle %d: %d fits missed the loss target (worst %.2g)", cycle, missed, record["fit_loss"].max()
+            "%s: %d fits missed the loss target (worst %.2g)", cycle, missed, record["fit_loss"].max()
         )
     if "fit_restarts" in record and (restarts := record["fit_restarts"].sum()):
-        log.warning("cycle %d: a dead first network was restarted %d times", cycle, restarts)
+        log.warning("%s: a dead first network was restarted %d times", cycle, restarts)
     if record["collapsed"]:
-        log.warning("cycle %d: %s", cycle, COLLAPSE_WARNING)
+        log.warning("%s: %s", cycle, COLLAPSE_WARNING)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from neural_enkf.experiments.initial_conditions import INITIAL_CONDITIONS, InitialCondition
+from neural_enkf.experiments.priors import Gaussian
 from neural_enkf.filters.settings import Method
 from neural_enkf.flows.boundaries import ENDS, End
 from neural_enkf.network.settings import Shape
@@ -78,25 +78,6 @@ class Truth(Settings):
     parameters: dict[str, Number]
 
 
-class Gaussian(Settings):
-    mean: Number
-    std: Positive
-    low: Number | None = None
-    high: Number | None = None
-    zero_every: Count | None = None
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
-
-    @model_validator(mode="after")
-    def _can_be_drawn(self) -> Self:
-        low, high = map(NormalDist(self.mean, self.std).cdf, self.bounds)
-        if high - low < 1e-3:
-            raise ValueError("low and high must enclose at least 0.1% of the Gaussian")
-        return self
-
-
 class Noise(Settings):
     """sigma = max(relative * |value| + absolute, minimum)"""
 
@@ -149,10 +130,12 @@ class Case(Settings):
     truth: Truth
     members: Annotated[Count, Field(ge=2)]
     prior: Annotated[dict[str, Gaussian], Field(min_length=1)]
+    estimate: list[str] = Field(default_factory=list)
     observations: Sensors
     rounding: Rounding = Rounding()
     floors: dict[str, Number] = Field(default_factory=dict)
     network: Shape
+    store: Literal["members", "moments"] = "members"
     store_networks: bool = False
     sensitivity: dict[str, Gaussian] = Field(default_factory=dict)
     methods: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -217,7 +200,10 @@ class Case(Settings):
         require_known("observations.variable", [self.observations.variable], self.flow.variables)
         require_known("floors", self.floors, self.flow.variables)
         require_known("truth.parameters", self.truth.parameters, parameters)
-        require_known("prior", self.prior, parameters)
+        require_known("prior", self.prior, parameters + ["gamma"] * (self.flow.equations == "euler"))
+        require_known("estimate", self.estimate, self.prior)
+        if "gamma" in self.prior and self.prior["gamma"].bounds[0] < 1:
+            raise ValueError("prior.gamma.low: must be given, and be 1 or more")
         require_known("sensitivity", self.sensitivity, parameters)
         if missing := [name for name in parameters if name not in self.truth.parameters]:
             raise ValueError(f"truth.parameters: missing {', '.join(missing)}")

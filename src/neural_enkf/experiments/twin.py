@@ -1,11 +1,12 @@
 """The world of a twin experiment: its grid, prior, solver, truth and sensors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from neural_enkf.errors import DivergenceError
-from neural_enkf.experiments.settings import Case, Gaussian
+from neural_enkf.experiments.priors import Gaussian, draw
+from neural_enkf.experiments.settings import Case
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.filters.observations import Observations, grid_neighbours, weighted_sensors
@@ -15,13 +16,6 @@ from neural_enkf.flows.euler import advance_euler
 from neural_enkf.flows.riemann import solve_riemann
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
-
-
-def _draw(gaussian: Gaussian, member: int, random: np.random.Generator) -> float:
-    low, high = gaussian.bounds
-    while not low < (value := random.normal(gaussian.mean, gaussian.std)) < high:
-        pass
-    return 0.0 if gaussian.zero_every and (member + 1) % gaussian.zero_every == 0 else value
 
 
 class Twin:
@@ -48,18 +42,18 @@ class Twin:
         self, members: int, prior: Mapping[str, Gaussian] | None = None
     ) -> list[dict[str, float]]:
         """Each member's parameters. Those without a prior are known, and the same for all."""
-        drawn = []
-        for member in range(members):
-            random = generator(self.seed, "prior", member=member)
-            uncertain = sorted((prior or self.case.prior).items())
-            drawn.append(self.case.truth.parameters | {k: _draw(g, member, random) for k, g in uncertain})
-        return drawn
+        return [
+            self.case.truth.parameters | own for own in draw(prior or self.case.prior, members, self.seed)
+        ]
 
     def initial_states(self, parameters: list[dict[str, float]]) -> np.ndarray:
-        states = [self.case.flow.fields(*self.mesh, **each) for each in parameters]
+        states = [
+            self.case.flow.fields(*self.mesh, **{k: v for k, v in each.items() if k != "gamma"})
+            for each in parameters
+        ]
         return np.where(self.domain.solid, np.nan, states)
 
-    def advance(self, state: np.ndarray, steps: int) -> np.ndarray:
+    def advance(self, state: np.ndarray, steps: int, gamma: float | None = None) -> np.ndarray:
         solver = self.case.solver
         if solver is None:
             return state
@@ -70,16 +64,18 @@ class Twin:
             self.spacing,
             solver.time_step,
             steps,
-            gamma=solver.gamma,
+            gamma=gamma or solver.gamma,
             flux=solver.flux,
             limiter=solver.limiter,
             domain=self.domain,
         )
 
-    def forecast(self, states: np.ndarray, steps: int, threads: int = 1) -> np.ndarray:
+    def forecast(
+        self, states: np.ndarray, steps: int, threads: int = 1, gammas: Sequence[float | None] = ()
+    ) -> np.ndarray:
         def advance_member(member: int) -> np.ndarray:
             try:
-                return self.advance(states[member], steps)
+                return self.advance(states[member], steps, gammas[member] if gammas else None)
             except DivergenceError as error:
                 raise DivergenceError(f"forecast of member {member}: {error}") from error
 

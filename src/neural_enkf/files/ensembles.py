@@ -40,14 +40,26 @@ def read_ensemble(paths: Sequence[Path], skip_failed: bool = False) -> Forecast:
     if len(paths) == 1:
         return Forecast(format_of(paths[0]).read(paths[0]), str(paths[0]))
 
-    members, faults = dict[Path, xr.Dataset](), dict[Path, str]()
+    outcomes: dict[Path, xr.Dataset | str] = {}
     for path in paths:
         try:
-            members[path] = _with_time(format_of(path).read(path, len(paths)))
+            outcomes[path] = format_of(path).read(path, len(paths))
         except InputError as error:
             if not skip_failed or isinstance(error, MissingLibrary) or not path.exists():
                 raise
-            faults[path] = str(error)
+            outcomes[path] = str(error)
+    return join_members(outcomes, skip_failed)
+
+
+def join_members(
+    outcomes: Mapping[Path, xr.Dataset | str], skip_failed: bool = False, fields_apart: bool = False
+) -> Forecast:
+    """From each file's content, or why it has none. `fields_apart` gives even equal fields to each member."""
+    paths = list(outcomes)
+    faults = {path: outcome for path, outcome in outcomes.items() if isinstance(outcome, str)}
+    members = {
+        path: _with_time(outcome) for path, outcome in outcomes.items() if not isinstance(outcome, str)
+    }
     if not members:
         raise InputError(faults[paths[0]])
 
@@ -66,7 +78,7 @@ def read_ensemble(paths: Sequence[Path], skip_failed: bool = False) -> Forecast:
 
     sound = [None if path in faults else members[path] for path in paths]
     counts = [member.sizes[dimension] if dimension and member is not None else 1 for member in sound]
-    dataset, recoded = _joined(sound, members[model], dimension)
+    dataset, recoded = _joined(sound, members[model], dimension, fields_apart)
     each = [path for path, count in zip(paths, counts, strict=True) for _ in range(count)]
     unread = {index: faults[path] for index, path in enumerate(each) if path in faults}
     return Forecast(dataset, f"{paths[0]} to {paths[-1]}", each, unread, recoded)
@@ -117,7 +129,7 @@ def _unit_difference(model: xr.Dataset, other: xr.Dataset) -> str | None:
 
 
 def _joined(
-    members: list[xr.Dataset | None], model: xr.Dataset, dimension: str | None
+    members: list[xr.Dataset | None], model: xr.Dataset, dimension: str | None, fields_apart: bool
 ) -> tuple[xr.Dataset, list[str]]:
     labels = [str(name) for name, v in model.variables.items() if marks_members(model, name) and not v.ndim]
     dimension = dimension or (labels[0] if labels else "member")
@@ -129,9 +141,9 @@ def _joined(
             repr([part.dtype.kind, *(part.attrs.get(key) for key in (*PACKING, *RANGE))]) for part in present
         }
         is_grid = name in model.coords and first.size > 1
-        if dimension not in (name, *first.dims) and (
-            is_grid or (len(codes) == 1 and all(map(first.equals, present)))
-        ):
+        is_field = fields_apart and first.size > 1 and is_real(first)
+        is_shared = is_grid or (not is_field and len(codes) == 1 and all(map(first.equals, present)))
+        if is_shared and dimension not in (name, *first.dims):
             variables[name] = first
             continue
         if len(codes) > 1 and any(map(is_real, present)):

@@ -1,7 +1,6 @@
-"""Libraries that only some formats need."""
+"""Libraries that only some users need."""
 
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from neural_enkf.errors import InputError
@@ -11,10 +10,8 @@ class MissingLibrary(InputError):
     """No fault of one member's, and so nothing to skip."""
 
 
-def require(module: str, package: str, path: Path) -> Any:
+def require(module: str, package: str, place: object) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise MissingLibrary(
-            f"{path}: this format needs {package}; install it with: pip install {package}"
-        ) from error
+        raise MissingLibrary(f"{place}: needs {package}; install it with: pip install {package}") from error

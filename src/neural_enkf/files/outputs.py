@@ -109,7 +109,7 @@ def _write_folder(
                 path: Path(hidden, str(number), path.name or "case") for number, path in enumerate(paths)
             }
             for path, copy in copies.items():
-                _copy_writable(path, copy)
+                copy_writable(path, copy)
                 own = [index for index, each in enumerate(forecast.paths) if each == path]
                 if changed and (not own or not set(own) <= set(skipped)):
                     rewrite_member(copy, forecast, analysis, changed, own)
@@ -122,7 +122,7 @@ def _write_folder(
         raise OSError(f"{folder}: cannot be written: {getattr(error, 'strerror', None) or error}") from error
 
 
-def _copy_writable(path: Path, copy: Path) -> None:
+def copy_writable(path: Path, copy: Path) -> None:
     """Links are followed, so that nothing is ever written through one into an input."""
     copy.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():

@@ -19,8 +19,12 @@ def read_observations(path: Path, sensors: Path | None) -> tuple[Table, Table | 
     """A table in either form, with its list of sensors if it has a column for each."""
     if sensors is None:
         return read_table(path), None
-    listed = read_table(sensors, ("name", "variable", "sigma"), "it needs name,x[,y[,z]],variable,sigma")
+    listed = read_sensor_list(sensors)
     return _read_columns(path, listed), listed
+
+
+def read_sensor_list(path: Path) -> Table:
+    return read_table(path, ("name", "variable", "sigma"), "it needs name,x[,y[,z]],variable,sigma")
 
 
 def _names(sensors: Table) -> list[str]:
@@ -82,9 +86,7 @@ def as_rows(table: Table, sensors: Table) -> Table:
     names, listed = _names(sensors), sensors.cells.drop(columns=["value", "time"], errors="ignore")
     if sensors.decimal_comma:
         listed = listed.map(lambda cell: re.sub(r"^(\W?\d*),(\d)", r"\1.\2", cell))
-    values = np.transpose(
-        [_readings(table, *sensor) for sensor in zip(names, sensors.texts("variable"), strict=True)]
-    )
+    values = readings_of(table, sensors)
     rows = listed.iloc[np.tile(np.arange(len(names)), len(table.cells))].assign(value=values.ravel())
     rows.index = pd.Index(
         [
@@ -94,6 +96,12 @@ def as_rows(table: Table, sensors: Table) -> Table:
         ]
     )
     return Table(rows, table.source, table.row_word)
+
+
+def readings_of(table: Table, sensors: Table) -> np.ndarray:
+    """(row, sensor)"""
+    pairs = zip(_names(sensors), sensors.texts("variable"), strict=True)
+    return np.transpose([_readings(table, name, variable) for name, variable in pairs])
 
 
 def _readings(table: Table, name: str, variable: str) -> np.ndarray:

@@ -77,11 +77,11 @@ class Table:
                 numbers[position] = float(text)
         return numbers
 
-    def refuse(self, wrong: np.ndarray, name: str, cause: str) -> None:
+    def refuse(self, wrong: np.ndarray, name: str, cause: str, kind: type[InputError] = InputError) -> None:
         if wrong.any():
             first, more = int(wrong.argmax()), int(wrong.sum()) - 1
             others = f" (and {more} more)" if more else ""
-            raise InputError(f"{self.place(first)}: {name} {self.texts(name)[first]!r} {cause}{others}")
+            raise kind(f"{self.place(first)}: {name} {self.texts(name)[first]!r} {cause}{others}")
 
 
 def _split(lines: list[str], separator: str) -> Any:

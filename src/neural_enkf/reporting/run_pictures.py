@@ -1,5 +1,6 @@
 """The pictures that every run carries in MLflow."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -7,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from neural_enkf.experiments.results import Result
-from neural_enkf.reporting import panels, style
+from neural_enkf.experiments.results import AnyResult, Result
+from neural_enkf.experiments.settings import Experiment
+from neural_enkf.reporting import panels, solver_pictures, style
 
 
 def _ensemble(result: Result) -> Figure:
@@ -35,9 +37,22 @@ def _diagnostics(result: Result) -> Figure:
     return figure
 
 
-def draw_run(result: Result, folder: Path) -> None:
-    pictures = {"ensemble": _ensemble, "rmse_and_spread": panels.rmse_and_spread, "diagnostics": _diagnostics}
-    if "history_loss" in result.states:
-        pictures["training"] = panels.training
+def draw_run(result: AnyResult, folder: Path) -> None:
+    pictures: dict[str, Callable[[], Figure]] = {}
+    if isinstance(result.settings, Experiment):
+        twin = Result(result.folder)
+        drawers = {"rmse_and_spread": panels.rmse_and_spread, "diagnostics": _diagnostics}
+        if twin.case.store == "members":
+            drawers["ensemble"] = _ensemble
+        if "history_loss" in result.states:
+            drawers["training"] = panels.training
+        pictures |= {name: partial(draw, twin) for name, draw in drawers.items()}
+    else:
+        pictures["sensors"] = partial(solver_pictures.sensors, result)
+        pictures["scores"] = partial(solver_pictures.scores, result)
+    if "x" in result.states and "ensemble" not in pictures and "sensor_z" not in result.states:
+        pictures["fields"] = partial(solver_pictures.fields, result)
+    if result.settings.case.estimate:
+        pictures["parameters"] = partial(solver_pictures.parameters, result)
     for name, draw in pictures.items():
-        style.save(partial(draw, result), folder / f"{name}.png", dpi=100)
+        style.save(draw, folder / f"{name}.png", dpi=100)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from neural_enkf.experiments.config import Config, Run
 from neural_enkf.experiments.metrics import SCORES
-from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.results import AnyResult
 from neural_enkf.network.architecture import Network
 
 
@@ -62,7 +62,7 @@ def variants_table(config: Config) -> str:
     return markdown(["Variant", "Noise", "Sensors", "Sensor spacing", "Cycles", "Interval"], marked)
 
 
-def summarise(results: Iterable[Result]) -> pd.DataFrame:
+def summarise(results: Iterable[AnyResult]) -> pd.DataFrame:
     """A row per run and variable. Scores without a suffix are means over the analyses."""
     rows = []
     for result in results:

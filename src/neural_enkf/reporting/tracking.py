@@ -2,7 +2,9 @@
 
 import getpass
 import logging
+import math
 import os
+import re
 import sqlite3
 import tempfile
 import time
@@ -15,7 +17,7 @@ from filelock import FileLock
 
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.metrics import SCORES
-from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.results import AnyResult
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # it would start at import
 os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")  # not minutes of waiting for a dead server
@@ -106,14 +108,14 @@ class Tracker:
         earlier = client.search_runs([experiment_id], query)
         current = next((run for run in earlier if run.data.tags.get("written") == written), None)
         if current is None:
-            self._log(client, experiment_id, name, Result(folder), written)
+            self._log(client, experiment_id, name, AnyResult(folder), written)
             log.info("logged %s", name)
         for run in earlier:
             if run is not current:
                 client.delete_run(run.info.run_id)
 
     def _log(
-        self, client: MlflowClient, experiment_id: str, name: Path, result: Result, written: str
+        self, client: MlflowClient, experiment_id: str, name: Path, result: AnyResult, written: str
     ) -> None:
         from neural_enkf.reporting.run_pictures import draw_run  # slow to import, and often not needed
 
@@ -128,7 +130,11 @@ class Tracker:
         run_id = client.create_run(experiment_id, began, tags, "/".join(name.parts[1:])).info.run_id
 
         params = [Param(key, str(value)) for key, value in _params(result).items()]
-        metrics = [Metric(key, float(value), now, int(step)) for key, step, value in _metrics(result)]
+        metrics = [
+            Metric(key, float(value), now, int(step))
+            for key, step, value in _metrics(result)
+            if not math.isnan(value)
+        ]
         client.log_batch(run_id, metrics, params)
         with tempfile.TemporaryDirectory() as pictures:
             draw_run(result, Path(pictures))
@@ -145,9 +151,9 @@ def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
     return {k: v for key, value in settings.items() for k, v in _flatten(f"{prefix}.{key}", value).items()}
 
 
-def _params(result: Result) -> dict[str, Any]:
-    experiment, method = result.experiment, result.experiment.method
-    training = method.training.for_dimensions(result.case.flow.dimensions)
+def _params(result: AnyResult) -> dict[str, Any]:
+    experiment, method = result.settings, result.settings.method
+    training = method.training.for_dimensions(sum(f"sensor_{axis}" in result.states for axis in "xyz"))
     unused = set() if method.representation == "network" else {"training", "network"}
     return {
         "case": experiment.case_name,
@@ -155,30 +161,48 @@ def _params(result: Result) -> dict[str, Any]:
         "method": experiment.method_name,
         "strategy": method.strategy,
         "seed": experiment.seed,
-        "members": result.case.members,
-        **_flatten("observations", result.case.observations.model_dump(exclude_none=True)),
+        "members": experiment.case.members,
+        **_flatten("observations", experiment.case.observations.model_dump(exclude_none=True)),
         **_flatten("filter", method.model_copy(update={"training": training}).model_dump(exclude=unused)),
     }
 
 
-def _metrics(result: Result) -> Iterator[tuple[str, int, float]]:
+def _key(variable: str) -> str:
+    """With only the letters that MLflow allows."""
+    return re.sub(r"[^\w -]", "_", variable)
+
+
+def _metrics(result: AnyResult) -> Iterator[tuple[str, int, float]]:
     states = result.states
     for variable in result.variables:
         for score in SCORES:
             yield from (
-                (f"{score}/{variable}", cycle, value)
+                (f"{score}/{_key(variable)}", cycle, value)
                 for cycle, value in result.series(score, variable).items()
             )
-        yield f"mean_rmse/{variable}", int(states.cycle[-1]), result.average("rmse", variable)
+        yield f"mean_rmse/{_key(variable)}", int(states.cycle[-1]), result.average("rmse", variable)
+    for name in result.settings.case.estimate:
+        after = states[name].sel(stage="analysis")
+        for key, values in (
+            ("estimate", after.mean("member")),
+            ("estimate_spread", after.std("member", ddof=1)),
+        ):
+            yield from (
+                (f"{key}/{name}", int(cycle), float(value))
+                for cycle, value in zip(states.cycle, values, strict=True)
+            )
     trained = "fit_seconds" in states
+    training = (
+        states.fit_seconds.sum("member") if trained else states.get("training_seconds", 0 * states.seconds)
+    )
     by_cycle = {
         # Running totals, because the runs table shows a metric's last value.
         "seconds": states.seconds.cumsum(),
-        "training_seconds": states.fit_seconds.sum("member").cumsum() if trained else 0 * states.seconds,
+        "training_seconds": training.cumsum(),
         "innovation/mean": states.innovation.mean("sensor"),
         "innovation/mean_square": (states.innovation**2).mean("sensor"),
         "collapsed": states.collapsed,
-        "floored_cells": states.floored_cells,
+        "floored_cells": states.get("floored_cells", 0 * states.seconds),
     }
     if trained:
         by_cycle |= {

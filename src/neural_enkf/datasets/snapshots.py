@@ -1,0 +1,111 @@
+"""A state's fields as plain arrays, and what a fixed set of sensors reads of them."""
+
+import re
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from neural_enkf.datasets.conserved import Gas
+from neural_enkf.datasets.fields import Field, read_fields
+from neural_enkf.datasets.problem import Problem
+from neural_enkf.datasets.screening import impossible
+from neural_enkf.datasets.sensors import in_fields_units, placed_sensors
+from neural_enkf.errors import InputError
+from neural_enkf.files.tables import Table
+
+Snapshot = dict[str, np.ndarray]  # per field, (member, *space)
+
+
+def _stored_name(field: Field) -> str:
+    """U[0] is U_0."""
+    return re.sub(r"\[|, |/", "_", field.name).removesuffix("]")
+
+
+class Snapshots:
+    """For states with the layout of this problem's. `sensors` has a row for each, with any value."""
+
+    def __init__(self, problem: Problem, sensors: Table) -> None:
+        self.problem, self.table = problem, sensors
+        self.sensors = placed_sensors(sensors, problem.layout, problem.state, lambda text: None)
+        assert self.sensors.variables is not None
+        self.read_fields = [problem.state.fields[index] for index in self.sensors.variables]
+        self.observed = list(map(_stored_name, self.read_fields))
+        self.dimensions = {
+            name: list(field.site.dimensions) for name, field in self._fields(problem.layout.dataset).items()
+        }
+
+    def _fields(self, dataset: xr.Dataset) -> dict[str, Field]:
+        layout, gas = copy(self.problem.layout), self.problem.gas
+        layout.dataset = dataset
+        fields = read_fields(layout)
+        if gas:
+            names = list(dict.fromkeys(field.variable for field in gas.conserved))
+            fields += Gas(fields, names, gas.gamma, layout.source).primitive
+        return {_stored_name(field): field for field in fields}
+
+    def of(self, dataset: xr.Dataset) -> Snapshot:
+        """Of the sound members."""
+        sound = self.problem.members.sound
+        return {name: values[sound] for name, values in self._arrays(dataset).items()}
+
+    def _arrays(self, dataset: xr.Dataset) -> Snapshot:
+        fields = self._fields(dataset).items()
+        return {
+            name: f.values.reshape(-1, *(dataset.sizes[d] for d in f.site.dimensions)) for name, f in fields
+        }
+
+    def of_member(self, state: xr.Dataset) -> Snapshot:
+        member, model = self.problem.members.dimension, self.problem.layout.dataset
+        for name in self.problem.layout.sites:
+            if name not in state or state[name].size * model.sizes[member] != model[name].size:
+                raise InputError(f"the true run's {name} is missing, or is not on the members' grid")
+        state = state.drop_vars(member, errors="ignore")
+        snapshot = self._arrays(state if member in state.dims else state.expand_dims(member))
+        if np.isnan(self.read(snapshot)).any():
+            raise InputError("the true run has NaN where the sensors stand")
+        return snapshot
+
+    def read(self, snapshot: Snapshot) -> np.ndarray:
+        """(member, sensor)"""
+        state, operator = self.problem.state, self.sensors.observations.operator
+        fields = [snapshot[_stored_name(field)] for field in state.fields]
+        near = [
+            f.reshape(len(f), -1)[:, link.sources[operator.points]]
+            for f, link in zip(fields, state.links, strict=True)
+        ]
+        return operator.apply(np.stack(near, axis=1).astype(float))
+
+    def in_fields_units(self, values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor, offset = self._conversion()
+        return factor * values + offset, factor * sigma
+
+    def as_written(self, values: np.ndarray) -> np.ndarray:
+        """In the table's units."""
+        factor, offset = self._conversion()
+        return (values - offset) / factor
+
+    def _conversion(self) -> tuple[np.ndarray, np.ndarray]:
+        table = replace(self.table, cells=self.table.cells.assign(value=0.0, sigma=1.0))
+        offset, factor = in_fields_units(table, self.read_fields, lambda text: None)
+        return factor, offset
+
+    def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        assert self.sensors.variables is not None
+        return impossible(self.problem.bounds, self.sensors.variables, self.as_written(values), values, sigma)
+
+    def coordinates(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        """Of the fields and of the sensors. x, y and z are always among them, unless a field has the name."""
+        layout, found = self.problem.layout, {}
+        for site in set(layout.sites.values()):
+            for name in site.names.values():
+                variable = layout.axes.values(name)
+                found[name.replace("/", "_")] = (list(map(str, variable.dims)), variable.values)
+        positions = self.sensors.observations.positions
+        assert positions is not None
+        for (axis, name), row in zip(layout.main.names.items(), positions, strict=True):
+            found[f"sensor_{axis}"] = (["sensor"], row)
+            if axis not in (*self.dimensions, *layout.dataset.dims):
+                found.setdefault(axis, found[name.replace("/", "_")])
+        return found

@@ -1,0 +1,89 @@
+"""Parameters: their priors, their draws, and a form in which no update can leave their bounds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy.special import ndtr, ndtri
+
+from neural_enkf.randomness import generator
+from neural_enkf.schema import Count, Number, Positive, Settings
+
+FURTHEST = 7.0  # standard deviations, beyond which the Gaussian's tails round to nothing
+
+
+class Gaussian(Settings):
+    mean: Number
+    std: Positive
+    low: Number | None = None
+    high: Number | None = None
+    zero_every: Count | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
+
+    @model_validator(mode="after")
+    def _can_be_drawn(self) -> Self:
+        low, high = map(NormalDist(self.mean, self.std).cdf, self.bounds)
+        if high - low < 1e-3:
+            raise ValueError("low and high must enclose at least 0.1% of the Gaussian")
+        return self
+
+    def draw(self, member: int, random: np.random.Generator) -> float:
+        low, high = self.bounds
+        while not low < (value := random.normal(self.mean, self.std)) < high:
+            pass
+        return 0.0 if self.zero_every and (member + 1) % self.zero_every == 0 else value
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """Standard normal under the prior, and unbounded."""
+        if self.low is self.high is None:
+            return (values - self.mean) / self.std
+        low, high = ndtr((np.array(self.bounds) - self.mean) / self.std)
+        shares = (ndtr((values - self.mean) / self.std) - low) / (high - low)
+        return ndtri(shares.clip(0, 1)).clip(-FURTHEST, FURTHEST)
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        if self.low is self.high is None:
+            return self.mean + self.std * scores
+        low, high = ndtr((np.array(self.bounds) - self.mean) / self.std)
+        shares = low + (high - low) * ndtr(scores.clip(-FURTHEST, FURTHEST))
+        return (self.mean + self.std * ndtri(shares)).clip(*self.bounds)
+
+
+def draw(prior: Mapping[str, Gaussian], members: int, seed: int) -> list[dict[str, float]]:
+    """A member is the same in a larger ensemble."""
+    drawn = []
+    for member in range(members):
+        random = generator(seed, "prior", member=member)
+        drawn.append({name: gaussian.draw(member, random) for name, gaussian in sorted(prior.items())})
+    return drawn
+
+
+class Estimates:
+    """The parameters that are updated. Their values are (member, parameter)."""
+
+    def __init__(self, prior: Mapping[str, Gaussian], names: Sequence[str], members: int, seed: int) -> None:
+        self.names, self.priors = names, [prior[name] for name in names]
+        self.drawn = draw(prior, members, seed)
+        self.first = np.array([[member[name] for name in names] for member in self.drawn]).reshape(
+            members, -1
+        )
+
+    def of_member(self, member: int, values: np.ndarray) -> dict[str, float]:
+        return self.drawn[member] | dict(zip(self.names, values[member].tolist(), strict=True))
+
+    def scores(self, values: np.ndarray) -> np.ndarray | None:
+        columns = [prior.scores(column) for prior, column in zip(self.priors, values.T, strict=True)]
+        return np.transpose(columns) if columns else None
+
+    def updated(self, values: np.ndarray, scores: np.ndarray | None) -> np.ndarray:
+        if scores is None or np.array_equal(scores, self.scores(values)):  # type: ignore[arg-type]
+            return values
+        return np.transpose(
+            [prior.values(column) for prior, column in zip(self.priors, scores.T, strict=True)]
+        )
