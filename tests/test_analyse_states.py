@@ -85,6 +85,11 @@ def test_a_failed_member_is_refused_by_name_or_left_as_it_was(fault):
     assert "members left out: run 5" in said
 
 
+def test_a_member_of_zeros_has_failed():
+    with pytest.raises(InputError, match="p is zero throughout in member 2"):
+        analysed(gas().where(gas().member != 2, 0))
+
+
 @pytest.mark.parametrize("method", ["morphing", "tempered"])
 @pytest.mark.parametrize("scattered", [False, True])
 def test_a_wall_holds_its_zero_while_a_front_advances_into_still_air(method, scattered):
@@ -189,8 +194,8 @@ def test_what_differs_is_analysed_or_named():
 
 @pytest.mark.parametrize("options", [{}, {"method": "tempered"}, {"settings": {"localisation": 0.2}}])
 def test_a_parameter_follows_the_front_that_it_caused(options):
-    analysis, _ = analysed(gas().assign(place=("member", PLACES)), parameters=["place"], **options)
-    np.testing.assert_allclose(analysis.place, TRUE, atol=0.015)
+    analysis, _ = analysed(gas().assign(burst_time=("member", PLACES)), parameters="burst_time", **options)
+    np.testing.assert_allclose(analysis.burst_time, TRUE, atol=0.015)
 
 
 @pytest.mark.parametrize("scattered", [False, True])

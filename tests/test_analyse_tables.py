@@ -219,3 +219,19 @@ def test_a_component_of_a_probed_vector_is_read(tmp_path, monkeypatch):
     (tmp_path / "U").write_text(PROBES + "0.2 " + " ".join(f"(0 {u} 0)" for u in taps("u", 0.7, 0).value))
     assert cli("analyse", "forecast.nc", "U", "--sensors", "sensors.csv", "-o", "out.nc").exit_code == 0
     assert_at_truth(xr.load_dataset("out.nc").p)
+
+
+def test_a_sensor_on_the_edge_of_a_cloud_reads_points_near_it():
+    cloud = np.random.default_rng(0).random((3, 4000))
+    sensors = np.array([np.linspace(0.1, 0.9, 20), np.full(20, 0.5), np.tile([0, 0.003], 10)])
+    points, weights, outside = interpolation(arrange(list(cloud), [None] * 3).geometry, sensors)
+    assert (
+        not outside.any()
+        and (np.abs(cloud[0, points] - sensors[0, :, None]) * weights).sum(axis=1).max() < 0.1
+    )
+
+
+def test_a_lone_axis_is_the_tables_x_whatever_it_stands_for():
+    forecast = gas().rename(x="level")
+    forecast.level.attrs["standard_name"] = "depth"
+    np.testing.assert_array_equal(analysed(forecast, **QUICK)[0].p, EXPECTED)

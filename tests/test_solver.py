@@ -197,6 +197,7 @@ def test_an_interruption_leaves_no_solver_running_and_the_run_resumes(case, faul
         ({"model__start": "nonesuch {place}"}, "'nonesuch' is not on the PATH"),
         ({"model__template": "nowhere"}, "model.template: there is no folder"),
         ({"model__fill": ["deck"]}, "model.fill: there is no file"),
+        ({"model__fill": ["front_solver.py"], "model__state": "front_solver.py"}, "would undo each analysis"),
         ({"model__state": "../state.csv"}, "inside the member's folder"),
         ({"estimate": ["sped"]}, "estimate: unknown name 'sped'"),
         ({"observations__table": "none.csv"}, "observations.table: there is no file"),

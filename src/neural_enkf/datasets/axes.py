@@ -145,7 +145,6 @@ class Axes:
         }
         covered = {dimension for coordinate in axes.values() for dimension in self.spans(coordinate)}
 
-        guessed = len(axes) == 1 and self.reasons[next(iter(axes.values()))][0] in (ASKED, GUESSED)
         for dimension in reversed([d for d in spans if d not in covered and not is_time(self.dataset, d)]):
             for coordinate in self._along(dimension, alone=len(spans) == 1):
                 free = [axis for axis in AXES if axis not in axes]
@@ -161,12 +160,22 @@ class Axes:
                 ):
                     axes[free[0]] = coordinate
                     covered.add(dimension)
-        if len(axes) == 1 and guessed and next(iter(axes)) not in (self.columns or ()):  # a lone axis is x
-            axes = {"x": next(iter(axes.values()))}
+        axes = self._as_in_table(axes)
         for coordinate in axes.values():
             if not np.isfinite(self.values(coordinate).values).all():
                 raise InputError(f"{self.source}: the coordinate {coordinate} must hold finite numbers")
         return Grid(tuple(d for d in spans if d in covered), dict(sorted(axes.items())))
+
+    def _as_in_table(self, axes: dict[str, str]) -> dict[str, str]:
+        """A depth or a latitude that the table has no column for takes a letter that it has to spare."""
+        columns, renamed = self.columns or (), {}
+        spare = [axis for axis in AXES if axis in columns and axis not in axes]
+        for axis, name in sorted(axes.items()):
+            is_fixed = (
+                plain_name(name).lower() in (axis, *columns) or "axis" in self.dataset.variables[name].attrs
+            )
+            renamed[spare.pop(0) if spare and axis not in columns and not is_fixed else axis] = name
+        return renamed
 
     def nodes(self, grid: Grid) -> dict[str, xr.Variable]:
         """Per axis, each node's position."""

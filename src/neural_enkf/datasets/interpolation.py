@@ -107,7 +107,7 @@ def _among_points(geometry: Geometry, sensors: np.ndarray) -> Readings:
     spacing = tree.query(points[around], [min(2**corners, tree.n)])[0].max(axis=(1, 2))
     beyond = np.maximum(-sensors, sensors - points.max(axis=0)).max(axis=1)
 
-    pending = np.arange(len(sensors))
+    pending, nearest = np.arange(len(sensors)), (around.copy(), weights.copy())
     for count in NEIGHBOURS if corners > 2 else ():
         everything = count * pending.size > 8 * tree.n
         near = (
@@ -136,6 +136,10 @@ def _among_points(geometry: Geometry, sensors: np.ndarray) -> Readings:
         if everything or not (pending := pending[simplices < 0]).size:
             break
 
+    # Along the hull of irregular points lie slivers, whose corners are far from the sensor.
+    reach = np.average(np.linalg.norm(points[around] - sensors[:, None], axis=-1), axis=1, weights=weights)
+    slivers = reach > np.maximum(1.5 * distances[:, 0], spacing)
+    around[slivers], weights[slivers] = (part[slivers] for part in nearest)
     weights /= weights.sum(axis=1, keepdims=True)
     if geometry.solid.any():
         to_solid = KDTree((geometry.nodes[:, geometry.solid].T - start) / extent).query(sensors)[0]

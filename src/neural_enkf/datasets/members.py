@@ -55,6 +55,14 @@ class Members:
                     cause,
                 )
 
+    def check_written(self, fields: Sequence[Field]) -> None:
+        """A solver that stopped early leaves zeros where every other member has a positive field."""
+        for field in fields:
+            values = np.where(np.isnan(field.values), 0, field.values)
+            blank = np.count_nonzero(values, axis=1) == 0
+            if 0 < blank.sum() < blank.size / 4 and ((values[~blank] > 0) | ~values.any(axis=0)).all():
+                self.fail_where(field, blank[:, None] & values.any(axis=0), "zero throughout")
+
     def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:
         known = {index: stamp for index in self.sound.tolist() if (stamp := stamps[index])}
         if not known:

@@ -56,6 +56,7 @@ class Problem:
 
         fields = read_fields(self.layout)
         members.check_values(fields)
+        members.check_written(fields)
         fields = [field for field in fields if not np.isnan(field.values[members.sound]).all()] or fields
         self.gas = Gas(fields, options.conserved, options.gamma or AIR, source) if options.conserved else None
         if self.gas:

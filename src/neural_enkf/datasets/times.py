@@ -16,6 +16,8 @@ from neural_enkf.files.tables import EMPTY, Table
 from neural_enkf.files.units import conversion
 
 TIME_NAME = re.compile(r"(?i)(\w+_|x)?times?|t")
+# Beside the coordinates, an ignition_time is a parameter.
+SURE_NAME = re.compile(r"(?i:((sim|simulation|model|valid|current|ocean|solution|physical)_|x)?times?)|t")
 OTHER_TIMES = ("forecast_reference_time", "forecast_period")
 NOT_THE_TIME = re.compile(r"(?i)ref|start|init|base|end|stop|final|cpu|wall|run|step|delta|relax")
 EPOCH = "seconds since 1970-01-01"
@@ -76,7 +78,7 @@ def is_time(dataset: xr.Dataset, name: str) -> bool:
     if standard_name := variable.attrs.get("standard_name"):
         return str(standard_name) in ("time", *OTHER_TIMES)
     marked = str(variable.attrs.get("axis")) == "T" or " since " in str(declared(variable, "units"))
-    named = TIME_NAME.fullmatch(plain_name(name)) and (plain_name(name) != "T" or name in dataset.coords)
+    named = (TIME_NAME if name in dataset.coords else SURE_NAME).fullmatch(plain_name(name))
     return bool(marked or variable.dtype.kind == "M" or named)
 
 

@@ -89,6 +89,8 @@ def _run(
     if done := cycles.resume(checkpoints.usable()):
         log.info("resuming after cycle %d", done)
         on_progress(done / count)
+    else:
+        checkpoints.clear()  # without the members' folders that go with them
 
     last = checkpoints.read(done) if done else cycles.start()
     cause, fatal = cycles.fault(last) if done else None, done

@@ -62,6 +62,8 @@ class SolverCase(StateOptions):
             raise ValueError("estimate: a name is given twice")
         if taken := set(self.prior) & {*GIVEN, "time", "stage", "variable"}:
             raise ValueError(f"prior: the name {min(taken)} is taken; choose another")
+        if taken := set(self.estimate) & {"x", "y", "z", "sensor", "seconds", "observation", "predicted"}:
+            raise ValueError(f"estimate: states.nc has a {min(taken)} of its own; choose another name")
         if self.truth is not None and (missing := [name for name in self.prior if name not in self.truth]):
             raise ValueError(f"truth: missing {', '.join(missing)}")
         if self.truth is None and not self.observations.table:

@@ -60,7 +60,7 @@ class Forecasts:
 
     def saved(self, member: int, cycle: int) -> Saved:
         state = filled(self.case.model.state, self._values(member, cycle, self.estimates.first))
-        return self.workspace.saved(cycle, self.name(member), state)
+        return self.workspace.saved(cycle, self.name(member), state, analysed=member != TRUTH)
 
     def run(
         self,

@@ -39,8 +39,9 @@ class Workspace:
         with atomic_path(self.of(cycle, f"{name}.npz")) as partial_file:
             np.savez(partial_file, *changes.values(), names=np.array(list(changes), str))
 
-    def saved(self, cycle: int, name: str, state: str) -> Saved:
-        return Saved(self.of(cycle, name), state, partial(_load, self.of(cycle, f"{name}.npz")))
+    def saved(self, cycle: int, name: str, state: str, analysed: bool) -> Saved:
+        analysis = partial(_load, self.of(cycle, f"{name}.npz"))
+        return Saved(self.of(cycle, name), state, analysis if analysed else dict)
 
     def forget(self, cycle: int) -> None:
         shutil.rmtree(self.of(cycle), ignore_errors=True)
@@ -50,7 +51,5 @@ class Workspace:
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
-    if not path.exists():  # the truth has none
-        return {}
     with np.load(path) as saved:
         return {name: saved[f"arr_{index}"] for index, name in enumerate(saved["names"].tolist())}

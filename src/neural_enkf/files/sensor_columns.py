@@ -74,7 +74,11 @@ def with_time_column(table: Table) -> Table:
         raise InputError(f"{table.source}: has several rows, and no column named time")
     else:
         return table
-    return Table(cells, table.source, table.row_word, table.decimal_comma)
+    table = Table(cells, table.source, table.row_word, table.decimal_comma)
+    table.refuse(
+        np.array([text.lower() in (*EMPTY, "nat") for text in table.texts("time")], bool), "time", "is empty"
+    )
+    return table
 
 
 def unlisted_columns(table: Table, sensors: Table) -> list[str]:

@@ -21,6 +21,10 @@ def check_model(model: Model, parameters: Collection[str], source: Path) -> set[
     for file in model.fill:
         if not (template / file).is_file():
             raise InputError(f"{source}: model.fill: there is no file {template / file}")
+        if Path(file) == Path(model.state):
+            raise InputError(
+                f"{source}: model.fill: filling {file} would undo each analysis; let start write it"
+            )
         lines = (template / file).read_text(errors="replace").split("\n")
         texts |= {f"{template / file}, line {number}": line for number, line in enumerate(lines, 1)}
     for place, text in texts.items():
