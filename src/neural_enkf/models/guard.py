@@ -1,7 +1,7 @@
 """Run the command in the arguments, and end all that it started once our standard input closes.
 
 That input is a pipe from the run, which closes however the run ends, even by SIGKILL. This file is
-run as a script, as the leader of a session, and imports nothing of the package.
+run as a script, apart from the terminal, and imports nothing of the package.
 """
 
 import os
