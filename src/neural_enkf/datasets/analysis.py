@@ -75,11 +75,8 @@ def analyse_problem(
     operator: UserOperator | None = None,
 ) -> Outcome:
     """`extra` are further numbers (sound member, any) to update, and `now` the table's rows to use."""
-    now, options, source = (
-        np.ones(len(table.cells), bool) if now is None else now,
-        problem.options,
-        problem.layout.source,
-    )
+    now = np.ones(len(table.cells), bool) if now is None else now
+    options, source = problem.options, problem.layout.source
     sensors = problem.sensors(table, now, operator, warn)
     state, bounds, members = problem.state, problem.bounds, problem.members
     verdicts = screen(state, bounds, sensors, warn)

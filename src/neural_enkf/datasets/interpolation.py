@@ -79,8 +79,9 @@ def _on_curved_grid(geometry: Geometry, sensors: np.ndarray) -> Readings:
         step = np.einsum("sab,sb->sa", np.linalg.pinv(edges * free[:, None]), wanted - here)
         indices = (indices + step.clip(-4, 4)).clip(0, shape - 1)
     chosen = least.reshape(starts.shape).argmin(axis=1) + np.arange(len(sensors)) * starts.shape[1]
-    numbers = np.where(geometry.solid, -1, np.cumsum(~geometry.solid) - 1)
-    return Readings(*grid_stencils(best[chosen], shape, flat, numbers), least[chosen] > 0.75 * sizes[chosen])
+    return Readings(
+        *grid_stencils(best[chosen], shape, flat, geometry.numbers), least[chosen] > 0.75 * sizes[chosen]
+    )
 
 
 def _with_images(geometry: Geometry, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Sensors:
     variables = _variables(table, state.fields, layout.source)
-    values, sigma = in_fields_units(table, [state.fields[index] for index in variables], warn)
+    values, sigma = _in_fields_units(table, [state.fields[index] for index in variables], warn)
     parts = {}
     for index in np.unique(variables):
         parts[index] = _stencils(table.where(variables == index), layout, state, index)
@@ -87,7 +87,7 @@ def _variables(table: Table, fields: Sequence[Field], source: str) -> np.ndarray
     return found
 
 
-def in_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
+def _in_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
     values, sigma = (numbers.copy() for numbers in readings(table))
     column = next((name for name in ("unit", "units") if name in table.cells.columns), None)
     if column is None:

@@ -11,7 +11,7 @@ from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, read_fields
 from neural_enkf.datasets.problem import Problem
 from neural_enkf.datasets.screening import impossible
-from neural_enkf.datasets.sensors import in_fields_units, placed_sensors
+from neural_enkf.datasets.sensors import placed_sensors
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import Table
 
@@ -24,14 +24,16 @@ def _stored_name(field: Field) -> str:
 
 
 class Snapshots:
-    """For states with the layout of this problem's. `sensors` has a row for each, with any value."""
+    """For states with the layout of this problem's. `sensors` has a row for each."""
 
     def __init__(self, problem: Problem, sensors: Table) -> None:
-        self.problem, self.table = problem, sensors
-        self.sensors = placed_sensors(sensors, problem.layout, problem.state, lambda text: None)
+        self.problem = problem
+        # A reading of 0 ± 1, once converted, is each sensor's offset and factor.
+        unit = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
+        self.sensors = placed_sensors(unit, problem.layout, problem.state, lambda text: None)
+        self._offset, self._factor = self.sensors.observations.values, self.sensors.observations.sigma
         assert self.sensors.variables is not None
-        self.read_fields = [problem.state.fields[index] for index in self.sensors.variables]
-        self.observed = list(map(_stored_name, self.read_fields))
+        self.observed = [_stored_name(problem.state.fields[index]) for index in self.sensors.variables]
         self.dimensions = {
             name: list(field.site.dimensions) for name, field in self._fields(problem.layout.dataset).items()
         }
@@ -78,18 +80,11 @@ class Snapshots:
         return operator.apply(np.stack(near, axis=1).astype(float))
 
     def in_fields_units(self, values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factor, offset = self._conversion()
-        return factor * values + offset, factor * sigma
+        return self._factor * values + self._offset, self._factor * sigma
 
     def as_written(self, values: np.ndarray) -> np.ndarray:
         """In the table's units."""
-        factor, offset = self._conversion()
-        return (values - offset) / factor
-
-    def _conversion(self) -> tuple[np.ndarray, np.ndarray]:
-        table = replace(self.table, cells=self.table.cells.assign(value=0.0, sigma=1.0))
-        offset, factor = in_fields_units(table, self.read_fields, lambda text: None)
-        return factor, offset
+        return (values - self._offset) / self._factor
 
     def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         assert self.sensors.variables is not None

@@ -67,7 +67,7 @@ class State:
         targets = np.full(known.size, -1)
         targets[sources] = np.arange(sources.size)
         if site.partners is None:  # nodes that share a place, as the two ends of a ring do
-            targets = np.where(self.geometry.solid, -1, np.cumsum(~self.geometry.solid) - 1)[site.nodes.cells]
+            targets = self.geometry.numbers[site.nodes.cells]
         holes, strays = ~known[sources], known & (targets < 0)
         if holes.any() or strays.any():
             nodes, points = site.listed(site.positions), self.main.listed(site.positions)[self._nodes]

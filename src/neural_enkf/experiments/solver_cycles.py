@@ -33,12 +33,8 @@ FIELD, FIXED = "field:", "fixed:"  # prefixes of a record's keys
 
 class SolverCycles(Cycles):
     def __init__(self, experiment: SolverExperiment, folder: Path, threads: int) -> None:
-        self.experiment, self.case, self.threads, folder = (
-            experiment,
-            experiment.case,
-            threads,
-            folder.resolve(),
-        )
+        self.experiment, self.case, self.threads = experiment, experiment.case, threads
+        folder = folder.resolve()
         if folder.is_relative_to((experiment.source.parent / self.case.model.template).resolve()):
             raise InputError(f"{folder}: the output must not be inside the template")
         check_programs(self.case.model, experiment.source)
@@ -90,10 +86,7 @@ class SolverCycles(Cycles):
     def advance(self, cycle: int, last: Record, on_progress: Callable[[float], None]) -> Record:
         experiment, series = self.experiment, self.series
         problem, numbers, truth = self._forecast(cycle, last)
-        sound, snapshots = (
-            problem.members.sound,
-            Snapshots(problem, series.table(*np.ones((2, len(series.names))))),
-        )
+        sound, snapshots = problem.members.sound, Snapshots(problem, series.sensors)
         alive = np.isin(range(self.case.members), numbers[sound])
         true = None if truth is None else snapshots.of_member(truth)
 

@@ -181,9 +181,9 @@ def read(path: Path, copies: int = 1) -> xr.Dataset:
 
 def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:
     _, folders = latest(path)
-    ends = np.cumsum([len(_centres(folder)) for folder in folders])
+    ends = np.cumsum([len(_centres(folder)) for folder in folders[:-1]], dtype=int)
     for name, new in changes.items():
-        for folder, values in zip(folders, np.split(new.values, ends[:-1]), strict=True):
+        for folder, values in zip(folders, np.split(new.values, ends), strict=True):
             file = _stored(folder / name)
             require("foamlib", "foamlib", file).FoamFieldFile(file).internal_field = np.ascontiguousarray(
                 values

@@ -77,7 +77,7 @@ def _targets_in(folder: Path, paths: Sequence[Path]) -> dict[Path, Path]:
     return targets
 
 
-def rewrite_member(
+def _rewrite_member(
     path: Path, forecast: Forecast, analysis: xr.Dataset, changed: Collection[str], own: Sequence[int]
 ) -> None:
     """Put the analysis of the members `own` into `path`, which is their file or a copy of it."""
@@ -112,7 +112,7 @@ def _write_folder(
                 copy_writable(path, copy)
                 own = [index for index, each in enumerate(forecast.paths) if each == path]
                 if changed and (not own or not set(own) <= set(skipped)):
-                    rewrite_member(copy, forecast, analysis, changed, own)
+                    _rewrite_member(copy, forecast, analysis, changed, own)
             for path, copy in copies.items():
                 targets[path].parent.mkdir(parents=True, exist_ok=True)
                 if targets[path].is_dir():

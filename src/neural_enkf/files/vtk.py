@@ -102,7 +102,7 @@ def read(path: Path, copies: int = 1) -> xr.Dataset:
             places = _places(grid, site, path)
             shapes[site] = {
                 f"{index}_{site}": count
-                for index, count in zip("kji"[::-1][: places.ndim - 1][::-1], places.shape, strict=False)
+                for index, count in zip("kji"[4 - places.ndim :], places.shape[:-1], strict=True)
             }
             for axis, letter in enumerate("xyz"):
                 dataset.coords[f"{site}_{letter}"] = (

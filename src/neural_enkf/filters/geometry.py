@@ -33,6 +33,11 @@ class Geometry:
         """(axis, point)"""
         return self.without_solids(self.nodes)
 
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """Each node's point, or -1 for a solid."""
+        return np.where(self.solid, -1, np.cumsum(~self.solid) - 1)
+
     def without_solids(self, values: np.ndarray) -> np.ndarray:
         """From (..., node) to (..., point)."""
         return values.compress(~self.solid, axis=-1) if self.solid.any() else values

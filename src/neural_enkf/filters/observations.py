@@ -70,10 +70,9 @@ def grid_neighbours(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarr
         if period:
             axis, position = np.append(axis, axis[0] + period), axis[0] + (position - axis[0]) % period
         indices.append(np.interp(position, axis, np.arange(axis.size)))
-    numbers = np.where(geometry.solid, -1, np.cumsum(~geometry.solid) - 1)
     periodic = tuple(period is not None for period in geometry.periods[::-1])
     points, weights = grid_stencils(
-        np.stack(indices[::-1], axis=1), np.array(geometry.shape), periodic, numbers
+        np.stack(indices[::-1], axis=1), np.array(geometry.shape), periodic, geometry.numbers
     )
     # Sums are taken with x fastest.
     order = np.arange(points.shape[1]).reshape([2] * len(indices)).T.ravel()

@@ -39,12 +39,8 @@ class Updater:
         method: Method,
         random: np.random.Generator,
     ) -> None:
-        self.geometry, self.representation, self.observations = (
-            forecast.geometry,
-            representation,
-            observations,
-        )
-        self.method, self.random = method, random
+        self.geometry, self.representation = forecast.geometry, representation
+        self.observations, self.method, self.random = observations, method, random
         self.predicted = observations.operator(forecast.fields)
         # Each member keeps its own misfit, so that the first step sees the forecast itself, as in the paper.
         self.misfit = self.predicted - self._decoded_at_sensors(representation.rows)
