@@ -26,7 +26,7 @@ endif
 SNAKEMAKE = $(RUN) -m snakemake --workflow-profile workflow/profiles/$(PROFILE)
 
 .DEFAULT_GOAL := all
-.PHONY: setup test lint ui report benchmark FORCE
+.PHONY: setup test test-slow lint ui report benchmark FORCE
 .NOTPARALLEL:
 MAKEFLAGS += --no-builtin-rules
 
@@ -34,7 +34,10 @@ setup: $(INSTALLED)
 	@:
 
 test: setup
-	$(RUN) -m pytest --numprocesses 2 --dist loadfile
+	$(RUN) -m pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: setup
+	$(RUN) -m pytest --numprocesses 2 -m slow
 
 lint: setup
 	$(RUN) -m ruff check .

@@ -20,7 +20,7 @@ rule all:
         logged("all"),
 
 
-for case in CONFIG.case_files:
+for case in CONFIG.case_files.keys() - {"flume"}:
 
     rule:
         name:
@@ -31,7 +31,7 @@ for case in CONFIG.case_files:
 
 
 # A group of the matrix with no rule of its own, such as one that you add, is a target too.
-for block in CONFIG.file.matrix.keys() - {"reproduction", "compare"}:
+for block in CONFIG.file.matrix.keys() - {"reproduction", "compare", "flume"}:
 
     rule:
         name:
@@ -55,13 +55,22 @@ rule compare:
         logged("compare"),
 
 
+rule flume:
+    """The measured dam break."""
+    input:
+        rules.score_flume.output,
+        figure_files(FLUME),
+        logged("flume"),
+
+
 rule matrix:
     """Everything."""
     input:
         rules.all.input,
         rules.judge_claims.output,
         rules.compare_methods.output,
-        figure_files(COMPARED),
+        rules.score_flume.output,
+        figure_files(COMPARED | FLUME),
         rules.summarise_matrix.output,
         logged("matrix"),
 

@@ -63,6 +63,9 @@ methods:
   morphing-trusting: {based_on: morphing, representation_error: false}
   morphing-global: {based_on: morphing, localisation: null, adaptive_inflation: false}
 
+  # The default, with the `model_error` that a case gives it.
+  morphing-model-error: {based_on: morphing}
+
   # The alternatives that the paper mentions in passing.
   chain-large:
     based_on: chain
@@ -128,3 +131,7 @@ matrix:
       methods: &parts [morphing, morphing-unwarped, morphing-unsampled, morphing-trusting, morphing-global]
       seeds: *five
     - {cases: *planes, methods: *parts, seeds: *three}
+
+  # The runs behind docs/flume.md.
+  flume:
+    - {cases: [flume], methods: [morphing, morphing-model-error, tempered, enkf, none], seeds: *three}

@@ -72,6 +72,12 @@ def small_case(tmp_path):
     return write
 
 
+def small_flume(folder, **changes):
+    shutil.copytree(ROOT / "config/cases/flume", folder / "flume", dirs_exist_ok=True)
+    small = {"members": 8, "water__grid__cells": [72, 18], "observations__times": [3, 4]}
+    return edit_yaml(ROOT / "config/cases/flume.yaml", folder / "flume.yaml", **small | changes)
+
+
 class Checkout:
     """A copy of the repository, run with this environment's packages."""
 

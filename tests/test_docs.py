@@ -10,7 +10,9 @@ from conftest import ROOT, cli
 
 from neural_enkf.experiments import settings
 from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.solver_case import Schedule, SolverCase
+from neural_enkf.experiments.measured_case import Schedule
+from neural_enkf.experiments.solver_case import SolverCase
+from neural_enkf.experiments.water_case import Channel, WaterCase
 from neural_enkf.filters.settings import Method
 from neural_enkf.models.settings import Model
 from neural_enkf.network.settings import Training
@@ -95,6 +97,13 @@ def test_every_key_of_a_users_case_is_documented_and_the_tutorials_case_is_valid
     assert [key for key in keys if f"`{key}`" not in page] == ["skip_failed"]  # which always holds there
     (block,) = blocks("yml")
     assert SolverCase.model_validate(yaml.safe_load(block)).estimate == ["x0", "loss"]
+
+
+def test_every_key_of_a_dam_break_is_documented():
+    page = (ROOT / "docs/flume.md").read_text()
+    assert [
+        key for model in (WaterCase, Channel) for key in model.model_fields if f"`{key}`" not in page
+    ] == []
 
 
 def test_the_readmes_headline_is_the_comparisons():

@@ -3,11 +3,11 @@ from importlib import import_module
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, cli, edit_yaml
+from conftest import ROOT, cli, edit_yaml, small_flume
 
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.results import Result
+from neural_enkf.experiments.results import AnyResult, Result
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting.catalogue import FIGURES
 from neural_enkf.reporting.claims import Claim
@@ -34,6 +34,9 @@ def small_run(tmp_path_factory):
 
     def result(run):
         folder = root / run.folder
+        if run.case == "flume":
+            assert cli("run", small_flume(root), "--method", run.method, "-o", folder).exit_code == 0
+            return AnyResult(folder)
         if not folder.exists():
             changes = small[run.case] | hurried | {"members": 10, "network__width": 16}
             case = edit_yaml(ROOT / f"config/cases/{run.case}.yaml", root / f"{run.case}.yaml", **changes)
@@ -48,7 +51,11 @@ def small_run(tmp_path_factory):
 
 # The panels that each caption of the paper describes.
 PANELS = dict(
-    zip(FIGURES, [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8], strict=True)
+    zip(
+        FIGURES,
+        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 6, 16],
+        strict=True,
+    )
 )
 
 

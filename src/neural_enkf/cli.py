@@ -32,7 +32,7 @@ def run(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for states.nc and metrics.csv.")],
     variant: Annotated[str, typer.Option(help="baseline, A1, A2, B1, B2, C1 or C2.")] = "baseline",
     method: Annotated[
-        str | None, typer.Option(help="A method of config.yaml. [default: chain; morphing for your solver]")
+        str | None, typer.Option(help="A method of config.yaml. [default: chain; morphing with measurements]")
     ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
@@ -41,11 +41,11 @@ def run(
     """Run a case, built in or with your solver. After an interruption, the same command resumes it."""
     with command():
         from neural_enkf.experiments.config import Config, Run
-        from neural_enkf.experiments.solver_case import SolverCase
+        from neural_enkf.experiments.measured_case import MeasuredCase
         from neural_enkf.filters.methods import DEFAULT
 
         cases = Config.with_file(config)
-        method = method or (DEFAULT if isinstance(cases.any_case(case), SolverCase) else "chain")
+        method = method or (DEFAULT if isinstance(cases.any_case(case), MeasuredCase) else "chain")
         experiment = cases.any_experiment(Run(case, variant, method, seed))
         if any(path.is_file() for path in (output, *output.parents)):
             raise InputError(f"{output}: the output must be a folder, and a file is in its way")
@@ -53,7 +53,7 @@ def run(
 
         with progress_bar(f"{experiment.case_name}, {method}", 1) as advance:
             run_experiment(experiment, output, threads, advance)
-        if isinstance(experiment.case, SolverCase) or experiment.case.estimate:
+        if isinstance(experiment.case, MeasuredCase) or experiment.case.estimate:
             from neural_enkf.reporting.run_report import report_run
 
             print(report_run(output))

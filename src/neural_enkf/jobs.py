@@ -15,7 +15,7 @@ from neural_enkf.console import command
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config, Run, experiment_from
 from neural_enkf.experiments.results import AnyResult, Result
-from neural_enkf.experiments.settings import Experiment
+from neural_enkf.experiments.settings import Case, Experiment
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.files.atomic import write_text
 
@@ -63,9 +63,15 @@ def figure(changes: str, name: str, outputs: list[Path]) -> None:
     entry, config = FIGURES[name], _config(changes)
     module, _, function = entry.drawer.rpartition(".")
     draw = getattr(import_module(f"neural_enkf.reporting.{module}"), function)
-    sources = [
-        Result(s.folder) if isinstance(s, Run) else Twin(config.case(s), seed=0) for s in entry.sources
-    ]
+
+    def source(given: Run | str) -> AnyResult | Twin:
+        if isinstance(given, str):
+            return Twin(config.case(given), seed=0)
+        return (
+            Result(given.folder) if isinstance(config.any_case(given.case), Case) else AnyResult(given.folder)
+        )
+
+    sources = list(map(source, entry.sources))
     save(lambda: draw(*sources), *outputs)
 
 
@@ -111,6 +117,14 @@ def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, post
         "limit": limit_table(results, limit),
     }
     _fill(template, page, **tables)
+
+
+@app.command()
+def flume(changes: str, template: Path, page: Path) -> None:
+    from neural_enkf.reporting.flume import coverage_table, errors_table
+
+    results = [AnyResult(run.folder) for run in _config(changes).runs("flume")]
+    _fill(template, page, errors=errors_table(results), coverage=coverage_table(results))
 
 
 @app.command()

@@ -9,8 +9,8 @@ from pathlib import Path
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import Config, Run
 from neural_enkf.experiments.fingerprint import SCIENCE, SOLVER_SCIENCE, code_fingerprint
-from neural_enkf.experiments.solver_case import SolverCase
-from neural_enkf.reporting.catalogue import COMPARED, FIGURES, PAPER
+from neural_enkf.experiments.measured_case import MeasuredCase
+from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
@@ -25,7 +25,7 @@ try:
     CONFIG = Config(Path("config"), config, *map(Path, workflow.overwrite_configfiles[-1:]))
     CONFIG.check()
     for run in {run for entry in FIGURES.values() for run in entry.runs}:
-        CONFIG.experiment(run)
+        CONFIG.any_experiment(run)
 except InputError as error:
     print(f"error: {error}", file=sys.stderr, flush=True)
     os._exit(2)  # Snakemake would bury an exception under a traceback
@@ -85,7 +85,7 @@ def runs_of(target):
         return sorted({run for entry in PAPER.values() for run in entry.runs} | {Run("toro")})
     if target == "matrix":
         return sorted({*runs_of("all"), *CONFIG.runs()})
-    if target in CONFIG.case_files:
+    if target in CONFIG.case_files and target not in CONFIG.file.matrix:
         return sorted({own_run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
     return CONFIG.runs("compare", "ablation") if target == "compare" else CONFIG.runs(target)
 
@@ -93,7 +93,7 @@ def runs_of(target):
 def own_run(case):
     """The paper's filter, unless the matrix runs this case with other methods alone."""
     methods = [run.method for run in CONFIG.runs() if run.case == case]
-    methods = methods or ["morphing" if isinstance(CONFIG.any_case(case), SolverCase) else "chain"]
+    methods = methods or ["morphing" if isinstance(CONFIG.any_case(case), MeasuredCase) else "chain"]
     return Run(case) if "chain" in methods else Run(case, method=methods[0])
 
 
@@ -103,8 +103,8 @@ def run_settings(wildcards):
 
 
 def run_code(wildcards):
-    own_solver = isinstance(CONFIG.any_case(wildcards.case), SolverCase)
-    return code_fingerprint(*(SOLVER_SCIENCE if own_solver else SCIENCE))
+    measured = isinstance(CONFIG.any_case(wildcards.case), MeasuredCase)
+    return code_fingerprint(*(SOLVER_SCIENCE if measured else SCIENCE))
 
 
 def posterior_settings(wildcards):
@@ -127,5 +127,5 @@ def reporting_code(*modules):
 def figure_fingerprint(wildcards):
     entry = FIGURES[wildcards.figure]
     cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]
-    code = reporting_code("style", "panels", entry.drawer.rpartition(".")[0])
+    code = reporting_code("style", "panels", "solver_pictures", entry.drawer.rpartition(".")[0])
     return digest(entry.drawer, cases, code, code_fingerprint(*SCIENCE))

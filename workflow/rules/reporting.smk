@@ -106,3 +106,21 @@ rule compare_methods:
     shell:
         "python -m neural_enkf.jobs compare {params.changes:q} {input.template:q} {output:q} "
         "{input.posteriors:q} > {log:q} 2>&1"
+
+
+rule score_flume:
+    input:
+        run_files(runs_of("flume")),
+        CHECKOUT,
+        template="workflow/templates/flume.md",
+    output:
+        "docs/flume.md",
+    log:
+        "results/logs/flume.log",
+    params:
+        changes=CHANGES,
+        code=reporting_code("tables", "flume"),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"

@@ -19,6 +19,7 @@ from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
+from neural_enkf.filters.model_error import with_model_error
 from neural_enkf.filters.representations import Report
 from neural_enkf.filters.settings import Method
 from neural_enkf.parallel import serial_blas
@@ -34,6 +35,7 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Outcome:
+    forecast: xr.Dataset  # with any model error
     dataset: xr.Dataset
     changed: list[str]  # its variables
     summary: Summary
@@ -103,6 +105,7 @@ def analyse_problem(
         warn(f"{source}: these differ between the members, and are not analysed: {', '.join(unasked)}")
 
     dataset, fields, changed, report = problem.layout.dataset, state.values, [], Report()
+    forecast = dataset
     if not observations.values.size:
         warn(f"{table.source}: no usable observation, so the analysis equals the forecast")
     elif not state.varies.any():
@@ -111,6 +114,10 @@ def analyse_problem(
         columns = [part for part in (problem.ensemble.parameters, extra) if part is not None]
         ensemble = replace(problem.ensemble, parameters=np.hstack(columns) if columns else None)
         with serial_blas():
+            if method.model_error:
+                ensemble = with_model_error(ensemble, names.tolist(), method.model_error, context)
+                bounds.impose(ensemble.fields, True, warn)
+                forecast = problem.dataset_with(problem.changes(ensemble.fields))
             analysis = assimilate(ensemble, observations, method, context)
         fields, report = analysis.fields, analysis.report
         if not np.abs(fields).max() < np.finfo(np.float32).max:
@@ -133,7 +140,9 @@ def analyse_problem(
         summary.misfit = misfit(state.values, observations), misfit(fields, observations)
         if changed:
             judge(*summary.misfit, warn)
-    return Outcome(dataset, changed, summary, problem, sensors, fields, verdicts.left_out, report, extra)
+    return Outcome(
+        forecast, dataset, changed, summary, problem, sensors, fields, verdicts.left_out, report, extra
+    )
 
 
 def _current_rows(

@@ -75,7 +75,10 @@ class Problem:
         self.state = State(sound, self.layout.main, source)
         self.bounds = Bounds(self.state, named)
         positive = tuple(self.bounds.positive.tolist())
-        self.ensemble = Ensemble(self.state.values, self.state.geometry, positive, self.parameters.rows())
+        may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~self.bounds.positive).tolist())
+        self.ensemble = Ensemble(
+            self.state.values, self.state.geometry, positive, self.parameters.rows(), may_vanish
+        )
 
     def _named_positive(self, fields: list[Field], names: list[str] | None) -> list[bool] | None:
         if names is None:

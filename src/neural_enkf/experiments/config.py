@@ -8,8 +8,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import Field
 
 from neural_enkf.errors import InputError
+from neural_enkf.experiments.measured_case import MeasuredCase, MeasuredExperiment
 from neural_enkf.experiments.settings import Case, Experiment, Variant
 from neural_enkf.experiments.solver_case import SolverCase, SolverExperiment
+from neural_enkf.experiments.water_case import WaterCase, WaterExperiment
 from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
 from neural_enkf.filters.methods import Methods
 from neural_enkf.filters.settings import Method
@@ -18,13 +20,22 @@ from neural_enkf.schema import Settings, Whole
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][\w.-]*$")]  # names become folders
 
 
-AnyExperiment = Experiment | SolverExperiment
+AnyExperiment = Experiment | MeasuredExperiment
+# By the key that marks a case of that kind.
+MEASURED: dict[str, tuple[type[MeasuredCase], type[MeasuredExperiment]]] = {
+    "model": (SolverCase, SolverExperiment),
+    "water": (WaterCase, WaterExperiment),
+}
 BASELINE = "none"  # the method, and the folder within a run's that holds its run
 
 
+def _kinds_of(case: dict[str, Any]) -> tuple[type[MeasuredCase], type[MeasuredExperiment]] | None:
+    return next((kinds for key, kinds in MEASURED.items() if key in case), None)
+
+
 def experiment_from(text: str) -> AnyExperiment:
-    kind = SolverExperiment if "model" in json.loads(text)["case"] else Experiment
-    return kind.model_validate_json(text)
+    kinds = _kinds_of(json.loads(text)["case"])
+    return kinds[1].model_validate_json(text) if kinds else Experiment.model_validate_json(text)
 
 
 def without_assimilation(experiment: AnyExperiment) -> AnyExperiment:
@@ -68,7 +79,7 @@ class Config:
         self.methods = Methods(self.file.methods, self.source)
         self.case_files = {path.stem: path for path in sorted((folder / "cases").glob("*.y*ml"))}
         self.case_files |= {name: (source or Path()).parent / path for name, path in self.file.cases.items()}
-        self._cases: dict[Path, Case | SolverCase] = {}
+        self._cases: dict[Path, Case | MeasuredCase] = {}
         for name in self.file.methods:
             self.method(name)
 
@@ -90,17 +101,18 @@ class Config:
     def case(self, name: str) -> Case:
         if not isinstance(case := self.any_case(name), Case):
             raise InputError(
-                f"{self.case_file(name)}: has a model of its own, and this needs a built-in flow"
+                f"{self.case_file(name)}: reads measurements or has a model of its own, "
+                "and this needs a twin case"
             )
         return case
 
-    def any_case(self, name: str) -> Case | SolverCase:
+    def any_case(self, name: str) -> Case | MeasuredCase:
         """`name` is a shipped case or a YAML file."""
         path = self.case_file(name)
         if path not in self._cases:
-            case: Case | SolverCase
-            if "model" in (content := read_yaml(path)):
-                case = validate(SolverCase, content, path)
+            case: Case | MeasuredCase
+            if kinds := _kinds_of(content := read_yaml(path)):
+                case = validate(kinds[0], content, path)
                 case.check(path)
             else:
                 case = validate(Case, content, path)
@@ -110,7 +122,7 @@ class Config:
             self._cases[path] = case
         return self._cases[path]
 
-    def _method_in(self, case: Case | SolverCase, path: Path, name: str) -> Method:
+    def _method_in(self, case: Case | MeasuredCase, path: Path, name: str) -> Method:
         settings = self.method(name).model_dump()
         if isinstance(case, Case):
             settings["network"] = settings["network"] or case.network.model_dump()
@@ -124,7 +136,7 @@ class Config:
         if isinstance(case, Case):
             return self.experiment(run)
         choose(path, "variant", run.variant, self.variants_of(run.case))
-        return SolverExperiment(
+        return dict(MEASURED.values())[type(case)](
             case_name=run.case if run.case in self.case_files else path.stem,
             variant=run.variant,
             method_name=run.method,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -21,38 +20,52 @@ class Gaussian(Settings):
     low: Number | None = None
     high: Number | None = None
     zero_every: Count | None = None
+    log: bool = False  # the logarithm is the Gaussian, about that of `mean`
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
+        low = -math.inf if self.low is None else self.low
+        return max(low, 0) if self.log else low, math.inf if self.high is None else self.high
+
+    def _standard(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return (np.log(values / self.mean) if self.log else values - self.mean) / self.std
+
+    def _natural(self, deviates: np.ndarray) -> np.ndarray:
+        return self.mean * np.exp(self.std * deviates) if self.log else self.mean + self.std * deviates
 
     @model_validator(mode="after")
     def _can_be_drawn(self) -> Self:
-        low, high = map(NormalDist(self.mean, self.std).cdf, self.bounds)
+        if self.log and min(self.mean, self.bounds[1]) <= 0:
+            raise ValueError("with log, mean is the median of the values, and it and high must be above 0")
+        low, high = ndtr(self._standard(np.array(self.bounds)))
         if high - low < 1e-3:
             raise ValueError("low and high must enclose at least 0.1% of the Gaussian")
         return self
 
     def draw(self, member: int, random: np.random.Generator) -> float:
         low, high = self.bounds
-        while not low < (value := random.normal(self.mean, self.std)) < high:
-            pass
-        return 0.0 if self.zero_every and (member + 1) % self.zero_every == 0 else value
+        while True:
+            value = (
+                self.mean * random.lognormal(0, self.std) if self.log else random.normal(self.mean, self.std)
+            )
+            if low < value < high:
+                return 0.0 if self.zero_every and (member + 1) % self.zero_every == 0 else value
 
     def scores(self, values: np.ndarray) -> np.ndarray:
         """Standard normal under the prior, and unbounded."""
-        if self.low is self.high is None:
-            return (values - self.mean) / self.std
-        low, high = ndtr((np.array(self.bounds) - self.mean) / self.std)
-        shares = (ndtr((values - self.mean) / self.std) - low) / (high - low)
+        if self.low is self.high is None and not self.log:
+            return self._standard(values)
+        low, high = ndtr(self._standard(np.array(self.bounds)))
+        shares = (ndtr(self._standard(values)) - low) / (high - low)
         return ndtri(shares.clip(0, 1)).clip(-FURTHEST, FURTHEST)
 
     def values(self, scores: np.ndarray) -> np.ndarray:
-        if self.low is self.high is None:
-            return self.mean + self.std * scores
-        low, high = ndtr((np.array(self.bounds) - self.mean) / self.std)
+        if self.low is self.high is None and not self.log:
+            return self._natural(scores)
+        low, high = ndtr(self._standard(np.array(self.bounds)))
         shares = low + (high - low) * ndtr(scores.clip(-FURTHEST, FURTHEST))
-        return (self.mean + self.std * ndtri(shares)).clip(*self.bounds)
+        return self._natural(ndtri(shares)).clip(*self.bounds)
 
 
 def draw(prior: Mapping[str, Gaussian], members: int, seed: int) -> list[dict[str, float]]:

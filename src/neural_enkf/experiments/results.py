@@ -14,9 +14,9 @@ from neural_enkf.errors import InputError
 from neural_enkf.experiments.config import BASELINE, AnyExperiment, experiment_from, without_assimilation
 from neural_enkf.experiments.cycle import Arrays, Cycles, Record
 from neural_enkf.experiments.fingerprint import run_fingerprint
+from neural_enkf.experiments.measured_case import MeasuredCase
 from neural_enkf.experiments.metrics import SCORES
 from neural_enkf.experiments.settings import Experiment
-from neural_enkf.experiments.solver_case import SolverCase
 from neural_enkf.files.atomic import atomic_path
 
 FORMAT_VERSION = 1
@@ -128,8 +128,8 @@ class AnyResult:
 
     def true_value(self, parameter: str) -> float | None:
         case = self.settings.case
-        if isinstance(case, SolverCase):
-            return (case.truth or {}).get(parameter)
+        if isinstance(case, MeasuredCase):
+            return case.true_values.get(parameter)
         return case.solver.gamma if parameter == "gamma" and case.solver else case.truth.parameters[parameter]
 
     def series(self, score: str, variable: str) -> pd.Series:
@@ -151,6 +151,8 @@ class Result(AnyResult):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         if not isinstance(self.settings, Experiment):
-            raise InputError(f"{folder}: is a run of your own solver, and this needs a built-in flow")
+            raise InputError(
+                f"{folder}: is a run with measurements or your own solver, and this needs a twin case"
+            )
         self.experiment: Experiment = self.settings
         self.case = self.experiment.case

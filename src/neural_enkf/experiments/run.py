@@ -16,9 +16,11 @@ from neural_enkf.experiments.checkpoints import Checkpoints
 from neural_enkf.experiments.config import BASELINE, AnyExperiment, without_assimilation
 from neural_enkf.experiments.cycle import Cycles, Record
 from neural_enkf.experiments.fingerprint import run_fingerprint
+from neural_enkf.experiments.measured_case import MeasuredExperiment
 from neural_enkf.experiments.settings import Experiment
 from neural_enkf.experiments.solver_case import SolverExperiment
 from neural_enkf.experiments.twin_cycles import TwinCycles
+from neural_enkf.experiments.water_case import WaterExperiment
 from neural_enkf.filters.innovations import COLLAPSE_WARNING
 from neural_enkf.parallel import Errands, serial_blas
 
@@ -35,9 +37,7 @@ def run_experiment(
     if isinstance(experiment, Experiment):
         _run(experiment, TwinCycles(experiment, threads), folder, threads, on_progress)
         return
-    from neural_enkf.experiments.solver_cycles import SolverCycles
-
-    cycles = SolverCycles(experiment, folder, threads)
+    cycles = _measured_cycles(experiment, folder, threads)
     with _alone_in(folder):
         _run(
             experiment,
@@ -47,6 +47,17 @@ def run_experiment(
             on_progress,
             lambda: _run_baseline(experiment, folder, threads),
         )
+
+
+def _measured_cycles(experiment: MeasuredExperiment, folder: Path, threads: int) -> Cycles:
+    # They need xarray, for which a twin experiment's start should not wait.
+    from neural_enkf.experiments.solver_cycles import SolverCycles
+    from neural_enkf.experiments.water_cycles import WaterCycles
+
+    if isinstance(experiment, WaterExperiment):
+        return WaterCycles(experiment, threads)
+    assert isinstance(experiment, SolverExperiment)
+    return SolverCycles(experiment, folder, threads)
 
 
 @contextmanager
@@ -65,11 +76,8 @@ def _alone_in(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _run_baseline(experiment: SolverExperiment, folder: Path, threads: int) -> None:
-    case = experiment.case
-    if experiment.method.update != "none" and (
-        case.truth is None if case.baseline is None else case.baseline
-    ):
+def _run_baseline(experiment: MeasuredExperiment, folder: Path, threads: int) -> None:
+    if experiment.method.update != "none" and experiment.case.runs_baseline:
         log.info("the same members without assimilation, to compare with")
         try:
             run_experiment(without_assimilation(experiment), folder / BASELINE, threads)

@@ -10,7 +10,7 @@ import pandas as pd
 from neural_enkf.datasets.sensors import readings
 from neural_enkf.datasets.state import is_marker
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.solver_case import Schedule
+from neural_enkf.experiments.measured_case import Schedule
 from neural_enkf.files.sensor_columns import (
     read_observations,
     read_sensor_list,

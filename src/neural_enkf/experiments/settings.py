@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from neural_enkf.experiments.initial_conditions import INITIAL_CONDITIONS, InitialCondition
 from neural_enkf.experiments.priors import Gaussian
@@ -24,6 +24,20 @@ def require_known(place: str, names: Iterable[str], allowed: Iterable[str]) -> N
 
 def _is_whole(number: float) -> bool:
     return abs(number - round(number)) < 1e-6
+
+
+def _as_pairs(given: Any) -> Any:
+    """One word stands for both ends of an axis, or of every axis."""
+    given = [given] if isinstance(given, str) else given
+    if not isinstance(given, list):
+        return given
+    for word in given:
+        if isinstance(word, str) and word not in ENDS:
+            raise ValueError(f"unknown kind '{word}'; allowed: {', '.join(ENDS)}")
+    return [(ends, ends) if isinstance(ends, str) else ends for ends in given]
+
+
+Boundaries = Annotated[list[tuple[End, End]], BeforeValidator(_as_pairs)]
 
 
 class Box(Settings):
@@ -124,7 +138,7 @@ def _rounded(count: float, rounding: Rounding, key: str) -> int:
 class Case(Settings):
     initial_condition: str
     grid: Grid
-    boundaries: list[tuple[End, End]] | None = None
+    boundaries: Boundaries | None = None
     solids: list[Box] = Field(default_factory=list)
     solver: Solver | None = None
     truth: Truth
@@ -180,18 +194,6 @@ class Case(Settings):
     @property
     def steps_per_cycle(self) -> int:
         return round(self.interval / self.solver.time_step) if self.solver else 0
-
-    @field_validator("boundaries", mode="before")
-    @classmethod
-    def _as_pairs(cls, given: Any) -> Any:
-        """One word stands for both ends of an axis, or of every axis."""
-        given = [given] if isinstance(given, str) else given
-        if not isinstance(given, list):
-            return given
-        for word in given:
-            if isinstance(word, str) and word not in ENDS:
-                raise ValueError(f"unknown kind '{word}'; allowed: {', '.join(ENDS)}")
-        return [(ends, ends) if isinstance(ends, str) else ends for ends in given]
 
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:

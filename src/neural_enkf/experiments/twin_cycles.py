@@ -14,6 +14,7 @@ from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.analysis import assimilate
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.innovations import has_collapsed
+from neural_enkf.filters.model_error import with_model_error
 from neural_enkf.filters.neural import Fits
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
@@ -56,6 +57,9 @@ class TwinCycles(Cycles):
         )
         observations = twin.observe(truth, cycle)
         context = Context(experiment.seed, cycle, self.threads, last.get("analysis_weights"), on_progress)
+        if error := experiment.method.model_error:
+            noisy = with_model_error(twin.as_ensemble(forecast), case.flow.variables, error, context)
+            forecast = twin.as_states(noisy.fields)
         ensemble = replace(twin.as_ensemble(forecast.astype(float)), parameters=self.estimates.scores(before))
         analysis = assimilate(ensemble, observations, experiment.method, context)
 

@@ -15,6 +15,7 @@ class Ensemble:
     geometry: Geometry
     positive: tuple[bool, ...]  # per variable
     parameters: np.ndarray | None = None  # (member, parameter): numbers to update with the fields
+    never_negative: tuple[int, ...] = ()  # the variables that may be zero, as a depth may, but no less
 
     @cached_property
     def shared(self) -> np.ndarray:

@@ -8,6 +8,11 @@ from neural_enkf.network.settings import Shape, Training
 from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings
 
 
+class ModelError(Settings):
+    length: Positive
+    std: Annotated[dict[str, Positive], Field(min_length=1)]
+
+
 class Method(Settings):
     representation: Literal["identity", "log", "normal-score", "network"]
     warp: bool = False
@@ -19,6 +24,7 @@ class Method(Settings):
     inflation: Annotated[Number, Field(ge=1)] = 1.0
     relaxation: Annotated[NonNegative, Field(le=1)] = 0.0
     observation_inflation: Annotated[Number, Field(ge=1)] = 1.0
+    model_error: ModelError | None = None
     representation_error: bool = False
     keep_residual: bool = False
     floors: bool = True
@@ -31,6 +37,12 @@ class Method(Settings):
     def _particles_are_not_tempered(self) -> Self:
         if self.update == "particle" and self.tempering_steps > 1:
             raise ValueError("tempering_steps must be 1 with update: particle")
+        return self
+
+    @model_validator(mode="after")
+    def _model_error_meets_an_update(self) -> Self:
+        if self.model_error and self.update == "none":
+            raise ValueError("model_error: has no use with update: none")
         return self
 
     @model_validator(mode="after")

@@ -18,6 +18,13 @@ from neural_enkf.warp.meshes import Stencils, centroids
 from neural_enkf.warp.registration import register
 
 
+def _short_of_zero(values: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """A fall by over half goes on exponentially, as it would in the logarithm that a dry cell lacks."""
+    with np.errstate(over="ignore"):
+        excess = np.minimum(2 * change + values, 0) / np.maximum(values, np.finfo(values.dtype).tiny)
+    return np.where(2 * change < -values, values * (0.5 * np.exp(excess) - 1), change)
+
+
 class Warped(Representation):
     def __init__(
         self, forecast: Ensemble, inner: Callable[[Ensemble], Representation], threads: int = 1
@@ -94,7 +101,10 @@ class Warped(Representation):
             (origins,) = self.knots.origins(displacements[member : member + 1], places)
             sources = places + self.knots.at(self.displacements[member] - displacements[member], origins)
             change = self.mesh.reach(places, origins).read(values[member] - self.aligned[member])
-            values[member] = self._encoded(member, sources) + change
+            moved = self._encoded(member, sources)
+            for index in np.flatnonzero(np.isin(self.moving, self.forecast.never_negative)):
+                change[index] = _short_of_zero(moved[index], change[index])
+            values[member] = moved + change
 
         thread_map(move, range(len(rows)), self.threads)
         return self._fields(values, EVERYWHERE)

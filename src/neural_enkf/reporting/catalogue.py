@@ -128,4 +128,17 @@ COMPARED = {
         "Six charges in a closed tube, under each filter.",
     ),
 }
-FIGURES = PAPER | COMPARED
+
+FLUME = {
+    "flume": Entry(
+        "figures.flume.overview",
+        [Run("flume", method=name) for name in ("morphing", "none")],
+        "A dam break against a building, with the gauges of Soares-Frazão and Zech (2007).",
+    ),
+    "flume_gauges": Entry(
+        "figures.flume.gauges",
+        [Run("flume", method=name) for name in ("morphing", "morphing-model-error", "none")],
+        "The forecasts at every gauge of the flume, with and without model error.",
+    ),
+}
+FIGURES = PAPER | COMPARED | FLUME

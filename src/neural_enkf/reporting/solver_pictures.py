@@ -34,21 +34,28 @@ def _band(
     colour: object,
     label: str,
     marker: str = "",
+    least: float = -np.inf,
 ) -> None:
     axes.plot(x, mean, color=colour, label=label, marker=marker, markersize=4)
-    axes.fill_between(x, mean - BAND * spread, mean + BAND * spread, color=colour, alpha=0.25, linewidth=0)
-
-
-def _over_time(axes: Axes, values: xr.DataArray, colour: object, label: str) -> None:
-    _band(
-        axes,
-        values.time.values,
-        values.mean("member").values,
-        values.std("member", ddof=1).values,
-        colour,
-        label,
-        ".",
+    axes.fill_between(
+        x,
+        np.maximum(mean - BAND * spread, least),
+        mean + BAND * spread,
+        color=colour,
+        alpha=0.25,
+        linewidth=0,
     )
+
+
+def over_time(axes: Axes, values: xr.DataArray, colour: object, label: str, marker: str = ".") -> None:
+    mean, spread = values.mean("member").values, values.std("member", ddof=1).values
+    _band(axes, values.time.values, mean, spread, colour, label, marker, 0 if values.min() >= 0 else -np.inf)
+
+
+def course_of(parameter: xr.DataArray) -> xr.DataArray:
+    """Its prior at the time 0, and then its analyses."""
+    prior = parameter[:1, 0].assign_coords(time=("cycle", [0.0]))
+    return xr.concat([prior, parameter[:, 1]], "cycle", coords="minimal", compat="override")
 
 
 def sensors(result: AnyResult) -> Figure:
@@ -59,8 +66,8 @@ def sensors(result: AnyResult) -> Figure:
     for axes, index in zip(panels, shown, strict=True):
         own = states.isel(sensor=index).sel(stage="forecast")
         if blind:
-            _over_time(axes, blind.states.predicted[:, 0, :, index], style.FORECAST, "No assimilation")
-        _over_time(axes, own.predicted, style.ANALYSIS, "Forecast, with its 90% band")
+            over_time(axes, blind.states.predicted[:, 0, :, index], style.FORECAST, "No assimilation")
+        over_time(axes, own.predicted, style.ANALYSIS, "Forecast, with its 90% band")
         axes.plot(own.time, own.observation, "o", color=style.OBSERVED, markersize=3, label="Measured")
         title = f"{own.sensor_name.item()}" + " (withheld)" * bool(own.sensor_withheld)
         axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(own.sensor_variable.item()))
@@ -161,13 +168,7 @@ def parameters(result: AnyResult) -> Figure:
             stages, (style.FORECAST, style.ANALYSIS), ("Prior", "Posterior"), strict=True
         ):
             left.hist(members, edges, color=colour, alpha=0.7, label=label)
-        course = xr.concat(
-            [values[:1, 0].assign_coords(time=("cycle", [0.0])), values[:, 1]],
-            "cycle",
-            coords="minimal",
-            compat="override",
-        )
-        _over_time(right, course, style.ANALYSIS, "Mean, with its 90% band")
+        over_time(right, course_of(values), style.ANALYSIS, "Mean, with its 90% band")
         if (truth := result.true_value(name)) is not None:
             left.axvline(truth, color=style.TRUTH, linewidth=1, label="Truth")
             right.axhline(truth, color=style.TRUTH, linewidth=1)
