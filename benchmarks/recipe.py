@@ -65,7 +65,7 @@ def run_sod(seed: int) -> None:
         scaling = Scaling.of(twin.as_ensemble(states))
         targets = torch.tensor(scaling.apply(states).transpose(0, 2, 1).copy(), dtype=torch.float32)
         fitted: dict[int, nn.Module] = {}
-        for member, parent in zip(*build_chain(states.reshape(len(states), -1)), strict=True):
+        for member, parent in zip(*build_chain([states.reshape(len(states), -1)]), strict=True):
             first = parent == NO_PARENT
             fitted[member] = (
                 PlainNetwork(sizes, case.flow.positive) if first else copy.deepcopy(fitted[parent])

@@ -1,6 +1,6 @@
 """Every speed figure of docs/performance.md, measured side by side. Run it on an idle machine.
 
-make benchmark [ONLY="sod blast kernel solvers startup scaling cube"]
+make benchmark [ONLY="sod blast kernel solvers startup morphing cube large scaling openfoam"]
 
 The solvers' part needs a Python with clawpack: this one, or the one that PYCLAW_PYTHON names.
 """
@@ -8,17 +8,15 @@ The solvers' part needs a Python with clawpack: this one, or the one that PYCLAW
 import os
 import subprocess
 import sys
-import tempfile
 import timeit
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
-os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+from measure import COMMAND, HERE, OUT, process  # isort: split
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from analyses import cube, large, morphing, openfoam, scaling
 from numba import njit
 
 from neural_enkf.experiments.config import Config
@@ -28,31 +26,6 @@ from neural_enkf.network.engine import FusedDescent, Problem
 from neural_enkf.network.member import RATIO_WEIGHT
 from neural_enkf.network.sampling import draw_batches
 from neural_enkf.network.settings import Training
-
-HERE = Path(__file__).parent
-COMMAND = [sys.executable, "-m", "neural_enkf"]
-SCRATCH = tempfile.TemporaryDirectory()
-OUT = Path(SCRATCH.name)
-# A child's peak memory starts from its parent's, so a small process in between does the measuring.
-MEASURE = (
-    "import resource, subprocess, sys, time; began = time.perf_counter();"
-    "subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr);"
-    "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
-
-
-def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
-    """Median seconds and peak gigabytes of a whole process."""
-    measured = []
-    for _ in range(repeats):
-        done = subprocess.run(
-            [sys.executable, "-c", MEASURE, *map(str, arguments)], capture_output=True, text=True
-        )
-        if done.returncode:
-            sys.exit(done.stderr)
-        measured.append([float(word) for word in done.stdout.split()])
-    seconds, peak = np.median(measured, axis=0)
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def fastest(work: Callable[[], object]) -> float:
@@ -64,7 +37,7 @@ def sod() -> None:
     recipe, _ = process(sys.executable, HERE / "recipe.py", 0)
     print(
         f"sod: chain {ours:.1f} s, {memory:.2f} GB; the recipe {recipe:.0f} s; "
-        f"{recipe / ours:.1f} times (target 10)"
+        f"{recipe / ours:.1f} times (target 14)"
     )
 
 
@@ -159,52 +132,11 @@ def startup() -> None:
         print("make with nothing to do: not measured; run make first")
 
 
-def _analyse_a_bubble(side: int, dimensions: int, members: int, sensors: int) -> None:
-    def bubble(at: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        radius = np.sqrt(sum((axis - middle) ** 2 for axis, middle in zip(at, centre, strict=True)))
-        inside = 0.5 - 0.5 * np.tanh((radius - 0.28) / 0.012)
-        return np.array([1 + 4 * inside * (1 + 15 * radius**2), inside * (at[0] - centre[0]), 1 + inside])
-
-    random, axes, x = np.random.default_rng(0), list("xyz"[:dimensions]), (np.arange(side) + 0.5) / side
-    mesh, middle = np.array(np.meshgrid(*[x] * dimensions, indexing="ij")), np.full(dimensions, 0.5)
-    fields = np.array([bubble(mesh, random.normal(middle + 0.03, 0.04)) for _ in range(members)], np.float32)
-    arrays = {name: (["member", *axes], fields[:, i]) for i, name in enumerate(["p", "u", "rho"])}
-    xr.Dataset(arrays, dict.fromkeys(axes, x)).to_netcdf(OUT / "forecast.nc")
-    places = random.uniform(0.05, 0.95, (dimensions, sensors))
-    clean = bubble(places, middle)[0]
-    table = pd.DataFrame(places.T, columns=axes).assign(
-        variable="p", value=random.normal(clean, 0.03 * clean), sigma=0.03 * clean
-    )
-    table.to_csv(OUT / "sensors.csv", index=False)
-    seconds, memory = process(
-        *COMMAND,
-        "analyse",
-        OUT / "forecast.nc",
-        OUT / "sensors.csv",
-        "-o",
-        OUT / "analysis.nc",
-        "--method",
-        "tempered",
-    )
-    means = fields[:, 0].mean(axis=0), xr.load_dataset(OUT / "analysis.nc").p.mean("member").values
-    before, after = (np.sqrt(np.mean((mean - bubble(mesh, middle)[0]) ** 2)) for mean in means)
-    print(
-        f"analyse, {side}^{dimensions} points, {members} members, {sensors} observations: "
-        f"{seconds:.1f} s, {memory:.2f} GB; RMSE {before:.2g} to {after:.2g}"
-    )
-
-
-def scaling() -> None:
-    for side, members, sensors in [(100, 30, 1000), (316, 30, 1000), (100, 30, 10_000), (100, 300, 1000)]:
-        _analyse_a_bubble(side, 2, members, sensors)
-
-
-def cube() -> None:
-    _analyse_a_bubble(64, 3, 30, 343)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sod, blast, kernel, solvers, startup, scaling, cube)}
+    parts = {
+        part.__name__: part
+        for part in (sod, blast, kernel, solvers, startup, morphing, cube, large, scaling, openfoam)
+    }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"unknown part {', '.join(unknown)}; allowed: {', '.join(parts)}")
     for case, method in (("tanh", "chain"), ("sod", "enkf")):  # fill the compile cache

@@ -28,8 +28,10 @@ def step_at(position):
 
 def fit_steps(threads=1, **training):
     targets = np.array([step_at(position) for position in (-0.2, 0.1, 0, 0.25, -0.05)])
-    chain, training = build_chain(targets[:, 0]), Training(**training).for_dimensions(1)
-    return fit_chain(SMALL, X, targets, chain, training, random_for=np.random.default_rng, threads=threads)
+    chain, training = build_chain([targets[:, 0]]), Training(**training).for_dimensions(1)
+    return fit_chain(
+        SMALL, X, targets.__getitem__, chain, training, random_for=np.random.default_rng, threads=threads
+    )
 
 
 @pytest.mark.parametrize(
@@ -86,7 +88,7 @@ def test_both_engines_stop_at_the_same_step():
 @given(st.integers(2, 25), st.integers(0, 10**6))
 def test_the_chain_is_the_minimum_spanning_tree_grown_from_the_medoid(members, seed):
     states = np.random.default_rng(seed).normal(size=(members, 3))
-    distances, (order, parents) = cdist(states, states), build_chain(states)
+    distances, (order, parents) = cdist(states, states), build_chain(np.array_split(states, 2, axis=1))
     assert sorted(order) == list(range(members))
     assert (order[0], parents[0]) == (distances.mean(axis=0).argmin(), -1)
     assert distances[order[1:], parents[1:]].sum() == pytest.approx(minimum_spanning_tree(distances).sum())

@@ -11,9 +11,9 @@ from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.filters.inflation import adaptive_factor, inflate, rotate
 from neural_enkf.filters.innovations import has_collapsed
-from neural_enkf.filters.localisation import LocalUpdate
+from neural_enkf.filters.localisation import Lattice, LocalUpdate
 from neural_enkf.filters.observations import grid_neighbours, weighted_sensors
-from neural_enkf.filters.representations import POINTWISE, Layout
+from neural_enkf.filters.pointwise import POINTWISE
 from neural_enkf.filters.sampled import leading_directions, sample
 from neural_enkf.filters.tempering import temper
 from neural_enkf.filters.updates import etkf, particle, stochastic
@@ -95,7 +95,7 @@ def test_the_local_filter_meets_dappers_score_with_seven_members_and_the_global_
         return analyse
 
     ring = Geometry.of_grid([np.arange(40.0)], periods=[40.0])
-    local = LocalUpdate(ring, Layout(ring.nodes, np.arange(40)), ring.nodes, radius=4)
+    local = LocalUpdate(Lattice(ring, radius=4), ring.nodes, ring.nodes)
     assert lorenz_96(7, filter_with(local)) == pytest.approx(0.22, abs=0.015)
     assert lorenz_96(7, filter_with(etkf)) > 2
 
@@ -169,7 +169,8 @@ def test_pointwise_representations_lose_nothing(name):
     np.testing.assert_allclose(
         representation.decode(representation.rows, np.array([4, 9])), fields[..., [4, 9]], atol=1e-12
     )
-    assert (representation.decode(representation.rows - 9)[:, 0].min() > 0) == (name != "identity")
+    representation, rows = representation.spelled_out(representation.rows)
+    assert (representation.decode(rows - 9)[:, 0].min() > 0) == (name != "identity")
 
 
 @given(st.integers(1, 3), st.integers(0, 10**6))

@@ -1,5 +1,7 @@
 """The warp, on fields whose displacements are known."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from neural_enkf.filters.analysis import encode
 from neural_enkf.filters.ensemble import Context, Ensemble
 from neural_enkf.filters.geometry import Geometry
-from neural_enkf.filters.representations import Identity
+from neural_enkf.filters.pointwise import Identity
 from neural_enkf.filters.settings import Method
 from neural_enkf.filters.warped import Warped
 from neural_enkf.warp.displacements import Knots
@@ -53,7 +55,7 @@ def warped(geometry, fields):
 def halfway(warp, first=0, second=-1):
     """As the analysis of every member, and as a decoded row."""
     row = warp.rows[[first, second]].mean(axis=0, keepdims=True)
-    return np.vstack([warp.finish(row.repeat(len(warp.rows), axis=0)), warp.decode(row)])[:, 0]
+    return np.vstack([deepcopy(warp).finish(row.repeat(len(warp.rows), axis=0)), warp.decode(row)])[:, 0]
 
 
 def rms(difference):
@@ -67,7 +69,7 @@ def test_halfway_between_two_balls_is_one_ball_and_no_update_is_no_change(name):
     fields = [ball(geometry, 0.5 + share * shift) for share in (-1, -0.6, 0.2, 0.5, 1)]
     warp, middle = warped(geometry, fields), ball(geometry, 0.5 + 0 * shift)
     assert rms(halfway(warp) - middle) < 0.25 * rms((fields[0] + fields[-1]) / 2 - middle)
-    np.testing.assert_allclose(warp.finish(warp.rows)[:, 0], fields, rtol=1e-9)
+    np.testing.assert_allclose(deepcopy(warp).finish(warp.rows)[:, 0], fields, rtol=1e-9)
 
 
 def test_the_displacements_of_independent_fronts_are_recovered():
@@ -123,7 +125,7 @@ def test_no_value_comes_from_behind_a_wall(mesh, slope):
     warp = warped(geometry, fields)
     rows = warp.rows.copy()
     rows[:, : warp.split] += np.tile(random.uniform(-12, 12, (6, 2)), warp.split // 2)
-    for moved in (warp.finish(rows)[:, 0], warp.decode(rows)[:, 0]):
+    for moved in (deepcopy(warp).finish(rows)[:, 0], warp.decode(rows)[:, 0]):
         assert moved[:, ~behind].max() <= 2.001 and moved[:, behind].min() == pytest.approx(100)
 
 
@@ -133,5 +135,5 @@ def test_the_warp_wraps_any_representation(inner):
     fields = np.array([ball(geometry, centre) for centre in (0.4, 0.45, 0.52, 0.6)])
     method = Method(representation=inner, warp=True, keep_residual=True)
     warp = encode(Ensemble(fields[:, None], geometry, (True,)), method, Context())
-    np.testing.assert_allclose(warp.finish(warp.rows)[:, 0], fields, rtol=1e-5)
+    np.testing.assert_allclose(deepcopy(warp).finish(warp.rows)[:, 0], fields, rtol=1e-5)
     assert rms(halfway(warp) - ball(geometry, 0.5)) < 0.02

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from numbers import Integral
 from typing import Any
 
@@ -116,4 +117,9 @@ def analyse(
         warnings.warn(trouble, stacklevel=2)
     if report:
         report(str(outcome.summary))
-    return outcome.dataset.copy(deep=True)
+    analysis = outcome.dataset.copy(deep=False)
+    for key, variable in analysis.variables.items():  # so that nothing is shared with the forecast
+        variable.attrs = deepcopy(variable.attrs)
+        if key not in outcome.changed and key not in analysis.indexes:
+            variable.data = variable.data.copy()
+    return analysis

@@ -1,6 +1,7 @@
 """The neural-enkf command. Imports wait inside the commands, so that --help is quick."""
 
 import logging
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,6 +60,12 @@ def run(
             print(report_run(output))
 
 
+def _load_the_filters() -> None:
+    """Seconds of work for a spare thread, while a large file is read."""
+    import_module("neural_enkf.datasets.analysis")
+    import_module("neural_enkf.warp.kernels").wake()
+
+
 def _text(help_text: str, metavar: str = "NAMES") -> Any:
     return typer.Option(help=help_text, metavar=metavar, show_default=False)
 
@@ -109,13 +116,13 @@ def analyse(
 ) -> None:
     """Update your own ensemble with a table of observations."""
     with command():
-        from neural_enkf.datasets.analysis import Measurements, analyse_forecast
         from neural_enkf.datasets.options import StateOptions
         from neural_enkf.experiments.config import Config
         from neural_enkf.files.ensembles import read_ensemble
+        from neural_enkf.files.limits import Demand
         from neural_enkf.files.outputs import Output, check_plot
         from neural_enkf.files.sensor_columns import read_observations
-        from neural_enkf.filters.ensemble import Context
+        from neural_enkf.parallel import Errands
 
         others = [observations, *filter(None, [sensors, config])]
         target = Output(output, forecast, others)
@@ -131,8 +138,14 @@ def analyse(
             skip_failed=skip_failed,
         )
         name, chosen = Config.with_file(config).methods.resolve(method, {})
-        measurements = Measurements(*read_observations(observations, sensors), time)
-        ensemble = read_ensemble(forecast, skip_failed)
+        tables = read_observations(observations, sensors)
+        with Errands(threads) as errands:
+            errands.do(_load_the_filters)
+            ensemble = read_ensemble(forecast, skip_failed, Demand(chosen.copies, options.analysed))
+        from neural_enkf.datasets.analysis import Measurements, analyse_forecast
+        from neural_enkf.filters.ensemble import Context
+
+        measurements = Measurements(*tables, time)
         with progress_bar(name, 1) as advance:
             context, warn = (
                 Context(seed, threads=threads, on_progress=advance),

@@ -1,20 +1,38 @@
 """Parallel work whose bits do not depend on the number of threads."""
 
+import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
+
+VALUES_AT_ONCE = 1 << 19
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
-    if threads == 1:
+    if threads == 1 or len(items := list(items)) == 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def pieces(count: int, each: int = 1, budget: int = VALUES_AT_ONCE) -> list[slice]:
+    """Cut `count` things of `each` values into runs of about `budget` values, whatever the threads."""
+    length = max(1, budget // max(1, each))
+    return [slice(start, min(start + length, count)) for start in range(0, max(1, count), length)]
+
+
+def column_map(function: Callable[[slice], Result], array: np.ndarray, threads: int) -> list[Result]:
+    """Over pieces of an array's last axis, so that what is made of each stays in the cache."""
+    return thread_map(function, pieces(array.shape[-1], math.prod(array.shape[:-1])), threads)
 
 
 class Errands:

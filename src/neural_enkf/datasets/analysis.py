@@ -14,6 +14,7 @@ from neural_enkf.datasets.times import rows_at
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import Forecast
+from neural_enkf.files.limits import Demand, check_memory
 from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
@@ -22,7 +23,7 @@ from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
 from neural_enkf.filters.model_error import with_model_error
 from neural_enkf.filters.representations import Report
 from neural_enkf.filters.settings import Method
-from neural_enkf.parallel import serial_blas
+from neural_enkf.parallel import column_map, serial_blas
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ def analyse_forecast(
     warn: Warn,
 ) -> Outcome:
     places = None if measurements.operator else measurements.sensors or measurements.table
-    problem = Problem(forecast, places, options, warn)
+    copies = method.copies + (not forecast.disposable)
+    check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
+    problem = Problem(forecast, places, options, warn, threads=context.threads)
     table, now, time = _current_rows(measurements, problem, warn)
     return analyse_problem(
         problem, table, method_name, method, context, warn, None, now, time, measurements.operator
@@ -117,14 +120,13 @@ def analyse_problem(
             if method.model_error:
                 ensemble = with_model_error(ensemble, names.tolist(), method.model_error, context)
                 bounds.impose(ensemble.fields, True, warn)
-                forecast = problem.dataset_with(problem.changes(ensemble.fields))
+                forecast = problem.dataset_with(ensemble.fields)
             analysis = assimilate(ensemble, observations, method, context)
         fields, report = analysis.fields, analysis.report
-        if not np.abs(fields).max() < np.finfo(np.float32).max:
+        if not analysis.largest < np.finfo(np.float32).max:
             raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
         bounds.impose(fields, method.warp, warn)
-        changes = problem.changes(fields)
-        dataset, changed = problem.dataset_with(changes), sorted({field.variable for field in changes})
+        dataset, changed = problem.dataset_with(fields, problem.disposable), problem.changing
         if report.parameters is not None:
             own, extra = np.split(report.parameters, [len(problem.parameters.variables)], axis=1)
             dataset = dataset.assign(problem.parameters.updated(own))
@@ -132,10 +134,13 @@ def analyse_problem(
         _tell_of(analysis, problem, summary, warn)
 
     for index in np.flatnonzero(state.varies):
-        summary.spread[names[index]] = _spread(state.values[:, index]), _spread(fields[:, index])
+        summary.spread[names[index]] = (
+            _spread(state.values[:, index], context.threads),
+            _spread(fields[:, index], context.threads),
+        )
     for name, values in problem.parameters.values.items():
         after = physical(dataset.variables[name]).ravel()
-        summary.spread[name] = _spread(values[members.sound]), _spread(after[members.sound])
+        summary.spread[name] = _spread(values[members.sound, None]), _spread(after[members.sound, None])
     if observations.values.size:
         summary.misfit = misfit(state.values, observations), misfit(fields, observations)
         if changed:
@@ -168,8 +173,15 @@ def _current_rows(
     return table, now, ", ".join(said) or None
 
 
-def _spread(values: np.ndarray) -> float:
-    return float(np.sqrt((values - values[0]).var(axis=0, ddof=1).mean()))
+def _spread(values: np.ndarray, threads: int = 1) -> float:
+    """Of (member, point)."""
+
+    def squares(own: slice) -> float:
+        differences = values[:, own] - values[0, own]
+        differences -= differences.mean(axis=0)
+        return float(np.einsum("mp,mp", differences, differences, dtype=float))
+
+    return float(np.sqrt(sum(column_map(squares, values, threads)) / (values.size - values[0].size)))
 
 
 def _tell_of(analysis: Analysis, problem: Problem, summary: Summary, warn: Warn) -> None:

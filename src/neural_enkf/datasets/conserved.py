@@ -1,11 +1,11 @@
 """A gas's density, momentum and energy, analysed as density, velocity and pressure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from neural_enkf.datasets.fields import Field
+from neural_enkf.datasets.fields import Field, working_type
 from neural_enkf.datasets.members import Members
 from neural_enkf.errors import InputError
 
@@ -24,9 +24,13 @@ class Gas:
             )
         self.conserved, self.gamma = parts, gamma
         density, *momenta, energy = parts
-        rho, *moving, total = (field.values.astype(float) for field in parts)
-        velocities = [np.divide(m, rho, out=0 * m, where=rho != 0) for m in moving]
-        pressure = (gamma - 1) * (total - 0.5 * rho * sum(u**2 for u in velocities))
+        *velocities, pressure = np.empty((len(parts) - 1, *energy.values.shape), working_type(parts))
+        for member in range(len(pressure)):
+            rho, *moving, total = (field.values[member].astype(float) for field in parts)
+            speeds = [np.divide(m, rho, out=0 * m, where=rho != 0) for m in moving]
+            pressure[member] = (gamma - 1) * (total - 0.5 * rho * sum(u**2 for u in speeds))
+            for velocity, own in zip(velocities, speeds, strict=True):
+                velocity[member] = own
 
         def derived(name: str, like: Field, values: np.ndarray, units: str) -> Field:
             return Field(name, like.variable, like.site, values, like.component, units=units)
@@ -40,10 +44,7 @@ class Gas:
         # A file's own pressure or velocity must still agree with the conserved fields afterwards.
         others = [field for field in fields if field not in parts]
         self.copies = {
-            f: same
-            for f in others
-            for same in self.primitive
-            if f.site is same.site and _alike(f.values, same.values)
+            f: same for f in others for same in self.primitive if f.site is same.site and _alike(f, same)
         }
         for copy, same in list(self.copies.items()):
             index = [field.name for field in self.primitive].index(same.name)
@@ -68,10 +69,7 @@ class Gas:
 
     def restored(self, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> dict[Field, np.ndarray]:
         """The file's fields, from these members' new values of `fields`. NaN means no change."""
-        old = [
-            field.values if len(field.values) == members.size else field.values[members]
-            for field in self.primitive
-        ]
+        old = [field.values[members].astype(float) for field in self.primitive]
         given = [changes.get(field, before) for field, before in zip(self.primitive, old, strict=True)]
         new = [np.where(np.isnan(after), before, after) for before, after in zip(old, given, strict=True)]
         touched = np.any([after != before for before, after in zip(old, new, strict=True)], axis=0)
@@ -80,13 +78,22 @@ class Gas:
         values = dict(zip(self.conserved, [rho, *(rho * u for u in velocities), energy], strict=True))
         by_name = dict(zip((field.name for field in self.primitive), new, strict=True))
         values |= {copy: by_name[same.name] for copy, same in self.copies.items()}
-        restored = {
-            field: np.where(touched, after, np.nan) for field, after in values.items() if field.values.any()
+        values = {field: np.where(touched, after, np.nan) for field, after in values.items()}
+        return {
+            field: values[field] if field in values else changes[field] for field in self.written(changes)
         }
-        return {field: after for field, after in changes.items() if field in self.others} | restored
+
+    def written(self, changed: Collection[Field]) -> list[Field]:
+        """The file's fields that a change of these rewrites."""
+        own = [field for field in (*self.conserved, *self.copies) if field.size]
+        return [*(field for field in changed if field in self.others), *own]
 
 
-def _alike(first: np.ndarray, second: np.ndarray) -> bool:
-    both = np.isfinite(first) & np.isfinite(second)
-    size = np.ptp(second[both]) if both.any() else 0
-    return bool(size and np.abs(first - second)[both].max() < 1e-3 * size)
+def _alike(first: Field, second: Field) -> bool:
+    ends, gap = [], 0.0
+    for ours, theirs in zip(first.values, second.values, strict=True):
+        if (both := np.isfinite(ours) & np.isfinite(theirs)).any():
+            ends += [theirs[both].min(), theirs[both].max()]
+            if (gap := max(gap, np.abs(ours - theirs)[both].max())) > 2e-3 * second.size:
+                return False
+    return bool(ends) and gap < 1e-3 * np.ptp(ends)

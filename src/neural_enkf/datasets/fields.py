@@ -1,13 +1,17 @@
 """Scalar fields, cut out of a Dataset's variables and put back in their place."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.datasets.layout import Layout, Site
-from neural_enkf.files.conventions import declared_range, physical, plain_name, with_values
+from neural_enkf.files.conventions import declared_range, note_range, physical, plain_name, writable
+
+LARGE = 1 << 22  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,28 @@ class Field:
     aliases: tuple[str, ...] = ()  # other names that a table may have for it
     units: str = ""
     limits: tuple[float, float] = (-np.inf, np.inf)
+    _known: list[np.ndarray] = dataclasses.field(default_factory=list, init=False, repr=False)
+
+    @property  # Python 3.11's cached_property would make the threads take turns
+    def extremes(self) -> np.ndarray:
+        """(member, 2): the lowest and the highest value, or NaN for a member that lacks one."""
+        if not self._known:
+            self._known.append(np.transpose([self.values.min(axis=1), self.values.max(axis=1)]))
+        return self._known[0]
+
+    @cached_property
+    def size(self) -> float:
+        """The largest value that there is, without its sign."""
+        ends = self.extremes
+        if np.isnan(ends).any():
+            ends = np.array([np.fmin.reduce(self.values, axis=None), np.fmax.reduce(self.values, axis=None)])
+        return float(np.abs(np.nan_to_num(ends)).max())
+
+
+def working_type(fields: Sequence[Field]) -> type:
+    """A large ensemble of float32 is analysed in that, and any other in float64."""
+    large = sum(field.values.size for field in fields) > LARGE
+    return np.float32 if large and all(field.values.dtype == np.float32 for field in fields) else np.float64
 
 
 def _components(layout: Layout, name: str) -> list[str]:
@@ -56,21 +82,29 @@ def read_fields(layout: Layout) -> list[Field]:
     return fields
 
 
-def with_fields(layout: Layout, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> xr.Dataset:
-    """The Dataset with new values (member, node) for these members. NaN leaves a cell as it is."""
-    dataset = layout.dataset.copy(deep=False)
-    for name in dict.fromkeys(field.variable for field in changes):
-        old = layout.dataset.variables[name]
-        if layout.member not in old.dims:
-            old = old.set_dims({layout.member: dataset.sizes[layout.member], **old.sizes})
-        ordered = _ordered(layout, name, old)
-        values = np.full(
-            ordered.shape, np.nan, np.result_type(old.dtype, np.float32) if old.dtype.kind == "f" else float
-        )
-        for field, new in changes.items():
-            if field.variable == name:
-                values[np.index_exp[members] + field.component] = new.reshape(
-                    len(new), *values.shape[1 + len(field.component) :]
-                )
-        dataset[name] = with_values(old, xr.Variable(ordered.dims, values).set_dims(dict(old.sizes)).values)
-    return dataset
+class Rewrite:
+    """A Dataset whose variables `names` take new values. `in_place` spoils the old one."""
+
+    def __init__(self, layout: Layout, names: Collection[str], in_place: bool) -> None:
+        self.layout, self.variables = layout, {}
+        for name in names:
+            old = layout.dataset.variables[name]
+            if layout.member not in old.dims:
+                old = old.set_dims({layout.member: layout.dataset.sizes[layout.member], **old.sizes}).copy()
+            self.variables[name] = writable(old, in_place)
+        self._views = {name: _ordered(layout, name, new).values for name, new in self.variables.items()}
+
+    def put(self, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> None:
+        """Values (member, node) for these members. NaN leaves a cell as it is."""
+        for field, values in changes.items():
+            for member, new in zip(members, values, strict=True):
+                target = self._views[field.variable][member, *field.component]
+                new = new.reshape(target.shape)
+                np.copyto(target, new, where=~np.isnan(new) if np.isnan(new.min()) else True)
+
+    def dataset(self) -> xr.Dataset:
+        dataset = self.layout.dataset.copy(deep=False)
+        for name, variable in self.variables.items():
+            note_range(variable)
+            dataset[name] = variable
+        return dataset

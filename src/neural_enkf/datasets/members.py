@@ -10,13 +10,13 @@ from neural_enkf.datasets.times import Stamp, tolerance
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import MEMBER_NAMES, member_dimension
 from neural_enkf.files.ensembles import Forecast
-from neural_enkf.files.limits import check_size
+from neural_enkf.files.limits import check_members
 
 
 class Members:
     def __init__(self, forecast: Forecast) -> None:
         dataset, self.source = forecast.dataset, forecast.source
-        check_size(dataset, self.source)
+        check_members(dataset, self.source)
         if (dimension := member_dimension(dataset, self.source)) is None:
             raise InputError(
                 f"{self.source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: "
@@ -42,6 +42,7 @@ class Members:
 
     def check_values(self, fields: Sequence[Field]) -> None:
         """A cell that every member lacks is solid."""
+        fields = [field for field in fields if not np.isfinite(field.extremes).all()]
         for field in fields:
             self.fail_where(field, np.isinf(field.values), "infinite")
         for field in fields:
@@ -58,9 +59,14 @@ class Members:
     def check_written(self, fields: Sequence[Field]) -> None:
         """A solver that stopped early leaves zeros where every other member has a positive field."""
         for field in fields:
-            values = np.where(np.isnan(field.values), 0, field.values)
-            blank = np.count_nonzero(values, axis=1) == 0
-            if 0 < blank.sum() < blank.size / 4 and ((values[~blank] > 0) | ~values.any(axis=0)).all():
+            known = zip(field.extremes, field.values, strict=True)
+            blank = np.array(
+                [not np.nan_to_num(own if np.isnan(ends[0]) else ends).any() for ends, own in known]
+            )
+            if not 0 < blank.sum() < blank.size / 4:
+                continue
+            values = np.nan_to_num(field.values)
+            if ((values[~blank] > 0) | ~values.any(axis=0)).all():
                 self.fail_where(field, blank[:, None] & values.any(axis=0), "zero throughout")
 
     def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:

@@ -37,6 +37,11 @@ class StateOptions(Settings):
     gamma: Annotated[Number, Field(gt=1)] | None = None
     skip_failed: bool = False
 
+    @property
+    def analysed(self) -> list[str] | None:
+        """The variables that were asked for, if not all."""
+        return self.variables and [*self.variables, *self.conserved]
+
     @classmethod
     def of(cls, **given: Any) -> "StateOptions":
         return validate(cls, {key: value for key, value in given.items() if value is not None}, "")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from neural_enkf.datasets.bounds import Bounds
 from neural_enkf.datasets.conserved import Gas
-from neural_enkf.datasets.fields import Field, read_fields, with_fields
+from neural_enkf.datasets.fields import Field, Rewrite, read_fields
 from neural_enkf.datasets.layout import Layout
 from neural_enkf.datasets.members import Members
 from neural_enkf.datasets.options import StateOptions
@@ -21,6 +21,7 @@ from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.outputs import FILE_NAMES
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.parallel import pieces, thread_map
 
 AIR = 1.4
 
@@ -35,18 +36,19 @@ class Problem:
         options: StateOptions,
         warn: Warn,
         one_time: bool = True,
+        threads: int = 1,
     ) -> None:
         dataset, source = forecast.dataset, forecast.source
         self.members, self.options = Members(forecast), options
+        self.threads, self.disposable = threads, forecast.disposable
         members = self.members
         observed = list(dict.fromkeys(places.texts("variable"))) if places else []
-        wanted = options.variables and [*options.variables, *options.conserved]
         columns = list(places.cells.columns) if places else None
         self.layout = Layout(
             dataset,
             members.dimension,
             source,
-            wanted,
+            options.analysed,
             [*observed, *options.conserved],
             columns,
             options.periodic,
@@ -55,9 +57,12 @@ class Problem:
         self.parameters = Parameters(dataset, options.parameters, members)
 
         fields = read_fields(self.layout)
+        thread_map(lambda field: field.extremes, fields, threads)
         members.check_values(fields)
         members.check_written(fields)
-        fields = [field for field in fields if not np.isnan(field.values[members.sound]).all()] or fields
+        fields = [
+            field for field in fields if not all(np.isnan(field.values[i]).all() for i in members.sound)
+        ] or fields
         self.gas = Gas(fields, options.conserved, options.gamma or AIR, source) if options.conserved else None
         if self.gas:
             self.gas.check(members)
@@ -72,7 +77,7 @@ class Problem:
             if members.failed
             else fields
         )
-        self.state = State(sound, self.layout.main, source)
+        self.state = State(sound, self.layout.main, source, threads)
         self.bounds = Bounds(self.state, named)
         positive = tuple(self.bounds.positive.tolist())
         may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~self.bounds.positive).tolist())
@@ -94,6 +99,8 @@ class Problem:
             field.name in names or (field.variable in names and field not in derived) for field in fields
         ]
         for field in np.array(fields)[named]:
+            if field.extremes.min() >= 0:
+                continue
             negative = field.values < 0
             solid = negative.all(axis=0) & is_marker(field.values[0])
             self.members.fail_where(field, negative & ~solid, "{:g}", ", but was named positive")
@@ -108,19 +115,28 @@ class Problem:
         return placed_sensors(table.where(alive), self.layout, self.state, warn)
 
     def _each_member(self, fields: np.ndarray) -> dict[str, xr.Dataset]:
-        dataset, members = self.dataset_with(self.changes(fields)), self.members
+        dataset, members = self.dataset_with(fields), self.members
         for name in self.layout.sites:
             if is_packed(variable := dataset.variables[name]) or np.isnan(physical(variable)).any():
                 dataset[name] = unpacked(variable)
         return {f"{members.names[i]} ({i})": dataset.isel({members.dimension: i}) for i in members.sound}
 
-    def changes(self, analysis: np.ndarray) -> dict[Field, np.ndarray]:
-        moving = np.flatnonzero(self.state.varies).tolist()
-        changes = {self.fields[index]: self.state.on_nodes(index, analysis[:, index]) for index in moving}
-        return self.gas.restored(changes, self.members.sound) if self.gas else changes
+    @property
+    def changing(self) -> list[str]:
+        """The variables that an analysis rewrites."""
+        fields = [field for field, varies in zip(self.fields, self.state.varies, strict=True) if varies]
+        return sorted({field.variable for field in (self.gas.written(fields) if self.gas else fields)})
 
-    def dataset_with(self, changes: dict[Field, np.ndarray]) -> xr.Dataset:
-        return with_fields(self.layout, changes, self.members.sound)
+    def dataset_with(self, analysis: np.ndarray, in_place: bool = False) -> xr.Dataset:
+        rewrite, moving = Rewrite(self.layout, self.changing, in_place), np.flatnonzero(self.state.varies)
+
+        def put(own: slice) -> None:
+            members = self.members.sound[own]
+            changes = {self.fields[i]: self.state.on_nodes(i, analysis[own, i], own) for i in moving.tolist()}
+            rewrite.put(self.gas.restored(changes, members) if self.gas else changes, members)
+
+        thread_map(put, pieces(len(analysis), analysis[0].size), self.threads)
+        return rewrite.dataset()
 
     def not_analysed(self) -> list[str]:
         """The variables that differ between the members, and that the analysis leaves as they are."""

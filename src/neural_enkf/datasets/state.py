@@ -1,15 +1,16 @@
 """Fields on their own sites, as one ensemble on the main one, and back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from neural_enkf.datasets.fields import Field
+from neural_enkf.datasets.fields import Field, working_type
 from neural_enkf.datasets.layout import Site
-from neural_enkf.datasets.walls import held_cells
+from neural_enkf.datasets.walls import Neighbourhood, held_cells
 from neural_enkf.errors import InputError
+from neural_enkf.parallel import pieces, thread_map
 
 MARKERS = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 8888, 7777)  # of missing values
 
@@ -27,22 +28,23 @@ class _Link:
     free: np.ndarray  # per node: the analysis may change it
     sources: np.ndarray  # per point, the node that gives its value
     targets: np.ndarray  # per node, the point that gives its analysis
+    pointless: np.ndarray  # per node: that point is not its own
 
 
 class State:
     """A field that is missing where others are not is filled from its nearest node, until it goes back."""
 
-    def __init__(self, fields: Sequence[Field], main: Site, source: str) -> None:
-        self.fields, self.main = list(fields), main
+    def __init__(self, fields: Sequence[Field], main: Site, source: str, threads: int = 1) -> None:
+        self.fields, self.main, self.threads = list(fields), main, threads
         self.varies = np.array(
             [_varies(field.values) and not _is_rounding(field, fields) for field in fields]
         )
-        present = {field: ~np.isnan(field.values[0]) & ~_unmarked_solid(field.values) for field in fields}
+        present = {field: ~np.isnan(field.values[0]) & ~_unmarked_solid(field) for field in fields}
         held = {field: np.zeros_like(present[field]) for field in fields}
         moving = [field for field, varies in zip(fields, self.varies, strict=True) if varies]
         for site in {field.site for field in moving}:
             here = [field for field in moving if field.site is site]
-            held |= zip(here, held_cells(site, [field.values for field in here], site is main), strict=True)
+            held |= zip(here, held_cells(site, here, site is main, threads), strict=True)
         known = {field: present[field] & ~(held[field] & (field.values[0] == 0)) for field in fields}
         for field in fields:
             if not known[field].any():
@@ -54,15 +56,25 @@ class State:
         )
         self.geometry = main.nodes.restricted(self.fluid)
         self._nodes = self.geometry.without_solids(main.nodes.owners(self.fluid))
-        self.links = [self._link(field.site, known[field], known[field] & ~held[field]) for field in fields]
-        self.values = np.empty((len(fields[0].values), len(fields), self._nodes.size))
-        for index, (field, link) in enumerate(zip(fields, self.links, strict=True)):
-            self.values[:, index] = field.values[: None if self.varies[index] else 1].take(
-                link.sources, axis=1
-            )
+        self.links: list[_Link] = []
+        for field in fields:
+            self.links.append(self._link(field.site, known[field], known[field] & ~held[field]))
+        self.values: np.ndarray = np.empty(
+            (len(fields[0].values), len(fields), self._nodes.size), working_type(fields)
+        )
+
+        def gather(own: slice) -> None:
+            for index, (field, link) in enumerate(zip(fields, self.links, strict=True)):
+                members = field.values[own if self.varies[index] else slice(1)]
+                self.values[own, index] = members.take(link.sources, axis=1, mode="clip")
+
+        thread_map(gather, pieces(len(self.values), self.values[0].size), threads)
         self.zero_at_walls = [present[field] & ~known[field] for field in fields]
 
     def _link(self, site: Site, known: np.ndarray, free: np.ndarray) -> _Link:
+        for field, link in zip(self.fields, self.links, strict=False):  # most fields have the same
+            if field.site is site and np.array_equal(link.known, known):
+                return replace(link, free=free)
         sources = self._nodes.copy() if site.partners is None else site.partners[self._nodes]
         targets = np.full(known.size, -1)
         targets[sources] = np.arange(sources.size)
@@ -70,28 +82,39 @@ class State:
             targets = self.geometry.numbers[site.nodes.cells]
         holes, strays = ~known[sources], known & (targets < 0)
         if holes.any() or strays.any():
-            nodes, points = site.listed(site.positions), self.main.listed(site.positions)[self._nodes]
-            extent = np.ptp(nodes, axis=0)
+            extent = np.array([np.ptp(values) for values in site.positions.values()])
+
+            def places(on: Site, nodes: np.ndarray) -> np.ndarray:
+                return np.transpose([on.positions[axis].flat[nodes] for axis in site.positions]) / extent
+
             if holes.any():
-                sources[holes] = np.flatnonzero(known)[
-                    KDTree(nodes[known] / extent).query(points[holes] / extent)[1]
+                # On a grid, the nearest node with a value is at the rim of those without.
+                on_grid = site.partners is None and site.nodes.geometry.axes is not None
+                rim = Neighbourhood(site).beside(~known) & known if on_grid else known
+                donors = np.flatnonzero(rim if rim.any() else known)
+                sources[holes] = donors[
+                    KDTree(places(site, donors), balanced_tree=False).query(
+                        places(self.main, self._nodes[holes]), workers=self.threads
+                    )[1]
                 ]
             if strays.any():
-                targets[strays] = KDTree(points / extent).query(nodes[strays] / extent)[1]
-        return _Link(known, free, sources, targets.clip(0))
+                tree = KDTree(places(self.main, self._nodes))
+                targets[strays] = tree.query(places(site, np.flatnonzero(strays)))[1]
+        targets = targets.clip(0)
+        return _Link(known, free, sources, targets, sources[targets] != np.arange(known.size))
 
-    def on_nodes(self, index: int, analysis: np.ndarray) -> np.ndarray:
-        """A field's analysis (member, point) at its own nodes, with NaN at those that stay as they are."""
-        link, old = self.links[index], self.fields[index].values
-        new = analysis.take(link.targets, axis=1)
+    def on_nodes(self, index: int, analysis: np.ndarray, members: slice) -> np.ndarray:
+        """These members' analysis of a field at its own nodes, with NaN at those that stay as they are."""
+        link, old = self.links[index], self.fields[index].values[members]
+        new = analysis.take(link.targets, axis=1, mode="clip")
         # A node with no point of its own keeps what sets it apart, unless the fronts have moved away.
-        if (strays := link.free & (link.sources[link.targets] != np.arange(link.free.size))).any():
-            before = self.values[:, index, link.targets[strays]]
+        if (strays := link.free & link.pointless).any():
+            before = self.values[members, index, link.targets[strays]]
             apart, moved = old[:, strays] - before, new[:, strays] - before
-            own, change = ((part**2).sum(axis=1, keepdims=True) for part in (apart, moved))
+            own, change = (np.square(part, dtype=float).sum(axis=1, keepdims=True) for part in (apart, moved))
             low, high = min(new.min(), old[:, strays].min()), max(new.max(), old[:, strays].max())
             new[:, strays] = (new[:, strays] + apart * own / (own + 10 * change + 1e-300)).clip(low, high)
-        new[:, ~link.free] = np.nan
+        np.copyto(new, np.nan, where=~link.free)
         return new
 
 
@@ -103,19 +126,15 @@ def _is_rounding(field: Field, fields: Sequence[Field]) -> bool:
     """As a plane flow's third velocity is. Its noise would have a say in lining the fronts up."""
     if not field.component:
         return False
-    size = max(
-        np.abs(np.nan_to_num(other.values[0])).max() for other in fields if other.variable == field.variable
-    )
-    return (
-        len(field.component) == 1
-        and field.component[0] < 3
-        and np.abs(np.nan_to_num(field.values)).max() < 1e-11 * size
-    )
+    size = max(other.size for other in fields if other.variable == field.variable)
+    return len(field.component) == 1 and field.component[0] < 3 and field.size < 1e-11 * size
 
 
-def _unmarked_solid(values: np.ndarray) -> np.ndarray:
+def _unmarked_solid(field: Field) -> np.ndarray:
     """Cells that hold -9999 or the like in every member, far from all else, though no attribute says so."""
-    marked = is_marker(values[0])
+    values = field.values
+    marked = np.abs(values[0]) > min(MARKERS) - 1
+    marked[marked] = is_marker(values[0, marked])
     marked[marked] = (values[:, marked] == values[0, marked]).all(axis=0)
     if not marked.any() or np.isnan(rest := values[:, ~marked]).all():
         return np.zeros_like(marked)

@@ -84,7 +84,9 @@ class TwinCycles(Cycles):
             record |= _training_record(fits) | {"analysis_weights": weights.astype(np.float32)}
             if case.store_networks and not experiment.method.warp:  # those would be fits of other fields
                 record["weights"] = fits.rows.astype(np.float32)
-                record["fit"] = twin.as_states(fits.fitted).astype(np.float32)
+                record["fit"] = twin.as_states(np.array([*map(fits.fitted, range(case.members))])).astype(
+                    np.float32
+                )
         return record | _score(record, experiment.seed, cycle, self.threads)
 
     def fault(self, record: Record) -> str | None:

@@ -108,16 +108,22 @@ def physical(variable: xr.Variable) -> np.ndarray:
         raw = np.round((values - offset) / scale)
     elif values.dtype.kind != "f":
         values = raw.astype(float)
-    missing = np.zeros(values.shape, bool)
-    for mark in marks:
-        with np.errstate(over="ignore"):
-            missing |= raw == (raw.dtype.type(mark) if raw.dtype.kind == "f" else mark)
     (low, high), slack = (
         declared_range(variable),
-        abs(scale) / 2 if is_packed(variable) and stored.kind != "f" else 0,
+        abs(scale) / 2 * (is_packed(variable) and stored.kind != "f"),
     )
-    if np.isfinite([low, high]).any():
-        missing |= (values < low - slack) | (values > high + slack)
+    if not raw.size:
+        return values
+    # Most fields lack nothing, which their extremes show without a mask of their size.
+    least, most = np.fmin.reduce(raw, axis=None), np.fmax.reduce(raw, axis=None)
+    with np.errstate(over="ignore"):
+        marks = [raw.dtype.type(mark) if raw.dtype.kind == "f" else mark for mark in marks]
+    missing: Any = np.False_
+    for mark in marks:
+        if least <= mark <= most:
+            missing = missing | (raw == mark)
+    if np.isfinite([low, high]).any() and not (values is raw and low <= least and most <= high):
+        missing = missing | (values < low - slack) | (values > high + slack)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
@@ -132,13 +138,20 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, attributes, encoding)
 
 
-def with_values(old: xr.Variable, values: np.ndarray) -> xr.Variable:
-    """A variable with new values, except where those are NaN, and with attributes that are true of it.
+def writable(old: xr.Variable, in_place: bool = False) -> xr.Variable:
+    """A variable to put new values in. It is unpacked, as they may leave the range of the old packing."""
+    new = unpacked(old) if is_packed(old) or not is_real(old) else old
+    return new.copy(data=new.values if in_place and new.values.flags.writeable else np.array(new.values))
 
-    It is unpacked, because the new values may leave the range that the old were packed for.
-    """
-    old = unpacked(old) if is_packed(old) or not is_real(old) else old
-    new = old.copy(data=np.where(np.isnan(values), old.values, values.astype(old.dtype, copy=False)))
-    if "actual_range" in new.attrs and np.isfinite(held := physical(new)).any():
-        new.attrs["actual_range"] = np.array([np.nanmin(held), np.nanmax(held)], new.dtype)
+
+def note_range(variable: xr.Variable) -> None:
+    if "actual_range" in variable.attrs and np.isfinite(held := physical(variable)).any():
+        variable.attrs["actual_range"] = np.array([np.nanmin(held), np.nanmax(held)], variable.dtype)
+
+
+def with_values(old: xr.Variable, values: np.ndarray) -> xr.Variable:
+    """A variable with new values, except where those are NaN, and with attributes that are true of it."""
+    new = writable(old)
+    np.copyto(new.values, values, where=~np.isnan(values))
+    note_range(new)
     return new

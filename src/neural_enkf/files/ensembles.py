@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import PACKING, RANGE, is_real, marks_members, member_dimension, unpacked
 from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
+from neural_enkf.files.limits import ONLY_READING, Demand, TooLarge, check_memory
 from neural_enkf.files.units import conversion
 
 
@@ -23,6 +24,7 @@ class Forecast:
     paths: Sequence[Path] = ()  # each member's file, if there are several files
     unread: Mapping[int, str] = field(default_factory=dict)  # the members that are only NaN here, and why
     recoded: Sequence[str] = ()  # the variables that the files pack differently, and that are unpacked here
+    disposable: bool = False  # the analysis may overwrite the Dataset's values
 
 
 def relative_names(paths: Sequence[Path]) -> list[Path]:
@@ -33,22 +35,27 @@ def relative_names(paths: Sequence[Path]) -> list[Path]:
     return [path.relative_to(os.path.commonpath([path.parent for path in paths])) for path in paths]
 
 
-def read_ensemble(paths: Sequence[Path], skip_failed: bool = False) -> Forecast:
+def read_ensemble(
+    paths: Sequence[Path], skip_failed: bool = False, demand: Demand = ONLY_READING
+) -> Forecast:
     path, times = Counter(path.resolve() for path in paths).most_common(1)[0]
     if times > 1:
         raise InputError(f"{path}: is given {times} times")
     if len(paths) == 1:
-        return Forecast(format_of(paths[0]).read(paths[0]), str(paths[0]))
+        return Forecast(format_of(paths[0]).read(paths[0], demand), str(paths[0]), disposable=True)
 
     outcomes: dict[Path, xr.Dataset | str] = {}
+    pending = demand._replace(files=len(paths))
     for path in paths:
         try:
-            outcomes[path] = format_of(path).read(path, len(paths))
+            outcomes[path] = member = format_of(path).read(path, pending)
+            check_memory(member, path, pending)
+            pending = ONLY_READING  # the first file has spoken for all
         except InputError as error:
-            if not skip_failed or isinstance(error, MissingLibrary) or not path.exists():
+            if not skip_failed or isinstance(error, MissingLibrary | TooLarge) or not path.exists():
                 raise
             outcomes[path] = str(error)
-    return join_members(outcomes, skip_failed)
+    return replace(join_members(outcomes, skip_failed), disposable=True)
 
 
 def join_members(

@@ -8,13 +8,14 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files import netcdf, openfoam, point_tables, vtk
+from neural_enkf.files.limits import ONLY_READING, Demand
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt")
 
 
 class Format(Protocol):
-    def read(self, path: Path, copies: int = 1) -> xr.Dataset:
-        """The values as they are stored. `copies` is the number of files like this one that must fit."""
+    def read(self, path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+        """The values as they are stored. A format with a header checks the demand against it first."""
 
     def rewrite(self, path: Path, changes: Mapping[str, xr.Variable]) -> None:
         """Replace these variables in place, and leave all else as it is."""

@@ -13,8 +13,9 @@ import xarray as xr
 from neural_enkf.errors import InputError
 from neural_enkf.files.atomic import atomic_path
 from neural_enkf.files.conventions import MEMBER_NAMES, plain_name
-from neural_enkf.files.limits import check_size
+from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
 from neural_enkf.files.netcdf3 import declared_size
+from neural_enkf.parallel import VALUES_AT_ONCE
 
 Changes = Mapping[str, xr.Variable]
 
@@ -61,8 +62,8 @@ def _dimensions(file: Any) -> dict[str, str]:
     return names
 
 
-def read(path: Path, copies: int = 1) -> xr.Dataset:
-    """The values as they are stored. `copies` is the number of files like this one that must fit."""
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+    """The values as they are stored."""
     try:
         if (size := path.stat().st_size) == 0:
             raise InputError(f"{path}: the file is empty")
@@ -71,11 +72,8 @@ def read(path: Path, copies: int = 1) -> xr.Dataset:
             dimensions = {name: [names[_full_name(d)] for d in v.get_dims()] for name, v in variables.items()}
             # A variable with one dimension twice is no field, and xarray could not hold it.
             variables = {name: v for name, v in variables.items() if len(set(dimensions[name])) == v.ndim}
-            header = {
-                f"{name}:shape": (dimensions[name], np.broadcast_to(0, v.shape))
-                for name, v in variables.items()
-            }
-            check_size(xr.Dataset(header), path, copies)
+            header = {name: _outline(variable, dimensions[name]) for name, variable in variables.items()}
+            check_memory(xr.Dataset(coords=xr.Coordinates(header, indexes={})), path, demand)
             if size < (declared := declared_size(path)):
                 raise InputError(f"{path}: is truncated: it has {size:,} of {declared:,} bytes")
             arrays = {name: _loaded(variable, dimensions[name]) for name, variable in variables.items()}
@@ -94,8 +92,30 @@ def read(path: Path, copies: int = 1) -> xr.Dataset:
     return dataset.set_coords([name for name in arrays if plain_name(name) in listed])
 
 
+def _outline(variable: Any, dimensions: list[str]) -> xr.Variable:
+    """With its shape, type and attributes, and no values behind it."""
+    kind = (
+        variable.dtype
+        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
+        else np.dtype("i1")
+    )
+    nothing = np.broadcast_to(np.zeros((), kind.newbyteorder("=")), variable.shape)
+    return xr.Variable(dimensions, nothing, _attributes(variable))
+
+
+def _values(variable: Any) -> np.ndarray:
+    """The library reads through a second array, so a large one comes in slabs, if that splits no chunk."""
+    if variable.dtype not in (np.float32, np.float64) or variable.size <= VALUES_AT_ONCE:
+        return np.asarray(variable[...])
+    values, chunks = np.empty(variable.shape, variable.dtype), variable.chunking()
+    slab = (chunks[0] if isinstance(chunks, list) else 1) * max(1, VALUES_AT_ONCE // values[0].size)
+    for start in range(0, len(values), slab):
+        values[start : start + slab] = variable[start : start + slab]
+    return values
+
+
 def _loaded(variable: Any, dimensions: list[str]) -> xr.Variable:
-    values = np.asarray(variable[...])
+    values = _values(variable)
     if values.dtype == "S1" and values.ndim and values.size:
         values, dimensions = netCDF4.chartostring(values, "latin-1"), dimensions[:-1]
     if values.ndim != len(dimensions):  # one array of variable length

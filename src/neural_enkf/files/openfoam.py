@@ -13,6 +13,7 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.extras import require
+from neural_enkf.files.limits import ONLY_READING, Demand
 
 BASE_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
 COMPONENTS = {"Scalar": 1, "SphericalTensor": 1, "Vector": 3, "SymmTensor": 6, "Tensor": 9}
@@ -158,7 +159,7 @@ def _field(path: Path, cells: int | None, components: int) -> tuple[np.ndarray, 
     return np.broadcast_to(values, (cells, *shape)), units or "1"
 
 
-def read(path: Path, copies: int = 1) -> xr.Dataset:
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
     time, folders = latest(path)
     centres = [_centres(folder) for folder in folders]
     places = zip("xyz", np.concatenate(centres).T, strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files.limits import ONLY_READING, Demand
 
 AXIS_COLUMNS = [
     ("x", "y", "z"),
@@ -79,7 +80,7 @@ def _number(cell: str) -> float | None:
         return None
 
 
-def read(path: Path, copies: int = 1) -> xr.Dataset:
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
     table = _PointTable(path)
     rows = table.rows()
     columns = zip(table.names, zip(*rows.values(), strict=True), strict=True)

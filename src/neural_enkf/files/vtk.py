@@ -12,6 +12,7 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.extras import require
+from neural_enkf.files.limits import ONLY_READING, Demand
 
 XML_KINDS = {
     ".vti": "ImageData",
@@ -87,7 +88,7 @@ def _places(grid: Any, site: str, path: Path) -> np.ndarray:
     return np.array(places, float)
 
 
-def read(path: Path, copies: int = 1) -> xr.Dataset:
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
     grid, dataset, shapes = _load(path), xr.Dataset(), dict[str, dict[str, int]]()
     for name, site, _, values in _arrays(grid, path):
         if site == "field":

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from neural_enkf.errors import DivergenceError
-from neural_enkf.filters.ensemble import Context, Ensemble
+from neural_enkf.filters.ensemble import Context, Ensemble, extremes
 from neural_enkf.filters.inflation import inflate, rotate
 from neural_enkf.filters.innovations import normalised_innovations
 from neural_enkf.filters.neural import NetworkWeights, fit_networks
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.parameters import WithParameters
-from neural_enkf.filters.representations import POINTWISE, Report, Representation
+from neural_enkf.filters.pointwise import POINTWISE
+from neural_enkf.filters.representations import Report, Representation
 from neural_enkf.filters.settings import Method
 from neural_enkf.filters.updater import Updater
 from neural_enkf.filters.warped import Warped
@@ -26,6 +27,7 @@ class Analysis:
     steps: int = 0  # of the tempering
     radius: float | None = None  # of the localisation
     report: Report = field(default_factory=Report)
+    largest: float = 0.0  # of the updated values, without its sign
 
 
 def encode(forecast: Ensemble, method: Method, context: Context) -> Representation:
@@ -33,10 +35,10 @@ def encode(forecast: Ensemble, method: Method, context: Context) -> Representati
         if method.representation == "network":
             fits = fit_networks(ensemble, method, context)
             return NetworkWeights(fits, method.keep_residual, context.threads)
-        return POINTWISE[method.representation](ensemble)
+        return POINTWISE[method.representation](ensemble, context.threads)
 
     fields = Warped(forecast, plain, context.threads) if method.warp else plain(forecast)
-    return fields if forecast.parameters is None else WithParameters(fields, forecast.parameters)
+    return fields if forecast.parameters is None else WithParameters(forecast.parameters, fields)
 
 
 def assimilate(forecast: Ensemble, observations: Observations, method: Method, context: Context) -> Analysis:
@@ -49,14 +51,17 @@ def assimilate(forecast: Ensemble, observations: Observations, method: Method, c
     representation = encode(forecast, method, context)
     random = generator(context.seed, "update", context.cycle)
     updater = Updater(forecast, representation, observations, method, random)
-    rows, shares, radius = updater.update()
+    representation, rows, shares, radius = updater.update()
+    if method.relaxation:  # it compares each column's own spreads
+        representation, rows = representation.spelled_out(rows)
     rows = inflate(representation.rows, rows, method.inflation, method.relaxation, representation.pooled)
     if method.rotation:
         rows = rotate(rows, random)
 
-    fields = representation.finish(rows)
-    if np.isnan(fields).any():
-        raise DivergenceError("the analysis holds NaN")
     mean = representation.decode(rows.mean(axis=0, keepdims=True))[0] if method.mean == "encoded" else None
+    fields = representation.finish(rows)
+    largest = float(np.abs(extremes(fields, context.threads)).max())
+    if np.isnan(largest):
+        raise DivergenceError("the analysis holds NaN")
     innovations = normalised_innovations(updater.predicted, observed, updater.sigma)
-    return Analysis(fields, innovations, mean, len(shares), radius, representation.report(rows))
+    return Analysis(fields, innovations, mean, len(shares), radius, representation.report(rows), largest)

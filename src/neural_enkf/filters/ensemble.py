@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from neural_enkf.filters.geometry import Geometry
+from neural_enkf.parallel import pieces, thread_map
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,15 @@ class Ensemble:
         """Per variable, whether all members have the same, as they do of a river's bed."""
         first, *others = self.fields
         return np.array([all((field[i] == first[i]).all() for field in others) for i in range(len(first))])
+
+
+def extremes(fields: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Per variable of (member, variable, point), the lowest and the highest value; NaN if there is one."""
+    groups = [fields[own] for own in pieces(len(fields), fields[0].size)]
+    low, high = zip(
+        *thread_map(lambda some: (some.min((0, 2)), some.max((0, 2))), groups, threads), strict=True
+    )
+    return np.min(low, axis=0), np.max(high, axis=0)
 
 
 @dataclass(frozen=True)

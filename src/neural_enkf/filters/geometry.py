@@ -23,7 +23,7 @@ class Geometry:
     def of_grid(
         cls, axes: Sequence[np.ndarray], solid: np.ndarray | None = None, periods: Sequence[float | None] = ()
     ) -> "Geometry":
-        nodes = np.array(np.meshgrid(*axes[::-1], indexing="ij")[::-1]).reshape(len(axes), -1)
+        nodes = np.array(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1]).reshape(len(axes), -1)
         solid = np.zeros(nodes.shape[1], bool) if solid is None else solid.ravel()
         shape = tuple(axis.size for axis in axes[::-1])
         return cls(nodes, solid, tuple(periods) or (None,) * len(axes), shape, axes)

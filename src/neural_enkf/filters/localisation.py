@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from neural_enkf.filters.geometry import Geometry
-from neural_enkf.filters.representations import Layout
 from neural_enkf.filters.updates import etkf
 from neural_enkf.warp.kernels import grid_stencils
 
@@ -25,29 +24,40 @@ def taper(distance: np.ndarray, radius: float) -> np.ndarray:
     return np.where(r < 1, inner, np.where(r < 2, outer, 0))
 
 
-class LocalUpdate:
-    """An `Update`, for observations at `positions` (axis, observation)."""
+class Lattice:
+    """Evenly spaced nodes over a geometry, close enough for a radius."""
 
-    def __init__(self, geometry: Geometry, layout: Layout, positions: np.ndarray, radius: float) -> None:
-        start, periodic = layout.places.min(axis=1), tuple(bool(period) for period in geometry.periods)
-        extent = np.array(
-            [p or e for p, e in zip(geometry.periods, np.ptp(layout.places, axis=1), strict=True)]
-        )
+    def __init__(self, geometry: Geometry, radius: float) -> None:
+        self.geometry, self.radius, points = geometry, radius, geometry.coordinates
+        self.start, self.periodic = points.min(axis=1), tuple(bool(period) for period in geometry.periods)
+        extent = np.array([p or e for p, e in zip(geometry.periods, np.ptp(points, axis=1), strict=True)])
         spans = np.ceil(extent / radius * NODES_PER_RADIUS).clip(1, int(MOST_NODES ** (1 / extent.size)))
-        shape, spacing = spans.astype(int) + ~np.array(periodic), np.where(extent > 0, extent, 1) / spans
-        places = np.ascontiguousarray((layout.places.T - start) / spacing)
-        nodes, shares = (
-            part[layout.columns] for part in grid_stencils(places, shape, periodic, np.empty(0, int))
-        )
+        self.shape = spans.astype(int) + ~np.array(self.periodic)
+        self.size, self.spacing = int(self.shape.prod()), np.where(extent > 0, extent, 1) / spans
+        self.places = (self.start + self.spacing * np.indices(self.shape).reshape(extent.size, -1).T).T
+
+    def stencils(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes around places (axis, place), and their shares."""
+        indices = np.ascontiguousarray((places.T - self.start) / self.spacing)
+        return grid_stencils(indices, self.shape, self.periodic, np.empty(0, int))
+
+
+class LocalUpdate:
+    """An `Update`, for columns at `places` (axis, column) and observations at `positions`."""
+
+    def __init__(self, lattice: Lattice, places: np.ndarray, positions: np.ndarray) -> None:
+        placeless = np.isnan(places[0])
+        nodes, shares = lattice.stencils(np.nan_to_num(places))
+        shares[placeless[:, None] | (shares < 1e-9)] = 0
         columns = np.repeat(np.arange(len(nodes)), nodes.shape[1])
-        shares[layout.columns < 0] = 0
         matrix = csc_array((shares.ravel(), (columns, nodes.ravel())))
         matrix.eliminate_zeros()
 
-        self.everywhere, self.patches = np.flatnonzero(layout.columns < 0), []
+        self.everywhere, self.patches = np.flatnonzero(placeless), []
         for node in np.flatnonzero(np.diff(matrix.indptr)):
-            place = start + spacing * np.unravel_index(node, shape)
-            weights = taper(geometry.distances(place[:, None], positions)[0], radius)
+            weights = taper(
+                lattice.geometry.distances(lattice.places[:, [node]], positions)[0], lattice.radius
+            )
             if (near := np.flatnonzero(weights > 1e-3)).size:
                 own = slice(*matrix.indptr[node : node + 2])
                 self.patches.append((matrix.indices[own], matrix.data[own], near, np.sqrt(weights[near])))

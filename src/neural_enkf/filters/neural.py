@@ -6,15 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from neural_enkf.filters.ensemble import Context, Ensemble
-from neural_enkf.filters.representations import EVERYWHERE, Points, Report, Representation
+from neural_enkf.filters.representations import EVERYWHERE, Report, Representation
 from neural_enkf.filters.scaling import Scaling, scale_coordinates
 from neural_enkf.filters.settings import Method
+from neural_enkf.filters.spans import Points
 from neural_enkf.network.architecture import Network
 from neural_enkf.network.chain import NO_PARENT, Chain, build_chain
 from neural_enkf.network.fitting import fit_chain
 from neural_enkf.network.member import Fit
 from neural_enkf.network.settings import Training, default_shape
-from neural_enkf.parallel import thread_map
+from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.randomness import generator
 
 # A member that the update moves by this many times its own misfit keeps half of that misfit.
@@ -50,29 +51,35 @@ class Fits:
         """Whether each member's fit stopped short of its target."""
         return self.losses > self.training.target
 
-    @cached_property
-    def fitted(self) -> np.ndarray:
-        """The forecast as the networks reproduce it."""
-        fields = self.scaling.undo(np.concatenate(list(self.per_member("values")), axis=1))
-        fields[:, self.forecast.shared] = self.forecast.fields[0, self.forecast.shared]
+    def fitted(self, member: int) -> np.ndarray:
+        """A member of the forecast, as its networks reproduce it."""
+        fields = self.scaling.undo(np.concatenate([fits[member].values for fits in self.fits]))
+        fields[self.forecast.shared] = self.forecast.fields[0, self.forecast.shared]
         return fields
 
 
 def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
-    coordinates, (members, variables, _) = forecast.geometry.coordinates, forecast.fields.shape
+    coordinates, (members, variables, points) = forecast.geometry.coordinates, forecast.fields.shape
     training = method.training.for_dimensions(len(coordinates))
     published = training.recipe == "published"
     scaling = Scaling.of(forecast)
     inputs = scale_coordinates(coordinates, low=0 if published else -1)
-    targets = scaling.apply(forecast.fields).astype(np.float32)
-    targets[:, forecast.shared] = 1  # it has nothing to update, and would hinder the fit
+
+    def targets(part: np.ndarray) -> np.ndarray:
+        scaled = scaling.apply(part).astype(np.float32, copy=False)
+        scaled[..., forecast.shared, :] = 1  # it has nothing to update, and would hinder the fit
+        return scaled
+
+    def targets_of(group: slice, member: int) -> np.ndarray:
+        return targets(forecast.fields[member])[group]
 
     groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
     shape = method.network or default_shape(len(coordinates))
     networks = [Network(len(coordinates), shape, forecast.positive[group]) for group in groups]
 
     # The paper measures distance in the fields' own units; scaled fields make it free of them.
-    chain = build_chain((forecast.fields if published else targets).reshape(members, -1))
+    parts = (forecast.fields[:, :, own] for own in pieces(points, members * variables))
+    chain = build_chain((part if published else targets(part)).reshape(members, -1) for part in parts)
     earlier = context.earlier_weights
     if training.strategy == "independent":
         chain, earlier = chain._replace(parents=np.full(members, NO_PARENT)), None
@@ -83,7 +90,7 @@ def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
         fit_chain(
             network,
             inputs,
-            np.ascontiguousarray(targets[:, group]),
+            partial(targets_of, group),
             chain,
             training,
             random_for=partial(generator, context.seed, f"fit {index}", context.cycle),
@@ -115,7 +122,9 @@ class NetworkWeights(Representation):
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
         inputs = np.ascontiguousarray(self.fits.inputs[:, points])
         networks, shared = self.fits.networks, self.forecast.shared
-        fields = np.empty((len(rows), len(self.forecast.positive), inputs.shape[1]))
+        fields = np.empty(
+            (len(rows), len(self.forecast.positive), inputs.shape[1]), self.forecast.fields.dtype
+        )
 
         def decode_member(member: int) -> None:
             parts = zip(networks, np.split(rows[member], len(networks)), strict=True)
@@ -131,14 +140,15 @@ class NetworkWeights(Representation):
         Otherwise every cycle would add fitting noise that no observation removes. The residual of a
         member that moved far sits where its shocks no longer are, and is left out.
         """
-        positive, fitted = np.array(self.forecast.positive) & ~self.forecast.shared, self.fits.fitted
+        positive = np.array(self.forecast.positive) & ~self.forecast.shared
 
         def restore(member: int) -> None:
-            residual = self.forecast.fields[member] - fitted[member]
-            moved = self.scaling.mean_square(analysis[member] - fitted[member])
+            fitted = self.fits.fitted(member)
+            residual = self.forecast.fields[member] - fitted
+            moved = self.scaling.mean_square(analysis[member] - fitted)
             reach = RESIDUAL_REACH**2 * self.scaling.mean_square(residual) + 1e-300
             # In proportion where a positive variable fell, so that it cannot fall through zero.
-            residual[positive] *= np.minimum(1, analysis[member, positive] / fitted[member, positive])
+            residual[positive] *= np.minimum(1, analysis[member, positive] / fitted[positive])
             analysis[member] += reach / (reach + moved) * residual
 
         thread_map(restore, range(len(analysis)), self.threads)

@@ -28,6 +28,7 @@ class Operator:
     points: np.ndarray | slice
     apply: Callable[[np.ndarray], np.ndarray]
     probes: Probes | None = None  # if that is all that it does
+    rough: bool = False  # a warp may trace a probe back as one place, and not as each point around it
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
         return self.apply(fields[:, :, self.points])

@@ -2,32 +2,30 @@
 
 import numpy as np
 
+from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Operator
-from neural_enkf.filters.representations import EVERYWHERE, Layout, Points, Report, Representation
+from neural_enkf.filters.representations import EVERYWHERE, Report, Representation, Wrapper
+from neural_enkf.filters.spans import PlaceOf, Points
 
 
-class WithParameters(Representation):
-    """Another representation, with a column for each parameter after its own."""
-
-    def __init__(self, inner: Representation, parameters: np.ndarray) -> None:
-        self.inner, self.split, self.pooled = inner, inner.rows.shape[1], inner.pooled
-        self.rows = np.hstack([inner.rows, parameters])
+class WithParameters(Wrapper):
+    """Its own columns are the parameters."""
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        return self.inner.decode(rows[:, : self.split], points)
+        return self.inner.decode(rows[:, self.split :], points)
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
-        return self.inner.finish(rows[:, : self.split])
+        return self.inner.finish(rows[:, self.split :])
 
     def report(self, rows: np.ndarray) -> Report:
-        return self.inner.report(rows[:, : self.split])._replace(parameters=rows[:, self.split :].copy())
+        return super().report(rows)._replace(parameters=rows[:, : self.split].copy())
 
-    def predict(self, blends: np.ndarray, operator: Operator) -> np.ndarray:
-        return self.inner.predict(blends, operator)
+    def observe(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
+        return self.inner.observe(rows[:, self.split :], operator)
 
     def blocks(self) -> list[np.ndarray]:
         return self.inner.blocks()
 
-    def layout(self) -> Layout:
-        places, columns = self.inner.layout()
-        return Layout(places, np.append(columns, np.full(self.rows.shape[1] - self.split, -1)))
+    def localised(self, lattice: Lattice, place_of: PlaceOf) -> tuple[Representation, np.ndarray]:
+        inner, places = self.inner.localised(lattice, place_of)
+        return self.around(inner), np.hstack([np.full((len(places), self.split), np.nan), places])

@@ -1,21 +1,20 @@
-"""The protocol of all representations, and the pointwise ones."""
+"""The protocol of all representations."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from copy import copy
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri
 
 from neural_enkf.errors import InputError
-from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Operator, Probes
-from neural_enkf.warp.kernels import gather_blends
+from neural_enkf.filters.spans import PlaceOf, Points
 from neural_enkf.warp.meshes import Stencils
 
 if TYPE_CHECKING:
     from neural_enkf.filters.neural import Fits
 
-Points = np.ndarray | slice
 EVERYWHERE = slice(None)
 
 
@@ -25,13 +24,6 @@ class Report(NamedTuple):
     fits: "Fits | None" = None
     weights: np.ndarray | None = None  # the networks after the update, for the next fit to start from
     parameters: np.ndarray | None = None  # after the update
-
-
-class Layout(NamedTuple):
-    """Where the columns of the rows stand, for a local update."""
-
-    places: np.ndarray  # (axis, place)
-    columns: np.ndarray  # each column's place, or -1 for one that belongs to the whole domain
 
 
 class Representation(ABC):
@@ -45,22 +37,34 @@ class Representation(ABC):
         """Fields (row, variable, point) at the given points, for any number of rows."""
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
-        """The analysis, from each member's updated row, with what the encoding lost of that member."""
+        """The analysis, from each member's updated row, with what the encoding lost of that member.
+
+        It may take over the representation's memory, so nothing can be decoded after it.
+        """
         return self.decode(rows)
+
+    def finish_as_change(self, rows: np.ndarray, forecast: np.ndarray) -> None:
+        """Overwrite the fields that were encoded with the analysis less them."""
+        np.subtract(self.finish(rows), forecast, out=forecast)
 
     def report(self, rows: np.ndarray) -> Report:
         return Report()
 
     def blocks(self) -> list[np.ndarray]:
-        """The rows, cut into parts whose columns have one unit."""
+        """What tells the members apart, in parts (member, column) whose columns have one unit."""
         return [self.rows]
 
-    def layout(self) -> Layout:
+    def localised(self, lattice: Lattice, place_of: PlaceOf) -> tuple["Representation", np.ndarray]:
+        """The same with rows for a local update, and each column's place (axis, column) or NaN for none."""
         raise InputError("localisation: the columns of this representation have no place")
 
-    def predict(self, blends: np.ndarray, operator: Operator) -> np.ndarray:
-        """The observations of blends (blend, member) of the forecast's rows."""
-        return operator.apply(self.decode(blends @ self.rows, operator.points))
+    def spelled_out(self, rows: np.ndarray) -> tuple["Representation", np.ndarray]:
+        """The same with a column for each number that is updated, and these rows in that form."""
+        return self, rows
+
+    def observe(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
+        """(row, observation)"""
+        return operator.apply(self.decode(rows, operator.points))
 
     def read(self, rows: np.ndarray, stencils: Stencils) -> np.ndarray:
         """Interpolate each row at stencils (row, place, neighbour) of its own: (row, variable, place)."""
@@ -72,77 +76,25 @@ class Representation(ABC):
             )
         return np.array(values)
 
-    def probe(self, blends: np.ndarray, probes: Probes) -> np.ndarray:
-        """As `read`, for blends, and for one variable in each place: (blend, place)."""
-        values = self.read(blends @ self.rows, probes.stencils)
-        return values[:, probes.variables, np.arange(probes.variables.size)]
+    def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
+        """As `read`, for one variable in each place: (row, place)."""
+        return self.read(rows, probes.stencils)[:, probes.variables, np.arange(probes.variables.size)]
 
 
-class Pointwise(Representation):
-    """A column per variable and point."""
+class Wrapper(Representation):
+    """Columns of its own, before those of another representation."""
 
-    def __init__(self, forecast: Ensemble) -> None:
-        self.shape, self.geometry = forecast.fields.shape[1:], forecast.geometry
-        self.rows = forecast.fields.reshape(len(forecast.fields), -1)
+    def __init__(self, own: np.ndarray, inner: Representation) -> None:
+        self.inner, self.split, self.pooled = inner, own.shape[1], inner.pooled
+        self.rows = np.hstack([own, inner.rows])
 
-    def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        return rows.reshape(len(rows), *self.shape)[:, :, points].copy()
+    def around(self, inner: Representation) -> Self:
+        Wrapper.__init__(other := copy(self), self.rows[:, : self.split], inner)
+        return other
 
-    def blocks(self) -> list[np.ndarray]:
-        return np.split(self.rows, self.shape[0], axis=1)
+    def report(self, rows: np.ndarray) -> Report:
+        return self.inner.report(rows[:, self.split :])
 
-    def layout(self) -> Layout:
-        return Layout(self.geometry.coordinates, np.tile(np.arange(self.shape[1]), self.shape[0]))
-
-
-class Identity(Pointwise):
-    """The fields themselves: the classical EnKF. It is linear, so a blend needs no row of its own."""
-
-    def predict(self, blends: np.ndarray, operator: Operator) -> np.ndarray:
-        return operator.apply(np.tensordot(blends, self.decode(self.rows, operator.points), 1))
-
-    def probe(self, blends: np.ndarray, probes: Probes) -> np.ndarray:
-        columns = probes.variables[:, None] * self.shape[1] + probes.stencils.points
-        needed = np.zeros(self.rows.shape[1], bool)
-        needed[columns] = True
-        table = np.ascontiguousarray(self.rows[:, needed].T)
-        return gather_blends(table, blends, (np.cumsum(needed) - 1)[columns], probes.stencils.weights)
-
-
-class Logarithm(Pointwise):
-    """The logarithms of the positive variables."""
-
-    def __init__(self, forecast: Ensemble) -> None:
-        super().__init__(forecast)
-        self.positive = np.array(forecast.positive)
-        encoded = forecast.fields.copy()
-        encoded[:, self.positive] = np.log(np.maximum(encoded[:, self.positive], 1e-300))
-        self.rows = encoded.reshape(self.rows.shape)
-
-    def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        fields = super().decode(rows, points)
-        with np.errstate(over="ignore"):  # the caller refuses an infinite analysis
-            fields[:, self.positive] = np.exp(fields[:, self.positive])
-        return fields
-
-
-class NormalScore(Pointwise):
-    """At each point, the Gaussian quantile of a member's rank. Decoding stays in the forecast's range."""
-
-    def __init__(self, forecast: Ensemble) -> None:
-        from scipy.stats import rankdata  # slow to import, and no other method needs it
-
-        super().__init__(forecast)
-        members = len(self.rows)
-        self.sorted = np.sort(forecast.fields, axis=0)
-        self.scores = ndtri((np.arange(members) + 0.5) / members)
-        self.rows = ndtri((rankdata(self.rows, axis=0) - 0.5) / members)
-
-    def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        rank = np.interp(super().decode(rows, points), self.scores, np.arange(self.scores.size))
-        below = np.minimum(rank.astype(int), self.scores.size - 2)
-        low, high = (np.take_along_axis(self.sorted[:, :, points], i, axis=0) for i in (below, below + 1))
-        return low + (rank - below) * (high - low)
-
-
-POINTWISE = {"identity": Identity, "log": Logarithm, "normal-score": NormalScore}
+    def spelled_out(self, rows: np.ndarray) -> tuple[Representation, np.ndarray]:
+        inner, wide = self.inner.spelled_out(rows[:, self.split :])
+        return self.around(inner), np.hstack([rows[:, : self.split], wide])

@@ -56,5 +56,12 @@ class Method(Settings):
         return self
 
     @property
+    def copies(self) -> int:
+        """How many arrays of the ensemble's size an analysis holds at once."""
+        second_table = self.warp and self.representation != "identity"
+        extras = (self.representation == "network") + second_table + 2 * bool(self.model_error)
+        return 2 + extras + 10 * (self.relaxation > 0 and self.representation != "network")
+
+    @property
     def strategy(self) -> str:
         return self.training.strategy if self.representation == "network" else "none"

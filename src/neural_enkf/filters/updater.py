@@ -1,5 +1,7 @@
 """The middle of an analysis: from a method's settings to the update of a representation's rows."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.inflation import adaptive_factor, widened
 from neural_enkf.filters.innovations import SUSPECT
-from neural_enkf.filters.localisation import LocalUpdate
+from neural_enkf.filters.localisation import Lattice, LocalUpdate
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.representations import Representation
 from neural_enkf.filters.sampled import leading_directions, sample
@@ -25,6 +27,7 @@ CHANCE = 0.05  # that a sound analysis fits so badly that a local one is tried
 
 
 class Updated(NamedTuple):
+    representation: Representation
     rows: np.ndarray
     shares: list[float]  # of the likelihood, one per tempered step
     radius: float | None = None
@@ -43,7 +46,7 @@ class Updater:
         self.observations, self.method, self.random = observations, method, random
         self.predicted = observations.operator(forecast.fields)
         # Each member keeps its own misfit, so that the first step sees the forecast itself, as in the paper.
-        self.misfit = self.predicted - self._decoded_at_sensors(representation.rows)
+        self.misfit = self.predicted - representation.observe(representation.rows, observations.operator)
         self.sigma = observations.sigma
         if method.representation_error:
             self.sigma = np.sqrt(self.sigma**2 + np.mean(self.misfit**2, axis=0))
@@ -57,13 +60,13 @@ class Updater:
         if radius is None or self.observations.positions is None or self.representation.pooled:
             return best
         # No blend of few members fits many independent fronts, though each place has a blend that does.
-        count, misfit = self.sigma.size, self._misfit(best.rows)
+        count, misfit = self.sigma.size, self._misfit(best)
         for share in AUTOMATIC_RADII:
             if misfit < chdtri(count, CHANCE) / count:
                 break
             length = float(np.ptp(self.geometry.coordinates, axis=1).max())
             local = self._local(share * length, self._widening(in_trouble=True))
-            if (local_misfit := self._misfit(local.rows)) < misfit:
+            if (local_misfit := self._misfit(local)) < misfit:
                 best, misfit = local, local_misfit
         return best
 
@@ -72,59 +75,57 @@ class Updater:
             return 1.0
         return adaptive_factor(self.predicted, self.observations.values, self.trusted, in_trouble)
 
-    def _decoded_at_sensors(self, rows: np.ndarray) -> np.ndarray:
-        operator = self.observations.operator
-        return operator.apply(self.representation.decode(rows, operator.points))
+    def _predict(self, representation: Representation, rows: np.ndarray) -> np.ndarray:
+        if rows is representation.rows:
+            return self.predicted
+        return representation.observe(rows, self.observations.operator) + self.misfit
 
-    def _predict(self, rows: np.ndarray) -> np.ndarray:
-        return (
-            self.predicted
-            if rows is self.representation.rows
-            else self._decoded_at_sensors(rows) + self.misfit
-        )
-
-    def _misfit(self, rows: np.ndarray) -> float:
+    def _misfit(self, updated: Updated) -> float:
         """The typical member's mean squared error at the sensors, of which a broken one counts little."""
-        squares = np.median(((self._predict(rows) - self.observations.values) / self.trusted) ** 2, axis=0)
+        errors = self._predict(updated.representation, updated.rows) - self.observations.values
+        squares = np.median((errors / self.trusted) ** 2, axis=0)
         return float(np.minimum(squares, SUSPECT**2).mean())
 
     def _global(self, widening: float) -> Updated:
         if self.method.update != "sampled":
-            return self._tempered(UPDATES[self.method.update], widening)
+            return self._tempered(self.representation, UPDATES[self.method.update], widening)
         if self.observations.operator.probes and self.sigma.size <= MOST_SAMPLED_SENSORS:
             return self._sampled(widening)
-        return self._tempered(etkf, widening)
+        return self._tempered(self.representation, etkf, widening)
 
     def _local(self, radius: float, widening: float) -> Updated:
         if (positions := self.observations.positions) is None:
             raise InputError("localisation: needs sensors with a place, and an operator of your own has none")
-        step = LocalUpdate(self.geometry, self.representation.layout(), positions, radius)
-        return self._tempered(step, widening)._replace(radius=radius)
+        lattice, coordinates = Lattice(self.geometry, radius), self.geometry.coordinates
+        representation, places = self.representation.localised(lattice, lambda points: coordinates[:, points])
+        step = LocalUpdate(lattice, places, positions)
+        return self._tempered(representation, step, widening)._replace(radius=radius)
 
-    def _tempered(self, step: Update, widening: float) -> Updated:
+    def _tempered(self, representation: Representation, step: Update, widening: float) -> Updated:
         rows, shares = temper(
             step,
-            widened(self.representation.rows, widening),
-            self._predict,
+            widened(representation.rows, widening),
+            partial(self._predict, representation),
             self.observations.values,
             self.trusted,
             self.method.tempering_steps,
             self.random,
             MISFIT_PER_WARPED_STEP if self.method.warp else MISFIT_PER_STEP,
         )
-        return Updated(rows, shares)
+        return Updated(representation, rows, shares)
 
     def _sampled(self, widening: float) -> Updated:
-        members, seen = np.eye(len(self.predicted)), self.observations
-        wide, variance = widened(members, widening), seen.sigma**2
+        representation, seen = self.representation, self.observations
+        rows, operator = widened(representation.rows, widening), replace(seen.operator, rough=True)
+        variance = seen.sigma**2
         if self.method.representation_error:
-            lost = self.predicted - self.representation.predict(members, seen.operator)
+            lost = self.predicted - representation.observe(representation.rows, operator)
             variance = variance + np.mean(lost**2, axis=0)
         blends, shares = sample(
-            leading_directions(self.predicted / seen.sigma, *self.representation.blocks()),
-            lambda draws: self.representation.predict(draws @ wide, seen.operator),
+            leading_directions(self.predicted / seen.sigma, *representation.blocks()),
+            lambda draws: representation.observe(draws @ rows, operator),
             seen.values,
             np.sqrt(variance * self.method.observation_inflation),
             self.random,
         )
-        return Updated(blends @ wide @ self.representation.rows, shares)
+        return Updated(representation, blends @ rows, shares)

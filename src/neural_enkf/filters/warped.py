@@ -9,13 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.ensemble import Ensemble, extremes
+from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Operator, Probes
-from neural_enkf.filters.representations import EVERYWHERE, Layout, Points, Report, Representation
-from neural_enkf.parallel import thread_map
+from neural_enkf.filters.pointwise import Logarithms
+from neural_enkf.filters.representations import EVERYWHERE, Representation, Wrapper
+from neural_enkf.filters.spans import PlaceOf, Points
+from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.warp.displacements import Knots
 from neural_enkf.warp.meshes import Stencils, centroids
 from neural_enkf.warp.registration import register
+
+PLACES_AT_ONCE = 1 << 15
 
 
 def _short_of_zero(values: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -25,102 +30,142 @@ def _short_of_zero(values: np.ndarray, change: np.ndarray) -> np.ndarray:
     return np.where(2 * change < -values, values * (0.5 * np.exp(excess) - 1), change)
 
 
-class Warped(Representation):
+class Warped(Wrapper):
+    """One array holds the aligned values, then their change, and at last the analysis."""
+
     def __init__(
         self, forecast: Ensemble, inner: Callable[[Ensemble], Representation], threads: int = 1
     ) -> None:
         self.forecast, self.threads, self.mesh = forecast, threads, forecast.geometry.mesh
         self.knots, members = Knots(self.mesh), len(forecast.fields)
         self.moving = np.flatnonzero(~forecast.shared)
-        self.logarithmic = np.array(
-            [forecast.positive[i] and forecast.fields[:, i].min() > 0 for i in self.moving], bool
-        )
-        self.displacements = register(self.mesh, self.knots, self._encoded, members, threads)
-        self.aligned = np.array(thread_map(self._aligned, range(members), threads))
-        self.inner = inner(Ensemble(self.aligned, forecast.geometry, (False,) * self.moving.size))
-        self.split, self.pooled = self.displacements[0].size, self.inner.pooled
-        self.rows = np.hstack([self.displacements.reshape(members, -1), self.inner.rows])
+        low, high = (ends[self.moving] for ends in extremes(forecast.fields, threads))
+        self.logarithms = Logarithms(np.array(forecast.positive)[self.moving] & (low > 0), low, high)
 
-    def _encoded(self, member: int, sources: np.ndarray | None = None) -> np.ndarray:
-        """A member's moving variables, with each point's value taken from its source."""
-        values = self.forecast.fields[member, self.moving]
-        if sources is not None:  # before the logarithm, or a strong front would shrink
-            values = self.mesh.reach(self.mesh.places, sources).read(values)
-        values[self.logarithmic] = np.log(values[self.logarithmic])
-        return values
+        def sampled(member: int, stencils: Stencils) -> np.ndarray:
+            return self.logarithms.take(stencils.read(forecast.fields[member])[self.moving])
 
-    def _aligned(self, member: int) -> np.ndarray:
-        places = self.mesh.places
-        return self._encoded(member, places + self.knots.at(self.displacements[member], places))
+        self.displacements = register(self.mesh, self.knots, sampled, members, threads)
+        self._memory = np.empty(forecast.fields.shape, forecast.fields.dtype)
+        self.aligned = self._memory[:, : self.moving.size]
+        thread_map(self._align, range(members), threads)
+        aligned = Ensemble(self.aligned, forecast.geometry, (False,) * self.moving.size)
+        super().__init__(self.displacements.reshape(members, -1), inner(aligned))
 
-    def _fields(self, values: np.ndarray, points: Points) -> np.ndarray:
-        with np.errstate(over="ignore"):  # the caller refuses an infinite analysis
-            values[:, self.logarithmic] = np.exp(values[:, self.logarithmic])
-        if not self.forecast.shared.any():
-            return values
-        fields = np.repeat(self.forecast.fields[:1, :, points], len(values), axis=0)
-        fields[:, self.moving] = values
-        return fields
+    def _own(self, member: int) -> np.ndarray:
+        fields = self.forecast.fields[member]
+        return fields[self.moving] if self.forecast.shared.any() else fields
+
+    def _align(self, member: int) -> None:
+        fields = self._own(member)
+        for own in pieces(len(self.mesh.places), budget=PLACES_AT_ONCE):
+            places = self.mesh.places[own]
+            sources = places + self.knots.at(self.displacements[member], places)
+            # Interpolated before the logarithm, or a strong front would shrink.
+            self.aligned[member, :, own] = self.logarithms.take(self.mesh.read(fields, places, sources))
 
     def _displacements_in(self, rows: np.ndarray) -> np.ndarray:
-        return self.knots.unfolded(rows[:, : self.split].reshape(len(rows), *self.knots.places.shape))
+        values = rows[:, : self.split].reshape(len(rows), *self.knots.places.shape)
+        groups = [values[own] for own in pieces(len(rows), self.split, PLACES_AT_ONCE)]
+        return np.concatenate(thread_map(self.knots.unfolded, groups, self.threads))
 
-    def _origins(self, rows: np.ndarray, places: np.ndarray) -> Stencils:
-        """Per row, the stencils in the template's frame that its displacement carries to the places."""
-        origins = self.knots.origins(self._displacements_in(rows), places)
-        stencils = self.mesh.reach(np.tile(places, (len(rows), 1)), origins.reshape(-1, places.shape[1]))
-        return Stencils(*(part.reshape(len(rows), len(places), -1) for part in stencils))
+    def _traced(
+        self, rows: np.ndarray, places: np.ndarray, read: Callable[[slice, Stencils], np.ndarray]
+    ) -> np.ndarray:
+        """`read` gets, for some places, each row's stencils in the template's frame that it carries there."""
+        displacements = self._displacements_in(rows)
 
-    def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        return self._fields(
-            self.inner.read(rows[:, self.split :], self._origins(rows, self.mesh.places[points])), points
+        def trace(own: slice) -> np.ndarray:
+            origins = self.knots.origins(displacements, places[own])
+            starts = np.tile(places[own], (len(rows), 1))
+            stencils = self.mesh.reach(starts, origins.reshape(starts.shape))
+            return read(
+                own, Stencils(*(part.reshape(*origins.shape[:2], part.shape[1]) for part in stencils))
+            )
+
+        return np.concatenate(
+            thread_map(trace, pieces(len(places), len(rows), PLACES_AT_ONCE), self.threads), -1
         )
 
-    def predict(self, blends: np.ndarray, operator: Operator) -> np.ndarray:
-        """A probe is traced back as one place, and not as each of the points around it."""
+    def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
+        inner = rows[:, self.split :]
+        values = self._traced(rows, self.mesh.places[points], lambda _, at: self.inner.read(inner, at))
+        fields = np.repeat(self.forecast.fields[:1, :, points], len(rows), axis=0)
+        fields[:, self.moving] = self.logarithms.undo(values)
+        return fields
+
+    def observe(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
         if operator.probes is None:
-            return super().predict(blends, operator)
-        variables, stencils = operator.probes
-        moves = ~self.forecast.shared[variables]
-        inner = np.searchsorted(self.moving, variables[moves])
-        origins = self._origins(blends @ self.rows[:, : self.split], centroids(self.mesh, stencils)[moves])
-        values = self.inner.probe(blends, Probes(inner, origins))
-        predicted = np.repeat(operator(self.forecast.fields[:1]), len(blends), axis=0)
-        predicted[:, moves] = np.exp(np.minimum(values, 200), out=values, where=self.logarithmic[inner])
+            return super().observe(rows, operator)
+        (variables, (points, weights)), count = operator.probes, len(self.mesh.places)
+        predicted = np.repeat(operator(self.forecast.fields[:1]), len(rows), axis=0)
+        if not (moves := ~self.forecast.shared[variables]).any():
+            return predicted
+        which, stencils = (
+            np.searchsorted(self.moving, variables[moves]),
+            Stencils(points[moves], weights[moves]),
+        )
+        if operator.rough:
+            predicted[:, moves] = self._values_at(rows, which, centroids(self.mesh, stencils))
+        else:
+            needed, local = np.unique(which[:, None] * count + stencils.points, return_inverse=True)
+            values = self._values_at(rows, needed // count, self.mesh.places[needed % count])
+            corners = zip(local.reshape(stencils.points.shape).T, stencils.weights.T, strict=True)
+            predicted[:, moves] = sum(values[:, corner] * shares for corner, shares in corners)
         return predicted
+
+    def _values_at(self, rows: np.ndarray, variables: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """(row, place), of one moving variable in each place."""
+        inner = np.ascontiguousarray(rows[:, self.split :])
+        values = self._traced(
+            rows, places, lambda own, at: self.inner.probe(inner, Probes(variables[own], at))
+        )
+        return self.logarithms.undo_each(values, variables)
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
         """Each member's own field, moved by the change of its displacement, plus the change of its values.
 
         So its fine detail survives, and no update means no change.
         """
-        places, displacements = self.mesh.places, self._displacements_in(rows)
-        values = self.inner.finish(rows[:, self.split :])
+        displacements, shared = self._displacements_in(rows), self.forecast.shared
+        self.inner.finish_as_change(rows[:, self.split :], self.aligned)
 
         def move(member: int) -> None:
-            (origins,) = self.knots.origins(displacements[member : member + 1], places)
-            sources = places + self.knots.at(self.displacements[member] - displacements[member], origins)
-            change = self.mesh.reach(places, origins).read(values[member] - self.aligned[member])
-            moved = self._encoded(member, sources)
-            for index in np.flatnonzero(np.isin(self.moving, self.forecast.never_negative)):
-                change[index] = _short_of_zero(moved[index], change[index])
-            values[member] = moved + change
+            fields, changes = self._own(member), self.aligned[member].copy()
+            back = self.displacements[member] - displacements[member]
+            for own in pieces(len(self.mesh.places), budget=PLACES_AT_ONCE):
+                places = self.mesh.places[own]
+                (origins,) = self.knots.origins(displacements[member : member + 1], places)
+                values = self.mesh.read(fields, places, places + self.knots.at(back, origins))
+                self._add(values, self.mesh.read(changes, places, origins))
+                self._memory[member, self.moving, own] = values
+            self._memory[member, shared] = self.forecast.fields[member, shared]
 
         thread_map(move, range(len(rows)), self.threads)
-        return self._fields(values, EVERYWHERE)
+        return self._memory
 
-    def report(self, rows: np.ndarray) -> Report:
-        return self.inner.report(rows[:, self.split :])
+    def _add(self, values: np.ndarray, changes: np.ndarray) -> None:
+        for index, variable in enumerate(self.moving):
+            if index in self.logarithms.which:
+                with np.errstate(over="ignore"):  # the caller refuses an infinite analysis
+                    values[index] *= np.exp(changes[index])
+            elif variable in self.forecast.never_negative:
+                values[index] += _short_of_zero(values[index], changes[index])
+            else:
+                values[index] += changes[index]
 
     def blocks(self) -> list[np.ndarray]:
         return [self.rows[:, : self.split], *self.inner.blocks()]
 
-    def layout(self) -> Layout:
+    def localised(self, lattice: Lattice, place_of: PlaceOf) -> tuple[Representation, np.ndarray]:
         """A column stands where its part of the template is, on average over the members."""
-        inner = self.inner.layout()
-        mean, places = self.displacements.mean(axis=0), self.mesh.places
-        moved = np.vstack([self.knots.places + mean, places + self.knots.at(mean, places)])
-        stencils, _ = self.mesh.sample(moved)
-        nearest = np.take_along_axis(stencils.points, stencils.weights.argmax(axis=1)[:, None], 1)[:, 0]
-        of_knots = np.repeat(nearest[: len(mean)], mean.shape[1])
-        return Layout(inner.places, np.append(of_knots, nearest[len(mean) :][inner.columns]))
+        mean = self.displacements.mean(axis=0)
+
+        def carried(places: np.ndarray) -> np.ndarray:
+            (points, weights), _ = self.mesh.sample(places + self.knots.at(mean, places))
+            return place_of(points[np.arange(len(points)), weights.argmax(axis=1)])
+
+        inner, places = self.inner.localised(lattice, lambda points: carried(self.mesh.places[points]))
+        return self.around(inner), np.hstack(
+            [carried(self.knots.places).repeat(mean.shape[1], axis=1), places]
+        )

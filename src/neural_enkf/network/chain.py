@@ -1,5 +1,6 @@
 """The nearest-neighbour chain: Algorithm 1 of the paper."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ class Chain(NamedTuple):
     parents: np.ndarray
 
 
-def build_chain(states: np.ndarray) -> Chain:
-    """Link the rows of `states` (member, state), starting from the most central."""
-    distances = squareform(pdist(states)) / np.sqrt(states.shape[1])
+def build_chain(parts: Iterable[np.ndarray]) -> Chain:
+    """Link the members, starting from the most central. Their states come in parts (member, state)."""
+    distances = squareform(np.sqrt(sum(pdist(part, "sqeuclidean") for part in parts)))
     central = int(distances.sum(axis=1).argmin())
     order, parents = [central], [NO_PARENT]
 
-    waiting = np.arange(len(states)) != central
-    nearest = np.full(len(states), central)  # each member's nearest neighbour among the selected
+    waiting = np.arange(len(distances)) != central
+    nearest = np.full(len(distances), central)  # each member's nearest neighbour among the selected
     gap = distances[central].copy()
     while waiting.any():
         member = int(np.where(waiting, gap, np.inf).argmin())

@@ -34,7 +34,7 @@ def _slow_import() -> Iterator[None]:
 def fit_chain(
     network: Network,
     inputs: np.ndarray,
-    targets: np.ndarray,
+    targets_of: Callable[[int], np.ndarray],
     chain: Chain,
     training: Training,
     *,
@@ -43,7 +43,7 @@ def fit_chain(
     threads: int = 1,
     on_fit: Callable[[], None] = lambda: None,
 ) -> list[Fit]:
-    """Fit targets (member, variable, point) over inputs (axis, point); return the fits by member.
+    """Fit each member's targets (variable, point) over inputs (axis, point); return the fits by member.
 
     `earlier` (member, parameter) holds the weights of the last analysis, if there was one.
     """
@@ -51,7 +51,7 @@ def fit_chain(
 
         def plant(engine: Engine) -> Tree[Fit]:
             def fit(member: int, parent: Fit | None) -> Fit:
-                fitter = Fitter(network, inputs, targets[member], training, engine, random_for(member))
+                fitter = Fitter(network, inputs, targets_of(member), training, engine, random_for(member))
                 return fitter.fit(parent, None if earlier is None else earlier[member])
 
             return stack.enter_context(closing(Tree(chain, fit, threads)))

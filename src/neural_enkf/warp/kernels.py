@@ -6,17 +6,21 @@ numba's cache does not notice a change in another.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 Flags = tuple[bool, ...]
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"})
-inlined = njit(inline="always", error_model="numpy")
+Triple = tuple[Any, Any, Any]
+Cell = tuple[int, int, int, int, float, float, float]  # its first corner; per axis, a step and a share
+FAST = {"contract", "reassoc", "nsz", "arcp"}
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath=FAST)
+inlined = njit(forceinline=True, error_model="numpy", fastmath=FAST)
 
 LEAST_STRETCH = 0.1  # no length is squeezed below this share of itself
 UNFOLDING_SWEEPS = 60
-INVERSION_TOLERANCE = 1e-4  # cells
+INVERSION_TOLERANCE = 3e-3  # cells, before a last step
 
 
 @inlined
@@ -59,39 +63,98 @@ def _scratch(axes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.empty(axes), np.empty(1 << axes, np.int64), np.empty((1 + axes, 1 << axes))
 
 
+@inlined
+def _cell_around(place: Triple, shape: Triple, periodic: Flags) -> Cell:
+    """As `_corners`, in plain numbers for the loops over every point. Axes that are lacking count 0."""
+    axes = len(periodic)
+    first, above, share0 = _bracket(place[0], shape[0], periodic[0])
+    step0, step1, step2, share1, share2 = above - first, 0, 0, 0.0, 0.0
+    if axes > 1:
+        below, above, share1 = _bracket(place[1], shape[1], periodic[axes // 2])
+        first, step0, step1 = first * shape[1] + below, step0 * shape[1], above - below
+    if axes > 2:
+        below, above, share2 = _bracket(place[2], shape[2], periodic[-1])
+        first, step0, step1, step2 = (
+            first * shape[2] + below,
+            step0 * shape[2],
+            step1 * shape[2],
+            above - below,
+        )
+    return first, step0, step1, step2, share0, share1, share2
+
+
+@inlined
+def _along_first(values: np.ndarray, index: int, step: int, share: float) -> tuple[float, float]:
+    low = np.float64(values[np.uint64(index)])
+    slope = values[np.uint64(index + step)] - low
+    return low + share * slope, slope
+
+
+@inlined
+def _in_plane(values: np.ndarray, index: int, cell: Cell, axes: int) -> Triple:
+    value, slope = _along_first(values, index, cell[1], cell[4])
+    if axes == 1:
+        return value, slope, 0.0
+    beside, its_slope = _along_first(values, index + cell[2], cell[1], cell[4])
+    return value + cell[5] * (beside - value), slope + cell[5] * (its_slope - slope), beside - value
+
+
+@inlined
+def _in_cell(values: np.ndarray, offset: int, cell: Cell, axes: int) -> tuple[float, float, float, float]:
+    """The interpolated value of the flat array from `offset` on, and its slope along each axis."""
+    value, slope0, slope1 = _in_plane(values, offset + cell[0], cell, axes)
+    if axes < 3:
+        return value, slope0, slope1, 0.0
+    (beside, its0, its1), share = _in_plane(values, offset + cell[0] + cell[3], cell, axes), cell[6]
+    return (
+        value + share * (beside - value),
+        slope0 + share * (its0 - slope0),
+        slope1 + share * (its1 - slope1),
+        beside - value,
+    )
+
+
+@inlined
+def _triple(values: np.ndarray, axes: int) -> Triple:
+    return values[0], values[axes // 2], values[axes - 1]
+
+
+@kernel
+def read_grid(field: np.ndarray, places: np.ndarray, shape: np.ndarray, periodic: Flags) -> np.ndarray:
+    """A field (variable, cell) of a grid without solids, at places (point, axis): (variable, point)."""
+    axes, flat = len(periodic), np.ascontiguousarray(field).reshape(-1)
+    values, counts = np.empty((len(field), len(places)), field.dtype), _triple(shape, axes)
+    for point in range(len(places)):
+        cell = _cell_around(
+            (places[point, 0], places[point, axes // 2], places[point, axes - 1]), counts, periodic
+        )
+        for variable in range(len(field)):
+            values[variable, point] = _in_cell(flat, variable * field.shape[1], cell, axes)[0]
+    return values
+
+
 @kernel
 def displace(
     knots: np.ndarray, shape: np.ndarray, spacing: np.ndarray, periodic: Flags, places: np.ndarray
 ) -> np.ndarray:
     """The displacement (point, axis) at places (point, axis), from its values (knot, axis)."""
-    axes = len(periodic)
-    place, index, weight = _scratch(axes)
-    shifts = np.empty(places.shape)
+    axes, flat, shifts = len(periodic), knots.T.copy().reshape(-1), np.empty(places.shape)
+    counts, (per0, per1, per2) = _triple(shape, axes), _triple(1 / spacing, axes)
     for point in range(len(places)):
+        place = places[point, 0] * per0, places[point, axes // 2] * per1, places[point, axes - 1] * per2
+        cell = _cell_around(place, counts, periodic)
         for a in range(axes):
-            place[a] = places[point, a] / spacing[a]
-        _corners(place, shape, periodic, index, weight)
-        for a in range(axes):
-            total = 0.0
-            for corner in range(1 << axes):
-                total += weight[0, corner] * knots[index[corner], a]
-            shifts[point, a] = total
+            shifts[point, a] = _in_cell(flat, a * len(knots), cell, axes)[0]
     return shifts
 
 
 @inlined
-def _solve_small(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
-    """In place, and without pivots: the symmetric part is positive definite."""
-    for k in range(size):
-        for row in range(k + 1, size):
-            factor = matrix[row, k] / matrix[k, k]
-            vector[row] -= factor * vector[k]
-            for column in range(k + 1, size):
-                matrix[row, column] -= factor * matrix[k, column]
-    for k in range(size - 1, -1, -1):
-        for column in range(k + 1, size):
-            vector[k] -= matrix[k, column] * vector[column]
-        vector[k] /= matrix[k, k]
+def _determinant(first: Triple, second: Triple, third: Triple) -> float:
+    return (
+        first[0] * (second[1] * third[2] - second[2] * third[1])
+        + first[1] * (second[2] * third[0] - second[0] * third[2])
+        + first[2] * (second[0] * third[1] - second[1] * third[0])
+    )
 
 
 @kernel
@@ -100,47 +163,55 @@ def invert(
 ) -> np.ndarray:
     """For each displacement e of knots (row, knot, axis), the points q with q + e(q) = places.
 
-    Newton's method, which steps back while the miss grows. Each point starts from the last one's shift.
+    Newton's method, which steps back while the miss grows. It starts from the last answer, which is for
+    the row before or the place before. Along a grid's line, that answer's trend is carried on.
     """
-    axes = len(periodic)
-    place, index, weight = _scratch(axes)
-    origins = np.empty((len(knots), len(places), axes))
-    shift, miss, step, jacobian = np.zeros(axes), np.empty(axes), np.zeros(axes), np.empty((axes, axes))
-    for row in range(len(knots)):
-        shift[:] = 0
-        for point in range(len(places)):
-            least, length = np.inf, 1.0
+    axes, count, origins = len(periodic), knots.shape[1], np.empty((len(knots), len(places), len(periodic)))
+    flat, nothing = knots.transpose(0, 2, 1).copy().reshape(-1), (0.0, 0.0, 0.0, 0.0)
+    counts, (per0, per1, per2) = _triple(shape, axes), _triple(1 / spacing, axes)
+    x = y = z = last_x = last_y = last_z = 0.0  # the shift, and the one before it
+    for point in range(len(places)):
+        place0, place1, place2 = places[point, 0], places[point, axes // 2], places[point, axes - 1]
+        trend = 1.0 * (len(knots) == 1 and point > 1 and place2 - places[point - 2, axes - 1] == 2)
+        x, y, z, last_x, last_y, last_z = (
+            x + trend * (x - last_x),
+            y + trend * (y - last_y),
+            z + trend * (z - last_z),
+            x,
+            y,
+            z,
+        )
+        for row in range(len(knots)):
+            least, length, dx, dy, dz, start = np.inf, 1.0, 0.0, 0.0, 0.0, row * axes * count
             for _ in range(100):
-                for a in range(axes):
-                    place[a] = (places[point, a] - shift[a]) / spacing[a]
-                _corners(place, shape, periodic, index, weight)
-                size = 0.0
-                for a in range(axes):
-                    total = 0.0
-                    for corner in range(1 << axes):
-                        total += weight[0, corner] * knots[row, index[corner], a]
-                    miss[a] = total - shift[a]
-                    size += miss[a] ** 2
-                if size < INVERSION_TOLERANCE**2:
-                    break
+                cell = _cell_around(
+                    ((place0 - x) * per0, (place1 - y) * per1, (place2 - z) * per2), counts, periodic
+                )
+                ex = _in_cell(flat, start, cell, axes)
+                ey = _in_cell(flat, start + count, cell, axes) if axes > 1 else nothing
+                ez = _in_cell(flat, start + 2 * count, cell, axes) if axes > 2 else nothing
+                miss = ex[0] - x, ey[0] - y, ez[0] - z
+                size = miss[0] ** 2 + miss[1] ** 2 + miss[2] ** 2
                 if size >= least and length > 0.01:
                     length *= 0.5
-                    for a in range(axes):
-                        shift[a] -= length * step[a]
+                    x, y, z = x - length * dx, y - length * dy, z - length * dz
                     continue
                 least, length = size, 1.0
-                for a in range(axes):
-                    for b in range(axes):
-                        total = 0.0
-                        for corner in range(1 << axes):
-                            total += weight[1 + b, corner] * knots[row, index[corner], a]
-                        jacobian[a, b] = (a == b) + total / spacing[b]
-                    step[a] = miss[a]
-                _solve_small(jacobian, step, axes)
-                for a in range(axes):
-                    shift[a] += step[a]
-            for a in range(axes):
-                origins[row, point, a] = places[point, a] - shift[a]
+                by_x = 1 + ex[1] * per0, ey[1] * per0, ez[1] * per0
+                by_y = ex[2] * per1, 1 + ey[2] * per1, ez[2] * per1
+                by_z = ex[3] * per2, ey[3] * per2, 1 + ez[3] * per2
+                per_volume = 1 / _determinant(by_x, by_y, by_z)
+                dx = _determinant(miss, by_y, by_z) * per_volume
+                dy = _determinant(by_x, miss, by_z) * per_volume
+                dz = _determinant(by_x, by_y, miss) * per_volume
+                x, y, z = x + dx, y + dy, z + dz
+                if size < INVERSION_TOLERANCE**2:
+                    break
+            origins[row, point, 0] = place0 - x
+            if axes > 1:
+                origins[row, point, 1] = place1 - y
+            if axes > 2:
+                origins[row, point, 2] = place2 - z
     return origins
 
 
@@ -435,19 +506,5 @@ def gather(field: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.nda
 
 
 @kernel
-def gather_blends(
-    table: np.ndarray, blends: np.ndarray, entries: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """As `gather`, from a table (entry, member) and for each blend (blend, member): (blend, place)."""
-    values = np.empty(entries.shape[:2])
-    for row in range(len(blends)):
-        for i in range(entries.shape[1]):
-            total, low, high = 0.0, 1e300, -1e300
-            for k in range(entries.shape[2]):
-                entry, term = np.uint64(entries[row, i, k]), 0.0
-                for member in range(table.shape[1]):
-                    term += blends[row, member] * table[entry, member]
-                total += weights[row, i, k] * term
-                low, high = min(low, term), max(high, term)
-            values[row, i] = min(max(total, low), high)
-    return values
+def wake() -> None:
+    """The first call of any kernel starts numba, which takes most of a second."""

@@ -31,13 +31,17 @@ class Mesh(Protocol):
     def reach(self, starts: np.ndarray, targets: np.ndarray) -> Stencils:
         """Stencils at the targets, or as near to them as one gets from the starts. Both are (place, axis)."""
 
+    def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """A field (variable, point) at what `reach` finds: (variable, place)."""
+        return self.reach(starts, targets).read(field)
+
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         """Stencils at any places, and which of those are in the fluid."""
 
 
 def lattice(axes: Sequence[np.ndarray]) -> np.ndarray:
     """(point, axis), with the last axis fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(axes))
 
 
 def centroids(mesh: Mesh, stencils: Stencils) -> np.ndarray:
@@ -58,7 +62,7 @@ def _clearance(solid: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
     return distance.astype(np.int32).ravel()
 
 
-class GridMesh:
+class GridMesh(Mesh):
     """A grid with rising `axes`, which may be stretched. `solid` has the grid's shape."""
 
     def __init__(
@@ -94,6 +98,11 @@ class GridMesh:
             kernels.confine(self._indices(starts), indices, self.clearance, self.size, self.periodic)
         return Stencils(*kernels.grid_stencils(indices, self.size, self.periodic, self.numbers))
 
+    def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        if self.clearance is not None:
+            return super().read(field, starts, targets)
+        return kernels.read_grid(field, self._indices(targets), self.size, self.periodic)
+
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         indices = self._indices(places)
         stencils = Stencils(*kernels.grid_stencils(indices, self.size, self.periodic, self.numbers))
@@ -103,7 +112,7 @@ class GridMesh:
         return stencils, self.clearance[cells] > 0
 
 
-class PointMesh:
+class PointMesh(Mesh):
     """Scattered nodes (node, axis). Solids are the nodes marked so, and the holes between the others.
 
     A value is the nearest point's, plus a gradient fitted to that point's neighbours.

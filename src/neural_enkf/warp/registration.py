@@ -5,16 +5,19 @@ component into a solid. It is found from coarse to fine, on blurred regular copi
 """
 
 from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from neural_enkf.network.chain import NO_PARENT, build_chain
-from neural_enkf.parallel import thread_map
+from neural_enkf.network.chain import build_chain
+from neural_enkf.network.tree import Tree
+from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.warp import kernels
 from neural_enkf.warp.displacements import Knots
-from neural_enkf.warp.meshes import Mesh, lattice
+from neural_enkf.warp.meshes import Mesh, Stencils, lattice
 
 MOST_PIXELS = {1: 4096, 2: 64**2, 3: 32**3}
 FEWEST_PIXELS = 12  # along the longest axis of the coarsest copy
@@ -25,6 +28,8 @@ DAMPING = 1e-3  # of the stiffness between two knots
 STEPS = 4
 SMOOTH = 0.05  # the slopes' variance over their mean square
 FINE_LEVELS = 2  # these only refine the best guess so far
+
+Sampler = Callable[[int, Stencils], np.ndarray]  # a member's values (variable, place)
 
 
 class Level(NamedTuple):
@@ -38,14 +43,12 @@ class Level(NamedTuple):
     knots: tuple[np.ndarray, np.ndarray]  # each pixel's knots, and their shares
 
 
-def register(
-    mesh: Mesh, knots: Knots, field_of: Callable[[int], np.ndarray], members: int, threads: int = 1
-) -> np.ndarray:
-    """The displacements (member, knot, axis). `field_of` gives a member's values (variable, point)."""
-    images, fluid = _regular_copies(mesh, field_of, members, threads)
-    if _smooth(images):
+def register(mesh: Mesh, knots: Knots, sample: Sampler, members: int, threads: int = 1) -> np.ndarray:
+    """The displacements (member, knot, axis)."""
+    images, fluid = _regular_copies(mesh, sample, members, threads)
+    if _smooth(images, threads):
         return np.zeros((members, *knots.places.shape))
-    levels = _pyramid(mesh, knots, images, fluid)
+    levels = _pyramid(mesh, knots, images, fluid, threads)
     penalty, starts = _penalty(mesh, knots, fluid)
     damping = DAMPING * STIFFNESS * knots.spacing.prod() / knots.spacing.max() ** 2
 
@@ -70,52 +73,55 @@ def register(
         return best[0]
 
     # Roughly onto the most central member at first, each starting from its nearest neighbour.
-    chain = build_chain(levels[len(levels) // 2].images.reshape(members, -1))
+    chain = build_chain([levels[len(levels) // 2].images.reshape(members, -1)])
     templates = [level.images[chain.order[0]] for level in levels[:-1] or levels]
-    found = np.zeros((members, *knots.places.shape))
-    for member, parent in zip(*chain, strict=True):
-        if parent != NO_PARENT:
-            found[member] = fit(member, [found[parent], np.zeros_like(found[parent])], templates)
+
+    def follow(member: int, parent: np.ndarray | None) -> np.ndarray:
+        still = np.zeros(knots.places.shape)
+        return still if parent is None else fit(member, [parent, still], templates)
+
+    with closing(Tree(chain, follow, threads)) as tree:
+        by_member = {member: tree.result(member) for member in chain.order.tolist()}
+    found = np.array([by_member[member] for member in range(members)])
 
     # Then onto the mean of the aligned members, which has the features that this one lacks.
-    templates = [_aligned_mean(level, found, mesh) for level in levels]
+    templates = [_aligned_mean(level, found, mesh, threads) for level in levels]
     (typical,) = knots.unfolded(np.median(found, axis=0, keepdims=True))
     return np.array(thread_map(lambda m: fit(m, [found[m], typical], templates), range(members), threads))
 
 
-def _smooth(images: np.ndarray) -> bool:
+def _smooth(images: np.ndarray, threads: int) -> bool:
     """Whether the members' slopes differ by so small a share of themselves that no front is out of line."""
-    differing = weighted = np.zeros(images.shape[-1])
-    for axis in range(1, images.ndim - 1):
-        slopes = np.diff(images, axis=axis).reshape(len(images), -1, images.shape[-1]).astype(float)
-        variance, square = slopes.var(axis=0), np.mean(slopes**2, axis=0)
-        differing = differing + variance.sum(axis=0)
-        weighted = weighted + (variance**2 / (square + 1e-30)).sum(axis=0)
+
+    def along(axis: int) -> tuple[np.ndarray, np.ndarray]:
+        slopes = np.diff(images, axis=axis).reshape(len(images), -1, images.shape[-1])
+        square = np.einsum("mpv,mpv->pv", slopes, slopes, dtype=float) / len(slopes)
+        variance = square - slopes.mean(axis=0, dtype=float) ** 2
+        return variance.sum(axis=0), (variance**2 / (square + 1e-30)).sum(axis=0)
+
+    differing, weighted = np.sum(thread_map(along, range(1, images.ndim - 1), threads), axis=0)
     return bool((weighted <= SMOOTH * differing + 1e-12 * images[0].size).all())
 
 
-def _aligned_mean(level: Level, displacements: np.ndarray, mesh: Mesh) -> np.ndarray:
-    total, (knots, shares) = 0.0, level.knots
-    for image, values in zip(level.images, displacements, strict=True):
-        places = (level.centres + kernels.gather(values.T, knots, shares).T) / level.pixel - 0.5
-        total += kernels.gather(
-            image.T, *kernels.grid_stencils(places, level.shape, mesh.periodic, np.empty(0, int))
-        )
-    return np.ascontiguousarray(np.transpose(total) / len(displacements), np.float32)
+def _aligned_mean(level: Level, displacements: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
+    def aligned(member: int) -> np.ndarray:
+        places = (level.centres + kernels.gather(displacements[member].T, *level.knots).T) / level.pixel - 0.5
+        return kernels.read_grid(level.images[member].T.copy(), places, level.shape, mesh.periodic)
+
+    mean = np.mean(thread_map(aligned, range(len(displacements)), threads), axis=0, dtype=float)
+    return np.ascontiguousarray(mean.T, np.float32)
 
 
 def _centres(mesh: Mesh, shape: np.ndarray) -> np.ndarray:
     return lattice([np.arange(count) + 0.5 for count in shape]) * (mesh.size / shape)
 
 
-def _regular_copies(
-    mesh: Mesh, field_of: Callable[[int], np.ndarray], members: int, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _regular_copies(mesh: Mesh, sample: Sampler, members: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """The images (member, *shape, variable), each variable over its range, and where they hold fluid."""
     coarsening = max(1, (mesh.size.prod() / MOST_PIXELS[mesh.size.size]) ** (1 / mesh.size.size))
     shape = np.ceil(mesh.size / coarsening).astype(int)
     stencils, fluid = mesh.sample(_centres(mesh, shape))
-    images = np.array(thread_map(lambda member: stencils.read(field_of(member)).T, range(members), threads))
+    images = np.array(thread_map(lambda member: sample(member, stencils).T, range(members), threads), float)
     fluid = fluid.reshape(shape)
     if not fluid.all():
         nearest = ndimage.distance_transform_edt(~fluid, return_distances=False, return_indices=True)
@@ -126,13 +132,15 @@ def _regular_copies(
     return images.astype(np.float32).reshape(members, *shape, -1), fluid
 
 
-def _pyramid(mesh: Mesh, knots: Knots, images: np.ndarray, fluid: np.ndarray) -> list[Level]:
+def _pyramid(mesh: Mesh, knots: Knots, images: np.ndarray, fluid: np.ndarray, threads: int) -> list[Level]:
     """From coarse to fine, each level with half the pixels of the next along each axis."""
     modes = ["wrap" if periodic else "nearest" for periodic in mesh.periodic]
     share, levels, blur = fluid.astype(float), [], BLUR
     shape = np.array(fluid.shape)
     while True:
-        images = ndimage.gaussian_filter(images, blur, mode=modes, axes=range(1, 1 + shape.size))
+        blurred = partial(ndimage.gaussian_filter, sigma=blur, mode=modes, axes=range(1, 1 + shape.size))
+        groups = [images[own] for own in pieces(len(images), images[0].size)]
+        images = np.concatenate(thread_map(blurred, groups, threads))
         for axis, count in enumerate(shape):
             images, share = _resampled(images, 1 + axis, count), _resampled(share, axis, count)
         centres, pixel = _centres(mesh, shape), mesh.size / shape

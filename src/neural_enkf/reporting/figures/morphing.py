@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from neural_enkf.experiments.results import Result
 from neural_enkf.experiments.twin import Twin
-from neural_enkf.filters.representations import Identity
+from neural_enkf.filters.pointwise import Identity
 from neural_enkf.filters.warped import Warped
 from neural_enkf.reporting import panels, style
 
@@ -22,7 +22,7 @@ def warp(twin: Twin) -> Figure:
     figure, grid = style.panels(2, 2, 5.4, sharex=True)
     curves = [
         (x, states[:, -1], "(a) The forecast"),
-        (x, np.exp(warped.aligned[:, -1]), "(b) Aligned: each member at $x + e(x)$"),
+        (x, warped.logarithms.undo(warped.aligned.copy())[:, -1], "(b) Aligned: each member at $x + e(x)$"),
         (warped.knots.places[:, 0] * twin.spacing[0], shifts, "(c) The displacements $e$"),
         (x, states[:, -1], "(d) Halfway between two members"),
     ]

@@ -107,7 +107,7 @@ def chain_construction() -> Figure:
     points = np.array(
         [[0, 0], [0.9, -0.35], [1.5, 0.55], [-0.5, 1.05], [-1.7, 1.4], [-1.05, -0.95], [0.85, -1.85]]
     )
-    order, parents = build_chain(points)
+    order, parents = build_chain([points])
     figure, grid = style.panels(2, 4, 4.9)
     for count, axes in enumerate(grid.flat):
         titles = ["The members", "The most central", *[f"Add no. {count}"] * count]

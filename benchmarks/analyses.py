@@ -1,0 +1,194 @@
+"""The parts of speed.py that measure `morphing`."""
+
+import hashlib
+import io
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import netCDF4
+import numpy as np
+import pandas as pd
+from measure import COMMAND, HERE, OUT, process
+
+from neural_enkf.cli import app
+from neural_enkf.experiments import measured_cycles, twin_cycles
+from neural_enkf.experiments.config import Config, Run
+from neural_enkf.models import solver
+
+ANALYSE = ["analyse", OUT / "forecast.nc", OUT / "sensors.csv", "-o", OUT / "analysis.nc"]
+
+
+@contextmanager
+def timed(owner: object, name: str) -> Iterator[list[float]]:
+    """The seconds of each call of a function."""
+    seconds, function = list[float](), getattr(owner, name)
+
+    def call(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        result = function(*arguments)
+        seconds.append(time.perf_counter() - began)
+        return result
+
+    with patch.object(owner, name, call):
+        yield seconds
+
+
+def here(*arguments: object) -> float:
+    """The command's seconds in this process, and so without imports once it has run."""
+    began = time.perf_counter()
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        app(list(map(str, arguments)), standalone_mode=False)
+    return time.perf_counter() - began
+
+
+def morphing() -> None:
+    def analyses(case: str, method: str, most_cycles: int | None = None) -> float:
+        cycles = twin_cycles.TwinCycles(Config().experiment(Run(case, method=method)))
+        last = cycles.start()
+        with timed(twin_cycles, "assimilate") as seconds:
+            for cycle in range(len(cycles.times[:most_cycles])):
+                last = cycles.advance(cycle + 1, last, lambda share: None)
+        return sum(seconds)
+
+    analyses("tanh", "tempered")
+    for case in ("sod", "six-charges", "blast"):
+        analyses(case, "morphing", 1)
+        before, theirs, after = (analyses(case, method) for method in ("morphing", "tempered", "morphing"))
+        ours = (before + after) / 2
+        print(
+            f"analyses, {case}: morphing {ours:.2f} s; tempered {theirs:.1f} s; "
+            f"{theirs / ours:.1f} times (target 5)"
+        )
+
+
+def _bubble(at: list[np.ndarray], centre: list[float]) -> list[np.ndarray]:
+    radius = np.sqrt(sum((axis - middle) ** 2 for axis, middle in zip(at, centre, strict=True)))
+    inside = 0.5 - 0.5 * np.tanh((radius - 0.28) / 0.012)
+    return [1 + 4 * inside * (1 + 15 * radius**2), inside * (at[0] - centre[0]), 1 + inside]
+
+
+def write_bubbles(
+    side: int, members: int, sensors: int, dimensions: int = 3, scattered: bool = False
+) -> Callable[[], float]:
+    """A bubble of uncertain position, in float32. Returns what measures the analysis's error."""
+    random, axes, middle = np.random.default_rng(0), "xyz"[:dimensions], [0.5] * dimensions
+    x, points = (np.arange(side, dtype=np.float32) + 0.5) / side, side**dimensions
+    mesh = list(random.random((dimensions, points), np.float32) if scattered else np.ix_(*[x] * dimensions))
+    with netCDF4.Dataset(OUT / "forecast.nc", "w") as file:
+        space = {"cell": points} if scattered else dict.fromkeys(axes, side)
+        for name, size in {"member": members, **space}.items():
+            file.createDimension(name, size)
+        for axis, places in zip(axes, mesh, strict=True):
+            file.createVariable(axis, "f4", ["cell" if scattered else axis])[:] = places.ravel()
+        fields = [file.createVariable(name, "f4", ["member", *space]) for name in ("p", "u", "rho")]
+        for member in range(members):
+            for field, values in zip(
+                fields, _bubble(mesh, random.normal(0.53, 0.04, dimensions).tolist()), strict=True
+            ):
+                field[member] = values
+    places = random.uniform(0.05, 0.95, (dimensions, sensors))
+    clean = _bubble(list(places), middle)[0]
+    table = pd.DataFrame(places.T, columns=list(axes))
+    table = table.assign(variable="p", value=random.normal(clean, 0.03 * clean), sigma=0.03 * clean)
+    table.to_csv(OUT / "sensors.csv", index=False)
+
+    def error() -> float:
+        with netCDF4.Dataset(OUT / "analysis.nc") as file:
+            mean = sum(np.asarray(file["p"][member], float) for member in range(members)) / members
+        return float(np.sqrt(np.mean((mean - _bubble(mesh, middle)[0]) ** 2)))
+
+    return error
+
+
+def _digest(path: Path) -> bytes:
+    with netCDF4.Dataset(path) as file:
+        return b"".join(hashlib.sha256(np.asarray(field[:])).digest() for field in file.variables.values())
+
+
+def _compile() -> None:
+    write_bubbles(48, 16, 50)
+    here(*ANALYSE)
+
+
+def cube() -> None:
+    _compile()
+    error = write_bubbles(128, 30, 343)
+
+    def measured(method: str, threads: int = 1) -> tuple[float, float, float, bytes]:
+        (OUT / "analysis.nc").unlink(missing_ok=True)
+        seconds, memory = process(*COMMAND, *ANALYSE, "--method", method, "--threads", threads)
+        rmse = error()
+        print(
+            f"128^3, {method}, {threads} threads: {seconds:.1f} s, {memory:.2f} GB, RMSE {rmse:.3g}",
+            flush=True,
+        )
+        return seconds, memory, rmse, _digest(OUT / "analysis.nc")
+
+    # In turns, and the fastest of each: a busy neighbour on the host only ever adds time.
+    one, two = map(
+        min, zip(*[(measured("morphing"), measured("morphing", 2)) for _ in range(2)], strict=True)
+    )
+    neural, *_ = (measured(method) for method in ("tempered", "enkf", "log", "normal-score"))
+    print(
+        f"128^3: {neural[0] / one[0]:.1f} times as fast as tempered (target 4), "
+        f"with {one[2] / neural[2]:.2f} of its "
+        f"error (target 1.25); two threads {one[0] / two[0]:.2f} times (target 1.7); same bits: "
+        f"{one[3] == two[3]}"
+    )
+
+
+def large() -> None:
+    """Needs 22 GB of free memory, and 12 GB of disk."""
+    _compile()
+    error = write_bubbles(256, 30, 343)
+    seconds, memory = process(*COMMAND, *ANALYSE, "--threads", 2)
+    print(f"256^3, morphing, 2 threads: {seconds:.0f} s, {memory:.1f} GB, RMSE {error():.3g}")
+
+
+def scaling() -> None:
+    _compile()
+    for name, side, larger, options in (
+        ("2D grid", 100, 316, {"dimensions": 2}),
+        ("3D grid", 40, 86, {}),
+        ("3D scattered", 20, 43, {"scattered": True}),
+    ):
+        first, said = None, []
+        for what, sizes in {
+            "base": (side, 30, 300),
+            "points": (larger, 30, 300),
+            "members": (side, 300, 300),
+            "observations": (side, 30, 3000),
+        }.items():
+            write_bubbles(*sizes, **options)
+            memory = process(*COMMAND, *ANALYSE)[1]
+            seconds = here(*ANALYSE) if first else min(here(*ANALYSE), here(*ANALYSE))
+            first = first or (seconds, memory)
+            said.append(
+                f"{what} {seconds:.1f} s ({seconds / first[0]:.1f}), "
+                f"{memory:.2f} GB ({memory / first[1]:.1f})"
+            )
+        print(f"ten times each, {name} of side {side}: {'; '.join(said)}", flush=True)
+
+
+def openfoam() -> None:
+    if not shutil.which("rhoCentralFoam"):
+        print("OpenFOAM step: not measured, as it is not installed")
+        return
+    write_bubbles(30, 8, 10, dimensions=2)
+    here(*ANALYSE)
+    with (
+        timed(solver, "execute") as forecasts,
+        timed(measured_cycles.MeasuredCycles, "advance") as cycles,
+        patch("neural_enkf.experiments.run._run_baseline"),
+    ):
+        here("run", HERE.parent / "examples/openfoam-step/step.yaml", "-o", OUT / "step")
+    rest = sum(cycles) - sum(forecasts)
+    print(
+        f"OpenFOAM step: forecasts {sum(forecasts):.1f} s; all else in the cycles {rest:.1f} s; "
+        f"{rest / sum(forecasts):.2f} (target 1)"
+    )
