@@ -151,28 +151,31 @@ def large() -> None:
 
 
 def scaling() -> None:
+    """Whole processes, less one that analyses next to nothing."""
+
+    def measured(*sizes: int, **options: Any) -> np.ndarray:
+        write_bubbles(*sizes, **options)
+        return np.array(process(*COMMAND, *ANALYSE))
+
     _compile()
-    for name, side, larger, options in (
-        ("2D grid", 100, 316, {"dimensions": 2}),
-        ("3D grid", 40, 86, {}),
-        ("3D scattered", 20, 43, {"scattered": True}),
+    for name, side, larger, sensors, options in (
+        ("2D grid", 200, 632, 1000, {"dimensions": 2}),
+        ("3D grid", 40, 86, 40, {}),
+        ("3D scattered", 22, 47, 40, {"scattered": True}),
     ):
-        first, said = None, []
-        for what, sizes in {
-            "base": (side, 30, 300),
-            "points": (larger, 30, 300),
-            "members": (side, 300, 300),
-            "observations": (side, 30, 3000),
-        }.items():
-            write_bubbles(*sizes, **options)
-            memory = process(*COMMAND, *ANALYSE)[1]
-            seconds = here(*ANALYSE) if first else min(here(*ANALYSE), here(*ANALYSE))
-            first = first or (seconds, memory)
-            said.append(
-                f"{what} {seconds:.1f} s ({seconds / first[0]:.1f}), "
-                f"{memory:.2f} GB ({memory / first[1]:.1f})"
-            )
-        print(f"ten times each, {name} of side {side}: {'; '.join(said)}", flush=True)
+        write_bubbles(side, 4, 1, **options)
+        here(*ANALYSE)
+        start = np.min([measured(8, 4, 1, dimensions=2) for _ in range(2)], axis=0)
+        base = measured(side, 30, sensors, **options) - start
+        said = [f"{base[0]:.1f} s, {base[1]:.2f} GB over the start-up's {start[0]:.1f} s, {start[1]:.2f} GB"]
+        for what, sizes in (
+            ("points", (larger, 30, sensors)),
+            ("members", (side, 300, sensors)),
+            ("observations", (side, 30, 10 * sensors)),
+        ):
+            seconds, memory = (measured(*sizes, **options) - start) / base
+            said.append(f"{what} {seconds:.1f} times the time, {memory:.1f} the memory")
+        print(f"ten times each, {name}: {'; '.join(said)} (target 10)", flush=True)
 
 
 def openfoam() -> None:

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import tracemalloc
-from dataclasses import replace
 
 import foreign_flows as flows
 import netCDF4
@@ -56,11 +55,24 @@ def test_a_local_update_of_blends_is_that_of_the_values(relaxation):
     np.testing.assert_allclose(
         found.std(axis=0), (forecast.fields[:, 0] if relaxation else wanted).std(axis=0), atol=1e-7
     )
-    warped = assimilate(
-        replace(forecast, parameters=np.eye(5)), seen, method.model_copy(update={"warp": True}), Context()
+
+
+def test_a_local_update_of_a_warp_moves_two_fronts_apart_with_three_members():
+    geometry = Geometry.of_grid([x := np.linspace(0, 1, 400)])
+
+    def fronts(shift, other):
+        return 3 - np.tanh((x - 0.25 - shift) / 0.03) + np.tanh((x - 0.75 - other) / 0.03)
+
+    fields = np.array([[fronts(shift, shift)] for shift in (-0.02, 0, 0.02)])
+    places, truth = np.array([[0.24, 0.26, 0.74, 0.76]]), fronts(0.015, -0.015)
+    operator = weighted_sensors(np.zeros(4, int), *grid_neighbours(geometry, places))
+    seen = Observations(operator(truth[None, None])[0], np.full(4, 0.02), operator, places)
+    method = Method(
+        representation="identity", warp=True, update="etkf", tempering_steps=12, localisation=0.06
     )
+    analysis = assimilate(Ensemble(fields, geometry, (True,), np.eye(3)), seen, method, Context())
     assert (
-        np.abs(operator(warped.fields).mean(axis=0) - seen.values).mean() < 0.7 * np.abs(seen.values).mean()
+        np.abs(analysis.fields.mean(axis=0) - truth).max() < 0.2 * np.abs(fields.mean(axis=0) - truth).max()
     )
 
 

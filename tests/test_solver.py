@@ -16,9 +16,9 @@ import xarray as xr
 from conftest import COMMAND, ROOT, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 from mlflow import MlflowClient
 
+from neural_enkf.experiments.measured_case import Schedule
 from neural_enkf.experiments.priors import Gaussian
 from neural_enkf.experiments.series import read_series
-from neural_enkf.experiments.solver_case import Schedule
 from neural_enkf.models.placeholders import commands_in, filled
 
 CASE = """

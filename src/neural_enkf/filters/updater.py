@@ -23,6 +23,7 @@ from neural_enkf.filters.updates import UPDATES, Update, etkf
 MOST_SAMPLED_SENSORS = 400
 MISFIT_PER_WARPED_STEP = 1.0  # steps are cheap there, and short ones follow a front better
 AUTOMATIC_RADII = (1 / 8, 1 / 16)  # of the domain's length
+MOST_LOCALISED_MEMBERS = 128  # more seldom need it, and its cost grows with their square
 CHANCE = 0.05  # that a sound analysis fits so badly that a local one is tried
 
 
@@ -58,6 +59,8 @@ class Updater:
             return self._local(radius, self._widening())
         best = self._global(self._widening())
         if radius is None or self.observations.positions is None or self.representation.pooled:
+            return best
+        if len(best.rows) > MOST_LOCALISED_MEMBERS:
             return best
         # No blend of few members fits many independent fronts, though each place has a blend that does.
         count, misfit = self.sigma.size, self._misfit(best)
