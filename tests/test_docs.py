@@ -31,7 +31,7 @@ PARTS = [
     "api",
 ]
 LAYERS = [
-    {"errors", "schema", "randomness", "parallel", "console"},
+    {"errors", "schema", "randomness", "parallel", "compiling", "console"},
     *({name} for name in PARTS),
     {"cli", "jobs"},
     {"__init__", "__main__"},

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 
 import pytest
 import xarray as xr
@@ -79,6 +80,7 @@ def test_a_write_that_runs_out_of_room_leaves_the_earlier_result(small_case, tmp
     assert {path: path.read_bytes() for path in folder.iterdir() if path.is_file()} == before
 
 
+@pytest.mark.slow
 def test_two_processes_share_an_empty_compile_cache(small_case, tmp_path):
     case, environment = (
         small_case("burgers", solver__end_time=0.02),
@@ -111,3 +113,21 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
         check=True,
     )
     assert done.stdout.startswith(str(tmp_path / "site")) and (tmp_path / "out/states.nc").exists()
+
+
+def test_a_read_only_install_with_no_home_works_without_a_cache(tmp_path):
+    # A file in each folder's place stops root too, which permissions would not.
+    package = shutil.copytree(ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [path for path in package.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    (home := tmp_path / "home").touch()
+    environment = {"PYTHONPATH": str(package), "HOME": str(home), "PATH": os.environ["PATH"]}
+    code = "import neural_enkf.api, neural_enkf.warp.kernels as k; k.wake(); print(k.__file__)"
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).startswith(
+        str(package)
+    )
+
+
+def test_the_command_says_its_version():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert cli("--version").stdout == f"neural-enkf {declared}\n"

@@ -79,9 +79,8 @@ def _on_curved_grid(geometry: Geometry, sensors: np.ndarray) -> Readings:
         step = np.einsum("sab,sb->sa", np.linalg.pinv(edges * free[:, None]), wanted - here)
         indices = (indices + step.clip(-4, 4)).clip(0, shape - 1)
     chosen = least.reshape(starts.shape).argmin(axis=1) + np.arange(len(sensors)) * starts.shape[1]
-    return Readings(
-        *grid_stencils(best[chosen], shape, flat, geometry.numbers), least[chosen] > 0.75 * sizes[chosen]
-    )
+    points, weights = grid_stencils(best[chosen], shape, flat, geometry.numbers)
+    return Readings(points, weights, least[chosen] > 0.75 * sizes[chosen])
 
 
 def _with_images(geometry: Geometry, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,9 +1,10 @@
 """Blends of the members at chosen points of a table (member, variable, point)."""
 
 import numpy as np
-from numba import njit
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"})
+from neural_enkf.compiling import REORDERING, kernels
+
+kernel = kernels(fastmath=REORDERING)
 
 
 @kernel

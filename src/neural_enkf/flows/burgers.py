@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from neural_enkf.compiling import kernels
 from neural_enkf.errors import DivergenceError
 
 CFL_LIMIT = 0.5  # MC slopes diminish the total variation up to here
@@ -20,7 +20,7 @@ def advance_burgers(u: np.ndarray, spacing: float, time_step: float, steps: int)
     return _advance(np.array(u, float), time_step / (spacing * substeps), steps * substeps)
 
 
-@njit(cache=True, nogil=True)
+@kernels()
 def _advance(u: np.ndarray, dt_over_dx: float, steps: int) -> np.ndarray:
     n = u.size
     padded, half_slope, flux = np.empty(n + 4), np.empty(n + 2), np.empty(n + 1)

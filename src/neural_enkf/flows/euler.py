@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 from numba import njit
 
+from neural_enkf.compiling import kernels
 from neural_enkf.errors import DivergenceError
 from neural_enkf.flows.boundaries import Domain, Edges
 
@@ -22,7 +23,7 @@ BLOCK = 256  # faces per pass, so that the work arrays stay in the first-level c
 AT_REST = (1.0, 0.0, 0.0, 1e-30)  # what a solid cell holds: a valid state that never limits the step
 
 Quad = tuple[float, float, float, float]
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+kernel = kernels()
 inlined = njit(inline="always", error_model="numpy")
 
 

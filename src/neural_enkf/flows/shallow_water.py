@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
+from neural_enkf.compiling import REORDERING, kernels
 from neural_enkf.errors import DivergenceError
 from neural_enkf.flows.boundaries import Domain
 
@@ -19,7 +20,7 @@ DRY = 1e-6  # metres; thinner water does not move
 COURANT = 0.9
 MOST_STEPS = 1_000_000
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"})
+kernel = kernels(fastmath=REORDERING)
 inlined = njit(inline="always", error_model="numpy")
 
 

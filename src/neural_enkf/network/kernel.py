@@ -9,7 +9,8 @@ change in another.
 import math
 
 import numpy as np
-from numba import njit
+
+from neural_enkf.compiling import kernels
 
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 CHUNK = 96  # points per forward pass: small enough for the cache and BLAS's small-matrix path
@@ -19,7 +20,7 @@ TINY = np.float32(1e-30)
 SMALLEST_TARGET = np.float32(1e-8)  # for the logarithm, so that an exact zero does not rule the loss
 SATURATION = np.float32(60)  # the softplus stops falling here, before it underflows to zero
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+kernel = kernels(fastmath={"contract"})
 
 
 @kernel

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from neural_enkf.compiling import REORDERING, kernels
+
 Flags = tuple[bool, ...]
 Triple = tuple[Any, Any, Any]
 Cell = tuple[int, int, int, int, float, float, float]  # its first corner; per axis, a step and a share
-FAST = {"contract", "reassoc", "nsz", "arcp"}
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath=FAST)
-inlined = njit(forceinline=True, error_model="numpy", fastmath=FAST)
+kernel = kernels(fastmath=REORDERING)
+inlined = njit(forceinline=True, error_model="numpy", fastmath=REORDERING)
 
 LEAST_STRETCH = 0.1  # no length is squeezed below this share of itself
 UNFOLDING_SWEEPS = 60
