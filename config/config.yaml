@@ -79,6 +79,16 @@ methods:
     based_on: chain
     mean: encoded
 
+  # At the loss target of the authors' blast wave, which our tuned training can reach in minutes.
+  chain-tight:
+    based_on: chain
+    training: {loss_target: 1e-5, batch_size: 256, max_steps: 12000, first_max_steps: 20000}
+
+  # An example of a network of your own.
+  chain-fourier:
+    based_on: chain
+    module: neural_enkf.network.fourier:FourierFeatures
+
 # Factors on a case's observations. The case's file says how counts are rounded.
 variants:
   baseline: {}
@@ -108,9 +118,9 @@ matrix:
     - cases: [sod]
       methods: [enkf, published, chain-large, chain-per-variable, chain-weight-mean]
       seeds: *five
-    - {cases: [blast], methods: [chain], seeds: &three [0, 1, 2]}
+    - {cases: [blast], methods: [chain, chain-tight], seeds: &three [0, 1, 2]}
 
-  # How much the shock tube's errors depend on the seed, also for docs/reproduction.md.
+  # Sod's density depends much on the draw, so its claims have twenty seeds.
   more-seeds:
     - {cases: [sod], methods: [chain], seeds: [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]}
 
@@ -131,6 +141,10 @@ matrix:
       methods: &parts [morphing, morphing-unwarped, morphing-unsampled, morphing-trusting, morphing-global]
       seeds: *five
     - {cases: *planes, methods: *parts, seeds: *three}
+
+  # Another network on Sod, for docs/your-network.md.
+  fourier:
+    - {cases: [sod], methods: [chain, chain-fourier], seeds: *five}
 
   # The runs behind docs/flume.md.
   flume:

@@ -52,6 +52,11 @@ def random_problem(ratio_weight):
     return problem, network.spread_start(random), draw_batches(random.random(200), 20, 32, random)
 
 
+def torch_descent(problem, start):
+    module = problem.network.module()
+    return TorchDescent(module, torch.optim.Adam(module.parameters()), torch.Tensor.backward, problem, start)
+
+
 def test_the_forward_pass_is_that_of_torchs_own_layers():
     (network, inputs, _, _), weights, _ = random_problem(0)
     values, rest = torch.tensor(inputs.T), torch.tensor(weights)
@@ -66,11 +71,11 @@ def test_the_forward_pass_is_that_of_torchs_own_layers():
 @pytest.mark.parametrize("ratio_weight", [0, 0.3])
 def test_the_kernel_has_autograds_gradient_and_adams_steps(ratio_weight):
     problem, start, batches = random_problem(ratio_weight)
-    fused, reference = FusedDescent(problem, start), TorchDescent(problem, start)
+    fused, reference = FusedDescent(problem, start), torch_descent(problem, start)
     for engine in (fused, reference):
         engine.run(batches, np.array([1e-3]))
     # After one step, Adam's first moment is a tenth of the gradient.
-    np.testing.assert_allclose(10 * fused.moments[0], reference.parameter.grad, rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(10 * fused.moments[0], reference.module.weights.grad, rtol=1e-4, atol=1e-7)
     rates = np.linspace(3e-3, 1e-4, 30)
     np.testing.assert_allclose(fused.run(batches, rates), reference.run(batches, rates), rtol=1e-4)
     np.testing.assert_allclose(fused.weights, reference.weights, atol=2e-5)
@@ -80,7 +85,7 @@ def test_both_engines_stop_at_the_same_step():
     problem, start, _ = random_problem(0)
     lengths = [
         e(problem, start).run(full_batch(200), np.full(99, 3e-3), 0.12).size
-        for e in (FusedDescent, TorchDescent)
+        for e in (FusedDescent, torch_descent)
     ]
     assert 0 < lengths[0] == lengths[1] < 99
 

@@ -13,7 +13,7 @@ from neural_enkf.experiments.settings import Case, Experiment, Variant
 from neural_enkf.experiments.solver_case import SolverCase, SolverExperiment
 from neural_enkf.experiments.water_case import WaterCase, WaterExperiment
 from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
-from neural_enkf.filters.methods import Methods
+from neural_enkf.filters.methods import Methods, with_module_in
 from neural_enkf.filters.settings import Method
 from neural_enkf.schema import Settings, Whole
 
@@ -77,7 +77,8 @@ class Config:
         self.source = source or folder / "config.yaml"
         self.file = validate(ConfigFile, merge(read_yaml(folder / "config.yaml"), changes or {}), self.source)
         self.methods = Methods(self.file.methods, self.source)
-        self.case_files = {path.stem: path for path in sorted((folder / "cases").glob("*.y*ml"))}
+        # Not the hidden ones, such as the ._sod.yaml that macOS leaves beside sod.yaml.
+        self.case_files = {path.stem: path for path in sorted((folder / "cases").glob("[!.]*.y*ml"))}
         self.case_files |= {name: (source or Path()).parent / path for name, path in self.file.cases.items()}
         self._cases: dict[Path, Case | MeasuredCase] = {}
         for name in self.file.methods:
@@ -126,7 +127,13 @@ class Config:
         settings = self.method(name).model_dump()
         if isinstance(case, Case):
             settings["network"] = settings["network"] or case.network.model_dump()
-        return validate(Method, merge(settings, case.methods.get(name, {})), path, "methods", name)
+        return validate(
+            Method,
+            merge(settings, with_module_in(path.parent, case.methods.get(name, {}))),
+            path,
+            "methods",
+            name,
+        )
 
     def variants_of(self, case: str) -> list[str]:
         return [name for name, variant in self.file.variants.items() if self.any_case(case).has(variant)]

@@ -4,8 +4,7 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-from pydantic import BaseModel
-
+from neural_enkf.experiments.config import AnyExperiment
 from neural_enkf.models.settings import PATIENCE
 
 PACKAGE = Path(__file__).parents[1]
@@ -13,6 +12,7 @@ SCIENCE = (
     *(f"{part}/*.py" for part in ("flows", "network", "warp", "filters", "experiments")),
     "randomness.py",
     "parallel.py",
+    "compiling.py",
 )
 SOLVER_SCIENCE = (*SCIENCE, *(f"{part}/*.py" for part in ("files", "datasets", "models")))
 
@@ -25,9 +25,11 @@ def code_fingerprint(*patterns: str) -> str:
     return digest.hexdigest()[:16]
 
 
-def run_fingerprint(experiment: BaseModel) -> str:
+def run_fingerprint(experiment: AnyExperiment) -> str:
     settings = experiment.model_dump_json(
         exclude={"source": True, "case": {"model": PATIENCE, "baseline": True}}
     )
     parts = SOLVER_SCIENCE if hasattr(experiment, "source") else SCIENCE
-    return hashlib.sha256((settings + code_fingerprint(*parts)).encode()).hexdigest()[:16]
+    return hashlib.sha256(
+        (settings + code_fingerprint(*parts) + experiment.method.code).encode()
+    ).hexdigest()[:16]

@@ -7,9 +7,16 @@ from typing import Any
 from neural_enkf.errors import InputError
 from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
 from neural_enkf.filters.settings import Method
+from neural_enkf.network.naming import anchored
 
 DEFAULT, NEURAL = "morphing", "tempered"
-NETWORK_KEYS = ("network", "training", "network_per_variable", "keep_residual")
+NETWORK_KEYS = ("network", "training", "network_per_variable", "keep_residual", "module")
+
+
+def with_module_in(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A module's file is looked for beside the file that names it."""
+    module = settings.get("module")
+    return {**settings, "module": anchored(module, folder)} if isinstance(module, str) else dict(settings)
 
 
 class Methods:
@@ -23,7 +30,7 @@ class Methods:
         return cls(read_yaml(SHIPPED / "config.yaml")["methods"], SHIPPED / "config.yaml")
 
     def _settings(self, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
-        settings = dict(self.blocks[name])
+        settings = with_module_in(self.source.parent, self.blocks[name])
         if (base := settings.pop("based_on", None)) is None:
             return settings
         place = f"{self.source}: methods.{name}.based_on"
@@ -45,4 +52,6 @@ class Methods:
                 key in settings for key in NETWORK_KEYS
             )
             name = NEURAL if neural or tuned else DEFAULT
-        return name, validate(Method, merge(self[name].model_dump(), dict(settings)), "settings")
+        return name, validate(
+            Method, merge(self[name].model_dump(), with_module_in(Path(), settings)), "settings"
+        )

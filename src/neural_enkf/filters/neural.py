@@ -10,7 +10,7 @@ from neural_enkf.filters.representations import EVERYWHERE, Report, Representati
 from neural_enkf.filters.scaling import Scaling, scale_coordinates
 from neural_enkf.filters.settings import Method
 from neural_enkf.filters.spans import Points
-from neural_enkf.network.architecture import Network
+from neural_enkf.network.architecture import Form, Network
 from neural_enkf.network.chain import NO_PARENT, Chain, build_chain
 from neural_enkf.network.fitting import fit_chain
 from neural_enkf.network.member import Fit
@@ -29,7 +29,7 @@ class Fits:
     forecast: Ensemble
     scaling: Scaling
     inputs: np.ndarray
-    networks: list[Network]  # one, or one per variable
+    networks: list[Form]  # one, or one per variable
     training: Training
     chain: Chain
     fits: list[list[Fit]]  # by network and member
@@ -58,6 +58,14 @@ class Fits:
         return fields
 
 
+def _form(method: Method, dimensions: int, positive: tuple[bool, ...]) -> Form:
+    if method.module is None:
+        return Network(dimensions, method.network or default_shape(dimensions), positive)
+    from neural_enkf.network.own import OwnNetwork  # loads torch
+
+    return OwnNetwork(method.module, method.module_arguments, dimensions, positive)
+
+
 def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
     coordinates, (members, variables, points) = forecast.geometry.coordinates, forecast.fields.shape
     training = method.training.for_dimensions(len(coordinates))
@@ -74,8 +82,7 @@ def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
         return targets(forecast.fields[member])[group]
 
     groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
-    shape = method.network or default_shape(len(coordinates))
-    networks = [Network(len(coordinates), shape, forecast.positive[group]) for group in groups]
+    networks = [_form(method, len(coordinates), forecast.positive[group]) for group in groups]
 
     # The paper measures distance in the fields' own units; scaled fields make it free of them.
     parts = (forecast.fields[:, :, own] for own in pieces(points, members * variables))

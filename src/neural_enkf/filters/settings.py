@@ -1,11 +1,19 @@
 """What can be set about a method. docs/configuration.md explains each key."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
+from neural_enkf.network.naming import digest_of, source_of
 from neural_enkf.network.settings import Shape, Training
 from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings
+
+
+def _names_a_module(given: Any, info: ValidationInfo) -> Any:
+    """From Python, it may be the class itself. A stored run's JSON opens even if the file is gone."""
+    if given is not None and not callable(given) and info.mode != "json":
+        source_of(str(given))
+    return given
 
 
 class ModelError(Settings):
@@ -29,6 +37,8 @@ class Method(Settings):
     keep_residual: bool = False
     floors: bool = True
     network: Shape | None = None
+    module: Annotated[Any, AfterValidator(_names_a_module)] = None
+    module_arguments: dict[str, Any] = Field(default_factory=dict)
     network_per_variable: bool = False
     mean: Literal["physical", "encoded"] = "physical"
     training: Training = Training()
@@ -54,6 +64,19 @@ class Method(Settings):
         if self.update not in ("etkf", "sampled"):
             raise ValueError("localisation: needs update: etkf")
         return self
+
+    @model_validator(mode="after")
+    def _module_has_a_use(self) -> Self:
+        if self.module and self.representation != "network":
+            raise ValueError("module: needs representation: network")
+        if self.module_arguments and not self.module:
+            raise ValueError("module_arguments: has no use without a module")
+        return self
+
+    @property
+    def code(self) -> str:
+        """A digest of the module's file, so that a change to it is a change to the run."""
+        return digest_of(self.module) if self.module else ""
 
     @property
     def copies(self) -> int:

@@ -7,7 +7,7 @@ the waves' position, as the Kalman update assumes. A stretch as well would cost 
 
 import numpy as np
 
-from neural_enkf.network.architecture import Network
+from neural_enkf.network.architecture import Form
 from neural_enkf.network.sampling import draw_batches
 
 SAMPLE_POINTS = 192
@@ -15,7 +15,7 @@ ROUNDS = 7
 
 
 def align(
-    network: Network,
+    network: Form,
     weights: np.ndarray,
     inputs: np.ndarray,
     targets: np.ndarray,
@@ -43,8 +43,4 @@ def align(
             shift, best = trial, loss
         if not (improved and np.abs(vertex).max() > 1):
             reach *= 0.4
-
-    aligned = weights.copy()
-    layer = network.first_layer(aligned)
-    layer[-1] += shift @ layer[:-1]
-    return aligned
+    return network.shifted(weights, shift)

@@ -2,18 +2,42 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from neural_enkf.network import kernel
 from neural_enkf.network.settings import Shape
 
+if TYPE_CHECKING:
+    from neural_enkf.network.modules import FieldModule
+
 FIRST_LAYER_SLOPE = 2.0
+
+
+class Form(Protocol):
+    """What the fit and the filter ask of any network. Its weights are a float32 vector."""
+
+    @property
+    def parameter_count(self) -> int: ...
+
+    def plain_start(self, random: np.random.Generator) -> np.ndarray: ...
+
+    def spread_start(self, random: np.random.Generator) -> np.ndarray: ...
+
+    def shifted(self, weights: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """The weights of x -> F(x + shift)."""
+
+    def predict(self, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Values (variable, point) at inputs (axis, point)."""
+
+    def module(self) -> "FieldModule":
+        """A new one, for the torch engine."""
 
 
 @dataclass(frozen=True)
 class Network:
-    """A network's form. Its weights are a float32 vector, laid out as `kernel` describes."""
+    """The built-in `Form`. Its weights are laid out as `kernel` describes."""
 
     dimensions: int
     shape: Shape
@@ -52,7 +76,16 @@ class Network:
         layer[-1] = FIRST_LAYER_SLOPE * random.permutation(np.linspace(-1, 1, self.shape.width))
         return weights
 
+    def shifted(self, weights: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        layer = self.first_layer(moved := weights.copy())
+        layer[-1] += shift @ layer[:-1]
+        return moved
+
+    def module(self) -> "FieldModule":
+        from neural_enkf.network.modules import Perceptron  # the fused engine needs no torch
+
+        return Perceptron(self)
+
     def predict(self, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Values (variable, point) at inputs (axis, point)."""
         weights, inputs = (np.ascontiguousarray(array, np.float32) for array in (weights, inputs))
         return kernel.evaluate(weights, self.sizes, np.array(self.positive), inputs)

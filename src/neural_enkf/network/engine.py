@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from neural_enkf.network import kernel
-from neural_enkf.network.architecture import Network
+from neural_enkf.network.architecture import Form, Network
 from neural_enkf.network.sampling import Batches
 
 
 class Problem(NamedTuple):
     """Minimise the mean of error^2, plus ratio_weight * log(value / target)^2 on positive variables."""
 
-    network: Network
+    network: Form
     inputs: np.ndarray  # (axis, point), float32
     targets: np.ndarray  # (variable, point), float32
     ratio_weight: float = 0.0
@@ -37,6 +37,7 @@ class FusedDescent:
         self.moments = np.zeros((2, start.size), np.float32)
         self.steps = 0
         network, inputs, targets, ratio_weight = problem
+        assert isinstance(network, Network)
         self.problem = (network.sizes, np.array(network.positive), np.float32(ratio_weight), inputs, targets)
 
     def run(self, batches: Batches, rates: np.ndarray, stop_below: float = 0.0) -> np.ndarray:

@@ -5,11 +5,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from neural_enkf.network.architecture import Network
+from neural_enkf.network.architecture import Form, Network
 from neural_enkf.network.chain import Chain
 from neural_enkf.network.engine import Engine, FusedDescent
 from neural_enkf.network.member import Fit, Fitter
@@ -32,7 +31,7 @@ def _slow_import() -> Iterator[None]:
 
 
 def fit_chain(
-    network: Network,
+    network: Form,
     inputs: np.ndarray,
     targets_of: Callable[[int], np.ndarray],
     chain: Chain,
@@ -47,22 +46,19 @@ def fit_chain(
 
     `earlier` (member, parameter) holds the weights of the last analysis, if there was one.
     """
+
+    def fit(engine: Engine, member: int, parent: Fit | None) -> Fit:
+        fitter = Fitter(network, inputs, targets_of(member), training, engine, random_for(member))
+        return fitter.fit(parent, None if earlier is None else earlier[member])
+
     with ExitStack() as stack:
-
-        def plant(engine: Engine) -> Tree[Fit]:
-            def fit(member: int, parent: Fit | None) -> Fit:
-                fitter = Fitter(network, inputs, targets_of(member), training, engine, random_for(member))
-                return fitter.fit(parent, None if earlier is None else earlier[member])
-
-            return stack.enter_context(closing(Tree(chain, fit, threads)))
-
         # The fused engine needs no torch, so spare threads fit during the seconds that it takes to load.
-        fused = plant(FusedDescent) if training.engine == "fused" else None
+        fused = training.engine == "fused" and isinstance(network, Network)
+        tree = (
+            stack.enter_context(closing(Tree(chain, partial(fit, FusedDescent), threads))) if fused else None
+        )
         with _slow_import():
-            from neural_enkf.network.autograd import TorchDescent
-            from neural_enkf.network.trainer import walk_chain
+            from neural_enkf.network.trainer import ChainModule, FusedChainModule, walk_chain
 
-        def tree_on(device: Any) -> Tree[Fit]:
-            return fused or plant(partial(TorchDescent, device=device))
-
-        return walk_chain(chain, tree_on, training.device, on_fit)
+        module = FusedChainModule(tree) if tree else ChainModule(network.module(), fit)
+        return walk_chain(chain, module, training.device, on_fit)

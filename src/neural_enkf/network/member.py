@@ -8,7 +8,7 @@ import numpy as np
 
 from neural_enkf.errors import DivergenceError
 from neural_enkf.network.alignment import align
-from neural_enkf.network.architecture import Network
+from neural_enkf.network.architecture import Form
 from neural_enkf.network.engine import Engine, Problem
 from neural_enkf.network.sampling import draw_batches, full_batch
 from neural_enkf.network.settings import Training
@@ -42,7 +42,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class Fitter:
-    network: Network
+    network: Form
     inputs: np.ndarray
     targets: np.ndarray
     training: Training

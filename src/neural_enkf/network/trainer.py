@@ -6,6 +6,8 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -15,24 +17,46 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from torch.utils.data import DataLoader
 
 from neural_enkf.errors import InputError
+from neural_enkf.network.autograd import TorchDescent
 from neural_enkf.network.chain import Chain
+from neural_enkf.network.engine import Engine
 from neural_enkf.network.member import Fit
+from neural_enkf.network.modules import FieldModule, one_torch_thread
 from neural_enkf.network.tree import Tree
 
 
 class ChainModule(LightningModule):
-    """A training step is the whole fit of one member, started from its parent's weights."""
+    """Owns a network and its optimiser. A training step is one member's whole fit, from its parent's."""
 
-    def __init__(self, tree_on: Callable[[torch.device], Tree[Fit]]) -> None:
+    def __init__(self, network: FieldModule, fit: Callable[[Engine, int, Fit | None], Fit]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.tree_on = tree_on
+        self.network, self.fit_member = network, fit
+        self.fits: dict[int, Fit] = {}
+
+    def forward(self, places: torch.Tensor) -> torch.Tensor:
+        return self.network(places)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters())
+
+    def training_step(self, link: list[int]) -> dict[str, Any]:
+        member, parent = link
+        engine = partial(TorchDescent, self.network, self.optimizers(), self.manual_backward)
+        self.fits[member] = self.fit_member(engine, member, self.fits.get(parent))
+        return {"member": member, "fit": self.fits[member]}
+
+
+class FusedChainModule(LightningModule):
+    """The same steps for the fused engine, whose kernel holds the weights and Adam's moments itself."""
+
+    def __init__(self, tree: Tree[Fit]) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.tree = tree
 
     def configure_optimizers(self) -> list[Any]:
-        return []  # every member has an Adam of its own, inside its engine
-
-    def on_train_start(self) -> None:
-        self.tree = self.tree_on(self.device)
+        return []
 
     def training_step(self, link: list[int]) -> dict[str, Any]:
         member, _parent = link
@@ -54,19 +78,17 @@ class FitRecorder(Callback):
 @contextmanager
 def _quiet_and_serial() -> Iterator[None]:
     logger = logging.getLogger("lightning.pytorch")
-    level, threads = logger.level, torch.get_num_threads()
+    level = logger.level
     logger.setLevel(logging.ERROR)
-    torch.set_num_threads(1)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), one_torch_thread():
             warnings.filterwarnings("ignore", module="lightning")
             yield
     finally:
         logger.setLevel(level)
-        torch.set_num_threads(threads)
 
 
-def _fit_and_pass_signals_on(trainer: Trainer, module: ChainModule, links: DataLoader[Any]) -> None:
+def _fit_and_pass_signals_on(trainer: Trainer, module: LightningModule, links: DataLoader[Any]) -> None:
     """Lightning turns SIGTERM into an exit with status 0, and Ctrl-C into one that disables Ctrl-C."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
@@ -83,13 +105,11 @@ def _fit_and_pass_signals_on(trainer: Trainer, module: ChainModule, links: DataL
         raise SystemExit(128 + signal.SIGTERM)
 
 
-def walk_chain(
-    chain: Chain, tree_on: Callable[[torch.device], Tree[Fit]], device: str, on_fit: Callable[[], None]
-) -> list[Fit]:
+def walk_chain(chain: Chain, module: LightningModule, device: str, on_fit: Callable[[], None]) -> list[Fit]:
     """The fits, by member."""
     links: Any = list(zip(chain.order.tolist(), chain.parents.tolist(), strict=True))
     recorder = FitRecorder(on_fit)
-    with _quiet_and_serial():
+    with _quiet_and_serial(), TemporaryDirectory() as empty:
         try:
             trainer = Trainer(
                 accelerator=device,
@@ -97,11 +117,12 @@ def walk_chain(
                 max_epochs=1,
                 callbacks=[recorder],
                 plugins=[LightningEnvironment()],  # or it takes a surrounding SLURM job for its own
+                default_root_dir=empty,  # inside a SLURM job, it loads any hpc_ckpt_*.ckpt from there
                 barebones=True,
             )
         except MisconfigurationException as error:
             raise InputError(f"training.device: '{device}' is not available on this machine") from error
         # Its own generator, or the loader would draw from the caller's global one.
         loader: DataLoader[Any] = DataLoader(links, batch_size=None, generator=torch.Generator())
-        _fit_and_pass_signals_on(trainer, ChainModule(tree_on), loader)
+        _fit_and_pass_signals_on(trainer, module, loader)
     return [recorder.fits[member] for member in range(len(links))]
