@@ -1,9 +1,7 @@
 """The targets. `make TARGET` hands any of them, or the path of any output, to Snakemake."""
 
-import signal
-
-
 include: "workflow/rules/common.smk"
+include: "workflow/rules/console.smk"
 include: "workflow/rules/runs.smk"
 include: "workflow/rules/reporting.smk"
 
@@ -18,26 +16,6 @@ rule all:
         figure_files(PAPER),
         rules.write_paper_tables.output,
         logged("all"),
-
-
-for case in CONFIG.case_files.keys() - {"flume"}:
-
-    rule:
-        name:
-            case
-        input:
-            figure_files(figures_of(case)),
-            logged(case),
-
-
-# A group of the matrix with no rule of its own, such as one that you add, is a target too.
-for block in CONFIG.file.matrix.keys() - {"reproduction", "compare", "flume"}:
-
-    rule:
-        name:
-            block
-        input:
-            logged(block),
 
 
 rule reproduction:
@@ -63,6 +41,13 @@ rule flume:
         logged("flume"),
 
 
+rule fourier:
+    """The example of another network, against the built-in one."""
+    input:
+        rules.compare_networks.output,
+        logged("fourier"),
+
+
 rule matrix:
     """Everything."""
     input:
@@ -70,16 +55,29 @@ rule matrix:
         rules.judge_claims.output,
         rules.compare_methods.output,
         rules.score_flume.output,
+        rules.compare_networks.output,
         figure_files(COMPARED | FLUME),
         rules.summarise_matrix.output,
         logged("matrix"),
 
 
-onstart:
-    # Take SIGTERM as Ctrl-C: Snakemake's own handler can deadlock, and would keep the folder locked.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+check_target_names({each.name for each in workflow.rules})
+
+for case in CONFIG.case_files.keys() - {"flume"}:
+
+    rule:
+        name:
+            case
+        input:
+            figure_files(figures_of(case)),
+            logged(case),
 
 
-onerror:
-    # A failed job holds back the logging rule, though the other runs are worth seeing.
-    shell("python -m neural_enkf.jobs log || true")
+# A group of the matrix with no rule of its own, such as one that you add, is a target too.
+for block in CONFIG.file.matrix.keys() - GROUPS_WITH_A_RULE:
+
+    rule:
+        name:
+            block
+        input:
+            logged(block),

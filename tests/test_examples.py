@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 from conftest import ROOT, cli
 
+pytestmark = pytest.mark.slow
+
 
 def run(case, folder):
     result = cli("run", ROOT / "examples" / case, "-o", folder, "--threads", 2)

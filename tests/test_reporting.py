@@ -1,4 +1,5 @@
 from importlib import import_module
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,14 @@ from neural_enkf.experiments.config import Config, Run
 from neural_enkf.experiments.results import AnyResult, Result
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting.catalogue import FIGURES
-from neural_enkf.reporting.claims import Claim
-from neural_enkf.reporting.comparison import ablation_table, limit_table, methods_table, overview_table
+from neural_enkf.reporting.claims import Claim, Runs
+from neural_enkf.reporting.comparison import (
+    ablation_table,
+    limit_table,
+    methods_table,
+    overview_table,
+    variables_table,
+)
 from neural_enkf.reporting.style import save
 from neural_enkf.reporting.tables import figure, networks_table, variants_table
 
@@ -87,6 +94,18 @@ def test_a_verdict_follows_its_checks():
     assert verdicts == ["holds", "holds in part", "fails"]
 
 
+def test_a_comparison_with_chain_meets_only_the_seeds_that_both_have():
+    def run(method, seed, rmse):
+        place = {
+            "folder": Run("sod", method=method, seed=seed).folder,
+            "experiment": SimpleNamespace(seed=seed),
+        }
+        return SimpleNamespace(**place, variables=["p"], average=lambda *_: rmse)
+
+    runs = Runs([run("chain", 0, 2), run("chain", 1, 8), run("chain", 2, 9), run("other", 0, 3)])
+    assert (runs.average("rmse", "sod"), runs.over_chain("rmse", "sod", "other")) == (8, 1.5)
+
+
 def test_a_method_that_diverged_is_counted_and_cannot_win(small_run):
     results = [small_run(Run("sod", method=method)) for method in ("enkf", "tempered")]
     _, _, enkf, tempered = methods_table(results).splitlines()
@@ -106,6 +125,8 @@ def test_the_short_tables_set_methods_against_the_first(small_run):
     overview = overview_table(results).splitlines()[-1].split(" | ")
     assert overview[1:5] == [f"**{figure(ours)}**", figure(blind), "-", f"{ours / blind:.2f}"]
     means = [line.split("|")[-2].strip() for line in ablation_table(results).splitlines()[2:]]
+    _, _, first, _, diverged = variables_table(results).splitlines()
+    assert first.split(" | ")[3].startswith(figure(ours)) and diverged.endswith("| - | 1 of 1 |")
     assert means == ["1.00", f"{blind / ours:.2f}", "-"]
 
 

@@ -13,9 +13,12 @@ import urllib.request
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import pytest
 import xarray as xr
-from conftest import Checkout, bits, cli, edit_yaml, wait_for
+from conftest import Checkout, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 from mlflow import MlflowClient
+
+from neural_enkf.experiments.config import Config, Run
 
 SOD = "results/sod/baseline/enkf/seed-0"
 FIGURE = "paper_figures/fig18_sod_enkf.png"
@@ -54,8 +57,11 @@ def free_port():
 
 def test_a_fresh_clone_computes_and_then_reruns_only_what_changed(checkout):
     root = checkout.path
-    checkout.make(FIGURE)
+    (root / "config/cases/._sod.yaml").write_bytes(b"\0\5\26\7 as macOS writes it")
+    output = checkout.make(FIGURE)
     assert (root / SOD / "states.nc").exists()
+    *jobs, last = [line for line in output.splitlines() if not line.startswith("Using ")]
+    assert jobs == [f"[1/2] {SOD}", f"[2/2] {FIGURE}"] and "Runs are in results/" in last
 
     edit_yaml(root / "config/cases/blast.yaml", root / "config/cases/blast.yaml", members=31)
     edit_yaml(root / "config/cases/sod.yaml", root / "config/cases/sod.yaml", methods__log__inflation=1.3)
@@ -89,6 +95,25 @@ def test_a_mistake_in_any_case_stops_make_before_a_job_starts(checkout):
     assert not (checkout.path / "results").exists()
 
 
+@pytest.mark.parametrize("name", ["all", "survey", "draw_figure", "sod{2}"])
+def test_a_case_whose_name_snakemake_cannot_take_is_refused(checkout, name):
+    shutil.copy(checkout.path / "config/cases/toro.yaml", checkout.path / f"config/cases/{name}.yaml")
+    output = checkout.make("sod", flags="-n", succeeds=False)
+    assert f"error: config/cases/{name}.yaml: a case" in output and "Traceback" not in output
+
+
+def test_an_interrupted_job_does_not_exit_with_zero(tmp_path):
+    experiment = Config().experiment(Run("burgers", method="enkf"))
+    solver = experiment.case.solver.model_copy(update={"time_step": 2e-6})
+    slow = experiment.model_copy(update={"case": experiment.case.model_copy(update={"solver": solver})})
+    job = subprocess.Popen([*LOG[:-1], "run", slow.model_dump_json(), tmp_path], preexec_fn=heed_ctrl_c)
+    wait_for(tmp_path / "checkpoints/cycle-0001.npz", job)
+    time.sleep(0.1)  # into the solver's kernel
+    job.send_signal(signal.SIGINT)
+    assert job.wait(60) == 130
+
+
+@pytest.mark.slow
 def test_a_failed_job_stops_neither_the_others_nor_their_logging(checkout):
     root = checkout.path
     vacuum = {"truth__parameters__u_left": -900, "truth__parameters__u_right": 900}
@@ -105,6 +130,7 @@ def test_a_failed_job_stops_neither_the_others_nor_their_logging(checkout):
     )
 
 
+@pytest.mark.slow
 def test_make_resumes_after_each_signal_to_the_same_bits(checkout, tmp_path):
     case, folder = checkout.path / "config/cases/burgers.yaml", "results/burgers/baseline/enkf/seed-0"
     edit_yaml(case, case, solver__time_step=2e-6, solver__end_time=0.16)  # slow enough to be caught running
@@ -112,7 +138,9 @@ def test_make_resumes_after_each_signal_to_the_same_bits(checkout, tmp_path):
         process = checkout.start(f"{folder}/states.nc")
         wait_for(checkout.path / folder / f"checkpoints/cycle-{cycle:04d}.npz", process)
         os.killpg(process.pid, fault)
-        process.communicate(timeout=60)
+        output, _ = process.communicate(timeout=60)
+        assert ("Interrupted" in output) == (fault != signal.SIGKILL)
+        assert not (checkout.path / "results/mlflow.db").exists()
         assert process.returncode != 0 and not (checkout.path / folder / "states.nc").exists()
     checkout.make(f"{folder}/states.nc")
     assert (
@@ -123,6 +151,7 @@ def test_make_resumes_after_each_signal_to_the_same_bits(checkout, tmp_path):
     xr.testing.assert_identical(bits(checkout.path / folder), bits(tmp_path / "undisturbed"))
 
 
+@pytest.mark.slow
 def test_the_tracker_holds_each_run_once_through_races_reruns_locks_and_moves(checkout, tmp_path):
     root, folder = checkout.path, "results/tanh/baseline/chain/seed-0"
     cli("run", "tanh", "-o", root / folder)
@@ -193,14 +222,24 @@ def mlflow_server(folder, port):
         server.wait()
 
 
+@pytest.mark.slow
 def test_an_unreachable_server_loses_nothing_and_a_later_make_logs_to_it(checkout, tmp_path):
     port, quick = free_port(), "--config 'matrix={quick: [{cases: [sod], methods: [enkf], seeds: [0]}]}'"
     uri = f"http://127.0.0.1:{port}"
     output = checkout.make("quick", flags=quick, succeeds=False, MLFLOW_TRACKING_URI=uri)
     assert "unreachable" in output and (checkout.path / SOD / "states.nc").exists()
     with mlflow_server(tmp_path, port):
-        assert "run_experiment" not in checkout.make("quick", flags=quick, MLFLOW_TRACKING_URI=uri)
+        assert SOD not in checkout.make("quick", flags=quick, MLFLOW_TRACKING_URI=uri)
         (run,) = logged_runs(uri)
         assert run.data.params["method"] == "enkf"
     assert list((tmp_path / "artifacts").rglob("figures/ensemble.png"))
     assert not (checkout.path / "results/mlflow.db").exists()
+
+
+@pytest.mark.skipif(not os.environ.get("TEST_SLURM"), reason="submits a job: set TEST_SLURM=1")
+def test_a_slurm_job_runs_in_a_checkout_whose_path_has_a_space(tmp_path):
+    checkout = Checkout.copied_to(tmp_path / "my checkout")
+    (checkout.path / ".venv").symlink_to(sys.prefix)
+    folders = os.pathsep.join([str(checkout.path / ".venv/bin"), os.environ["PATH"]])
+    checkout.make(f"{SOD}/states.nc", "PROFILE=slurm", flags="--slurm-status-command squeue", PATH=folders)
+    assert (checkout.path / SOD / "states.nc").exists()

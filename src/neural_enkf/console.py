@@ -16,6 +16,13 @@ class _Lines(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
+def _is_ctrl_c(error: BaseException | None) -> bool:
+    """One that arrives inside a numba kernel comes out as the cause of a SystemError."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
+
+
 @contextmanager
 def command() -> Iterator[None]:
     """Exit with 2 on bad input, 130 on Ctrl-C, and 1 on a failure that needs no traceback."""
@@ -30,7 +37,9 @@ def command() -> Iterator[None]:
     except (InputError, DivergenceError, OSError, MemoryError) as error:
         print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemError) as error:
+        if not _is_ctrl_c(error):
+            raise
         print("interrupted", file=sys.stderr)
         raise SystemExit(130) from None
     finally:

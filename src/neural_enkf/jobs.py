@@ -1,6 +1,7 @@
 """The commands behind the workflow's rules, as `python -m neural_enkf.jobs`. Not a public interface."""
 
 import json
+import logging
 import os
 import socket
 import sys
@@ -93,12 +94,10 @@ def summary(changes: str, output: Path) -> None:
 
 @app.command()
 def reproduction(changes: str, template: Path, output: Path) -> None:
-    from neural_enkf.reporting.claims import claims_table, seeds_table
+    from neural_enkf.reporting.claims import claims_table
 
     config = _config(changes)
-    results = _results(config, "reproduction")
-    seeds = seeds_table(results + _results(config, "more-seeds"))
-    _fill(template, output, claims=claims_table(results, config), seeds=seeds)
+    _fill(template, output, claims=claims_table(_results(config, "reproduction", "more-seeds"), config))
 
 
 @app.command()
@@ -117,6 +116,13 @@ def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, post
         "limit": limit_table(results, limit),
     }
     _fill(template, page, **tables)
+
+
+@app.command()
+def fourier(changes: str, template: Path, page: Path) -> None:
+    from neural_enkf.reporting.comparison import variables_table
+
+    _fill(template, page, scores=variables_table(_results(_config(changes), "fourier")))
 
 
 @app.command()
@@ -139,16 +145,17 @@ def ui(port: int) -> None:
     from neural_enkf.reporting.tracking import Tracker
 
     tracker = Tracker(RESULTS)
-    tracker.log_missing()
+    try:
+        tracker.log_missing()
+    except InputError as error:  # the other runs are worth seeing
+        logging.getLogger("neural_enkf").warning("%s", error)
     served = tracker.uri.startswith("http")
     with socket.socket() as probe:
         if not served and probe.connect_ex(("127.0.0.1", port)) == 0:
             raise InputError(f"port {port} is in use; choose another with: make ui PORT={port + 1}")
-    print(
-        "The runs table:",
-        tracker.runs_table(tracker.uri if served else f"http://127.0.0.1:{port}"),
-        flush=True,
-    )
+    address = tracker.uri if served else f"http://127.0.0.1:{port}"
+    tables = [f"The runs of {case}: {link}" for case, link in tracker.runs_tables(address).items()]
+    print("\n".join(tables) or f"There are no runs yet: {address}", flush=True)
     if not served:
         server = ["server", "--backend-store-uri", tracker.uri, "--host", "127.0.0.1", "--port", str(port)]
         options = [
@@ -156,7 +163,7 @@ def ui(port: int) -> None:
             "1",
             "--no-serve-artifacts",
             "--default-artifact-root",
-            str(tracker.results / "mlartifacts"),
+            tracker.database.pictures.as_uri(),
         ]
         quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # its job runners serve only GenAI features
         os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, *options], os.environ | quiet)
@@ -164,4 +171,4 @@ def ui(port: int) -> None:
 
 if __name__ == "__main__":
     with command():
-        app(standalone_mode=False)
+        sys.exit(app(standalone_mode=False))  # typer returns Ctrl-C's status, and does not raise it

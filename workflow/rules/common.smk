@@ -2,6 +2,7 @@ import fcntl
 import hashlib
 import json
 import os
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -14,12 +15,21 @@ from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
+if shlex.quote(sys.executable) != sys.executable:  # Snakemake hands it to a cluster job's shell unquoted
+    sys.executable = Path(sys.executable).name
 
 CHANGES = json.dumps(config)  # from --config and --configfile
 CONDA = "../envs/jobs.yaml"
 # Newer than the committed figures and tables, so that a fresh clone computes them.
 CHECKOUT = Path("results/.checkout")
 TRACKING_URI = os.environ.get("MLFLOW_TRACKING_URI", "")
+GROUPS_WITH_A_RULE = {"reproduction", "compare", "flume", "fourier"}
+
+
+def refuse(error):
+    print(f"error: {error}", file=sys.stderr, flush=True)
+    os._exit(2)  # Snakemake would bury an exception under a traceback
+
 
 try:
     CONFIG = Config(Path("config"), config, *map(Path, workflow.overwrite_configfiles[-1:]))
@@ -27,8 +37,20 @@ try:
     for run in {run for entry in FIGURES.values() for run in entry.runs}:
         CONFIG.any_experiment(run)
 except InputError as error:
-    print(f"error: {error}", file=sys.stderr, flush=True)
-    os._exit(2)  # Snakemake would bury an exception under a traceback
+    refuse(error)
+
+for name, path in CONFIG.case_files.items():
+    if set(name) & set("{}") or not name.isprintable():
+        refuse(f"{path}: a case's name may have no braces or control characters; rename the file")
+
+
+def check_target_names(rules):
+    """Each case and each group of the matrix becomes a rule."""
+    for name, path in CONFIG.case_files.items():
+        if name in rules | CONFIG.file.matrix.keys() and name != "flume":
+            refuse(f"{path}: a case cannot be named '{name}', which is a target of make already; rename it")
+    for name in (CONFIG.file.matrix.keys() & rules) - GROUPS_WITH_A_RULE:
+        refuse(f"{CONFIG.source}: matrix.{name}: is a target of make already; rename the group")
 
 
 def clear_stale_locks():
@@ -97,14 +119,18 @@ def own_run(case):
     return Run(case) if "chain" in methods else Run(case, method=methods[0])
 
 
+def experiment_of(wildcards):
+    return CONFIG.any_experiment(Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed)))
+
+
 def run_settings(wildcards):
-    run = Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
-    return CONFIG.any_experiment(run).model_dump_json()
+    return experiment_of(wildcards).model_dump_json()
 
 
 def run_code(wildcards):
-    measured = isinstance(CONFIG.any_case(wildcards.case), MeasuredCase)
-    return code_fingerprint(*(SOLVER_SCIENCE if measured else SCIENCE))
+    experiment = experiment_of(wildcards)
+    measured = isinstance(experiment.case, MeasuredCase)
+    return code_fingerprint(*(SOLVER_SCIENCE if measured else SCIENCE)) + experiment.method.code
 
 
 def posterior_settings(wildcards):

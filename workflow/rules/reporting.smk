@@ -124,3 +124,21 @@ rule score_flume:
         CONDA
     shell:
         "python -m neural_enkf.jobs flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+
+
+rule compare_networks:
+    input:
+        run_files(runs_of("fourier")),
+        CHECKOUT,
+        template="workflow/templates/your-network.md",
+    output:
+        "docs/your-network.md",
+    log:
+        "results/logs/fourier.log",
+    params:
+        changes=CHANGES,
+        code=reporting_code("tables", "comparison"),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs fourier {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"

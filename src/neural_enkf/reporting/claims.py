@@ -35,6 +35,17 @@ class Runs:
             raise InputError(f"matrix.reproduction has no run of {case}, {variant}, {method}")
         return chosen
 
+    def sharing_seeds(self, case: str, method: str = "chain", variant: str = "baseline") -> "Runs":
+        """Only the seeds of those runs, so that a comparison with them meets the same draws."""
+        seeds = {run.experiment.seed for run in self.of(case, method, variant)}
+        return Runs([run for run in self.results if run.experiment.seed in seeds])
+
+    def over_chain(
+        self, score: str, case: str, method: str = "chain", variant: str = "baseline"
+    ) -> np.ndarray:
+        paired = self.sharing_seeds(case, method, variant)
+        return paired.average(score, case, method, variant) / paired.average(score, case)
+
     def median(self, measure: Callable[[Result, str], float], *which: str) -> np.ndarray:
         """Over the seeds, per variable."""
         return np.median([[measure(run, name) for name in run.variables] for run in self.of(*which)], axis=0)
@@ -93,18 +104,28 @@ def _missing_trapezoid(run: Result, _name: str) -> float:
 
 
 def _convergence(runs: Runs) -> Iterator[Claim]:
-    for case in ("burgers", "sod", "blast"):
-        fall = runs.median(_fall("rmse"), case)
+    for case, method in (
+        ("burgers", "chain"),
+        ("sod", "chain"),
+        ("blast", "chain"),
+        ("blast", "chain-tight"),
+    ):
+        where = f"On {case}" if method == "chain" else f"On {case}, at the authors' loss target (`{method}`),"
+        fall = runs.median(_fall("rmse"), case, method)
+        missed = np.concatenate([run.states.fit_missed.values.ravel() for run in runs.of(case, method)])
         yield Claim(
-            f"On {case} the error falls and stays low",
+            f"{where} the error falls and stays low",
             "last RMSE below half the first forecast's",
-            f"ratio {_list(fall)}; mean RMSE {_list(runs.average('rmse', case))}",
+            f"ratio {_list(fall)}; mean RMSE {_list(runs.average('rmse', case, method))}"
+            + f"; {missed.sum()} of {missed.size} fits missed the target" * (method != "chain"),
             fall < 0.5,
         )
-        ratio = runs.median(lambda run, name: run.last("rmse", name) / run.last("spread", name), case)
-        overall = runs.median(lambda run, name: run.average("rmse", name) / run.average("spread", name), case)
+        ratio = runs.median(lambda run, name: run.last("rmse", name) / run.last("spread", name), case, method)
+        overall = runs.median(
+            lambda run, name: run.average("rmse", name) / run.average("spread", name), case, method
+        )
         yield Claim(
-            f"On {case} the RMSE is close to the spread",
+            f"{where} the RMSE is close to the spread",
             "last RMSE over spread from 0.5 to 2",
             f"{_list(ratio)} (over all cycles: {_list(overall)})",
             (ratio >= 0.5) & (ratio <= 2),
@@ -138,7 +159,7 @@ def _convergence(runs: Runs) -> Iterator[Claim]:
 
 def _observations(runs: Runs, config: Config) -> Iterator[Claim]:
     def relative(score: str, variant: str) -> float:
-        return float(np.mean(runs.average(score, "sod", "chain", variant) / runs.average(score, "sod")))
+        return float(np.mean(runs.over_chain(score, "sod", "chain", variant)))
 
     for says, variants, sign in (
         ("Stronger observations shrink the spread", ("A1", "B2", "C2"), -1),
@@ -173,16 +194,17 @@ def _training(runs: Runs) -> Iterator[Claim]:
         ("Our `chain` agrees with `published` on Sod", "sod", "published"),
         ("A deeper and wider network does about as well on Sod", "sod", "chain-large"),
     ):
-        ours, theirs = runs.average("rmse", case), runs.average("rmse", case, method)
+        ours, theirs = (
+            runs.sharing_seeds(case, method).average("rmse", case),
+            runs.average("rmse", case, method),
+        )
         measured = f"`chain` {_list(ours)}; `{method}` {_list(theirs)}"
         yield Claim(
             says, "RMSE within a factor of 1.25", measured, np.abs(np.log(ours / theirs)) <= np.log(1.25)
         )
 
     split = "sod", "chain-per-variable"
-    rmse, rough = (
-        runs.average(score, *split) / runs.average(score, "sod") for score in ("rmse", "roughness")
-    )
+    rmse, rough = (runs.over_chain(score, *split) for score in ("rmse", "roughness"))
     diverged = sum(run.diverged for run in runs.of(*split))
     yield Claim(
         "One network per variable is less stable on Sod",
@@ -198,7 +220,7 @@ def _training(runs: Runs) -> Iterator[Claim]:
         )
 
     sharper = runs.median(steepening, "sod", "chain-weight-mean")
-    rmse = runs.average("rmse", "sod", "chain-weight-mean") / runs.average("rmse", "sod")
+    rmse = runs.over_chain("rmse", "sod", "chain-weight-mean")
     yield Claim(
         "The mean taken in weight space is sharper",
         "its steepest slope at the end of Sod, over the usual mean's",
@@ -213,16 +235,3 @@ def claims_table(results: list[Result], config: Config) -> str:
     return markdown(
         ["Claim", "Our test", "Measured", "Verdict"], [(*claim[:3], claim.verdict) for claim in claims]
     )
-
-
-def seeds_table(results: list[Result]) -> str:
-    """Sod's RMSE as the median of each five seeds, and of all."""
-    runs = sorted(Runs(results).of("sod"), key=lambda run: run.experiment.seed)
-    rows = [
-        [
-            f"{group[0].experiment.seed} to {group[-1].experiment.seed}",
-            *map(figure, Runs(group).average("rmse", "sod")),
-        ]
-        for group in [*(runs[start : start + 5] for start in range(0, len(runs), 5)), runs]
-    ]
-    return markdown(["Seeds", *(f"RMSE of {name}" for name in runs[0].variables)], rows)

@@ -105,6 +105,29 @@ def methods_table(results: list[Result]) -> str:
     return markdown(["Case", "Method", *COLUMNS.values(), "Diverged", "Seconds"], rows)
 
 
+def variables_table(results: list[Result]) -> str:
+    """A row per method of one case, with every variable."""
+    rows, names = [], results[0].variables
+    for method, runs in summarise(results).groupby("method", sort=False):
+        scored = runs[runs.status == "complete"]
+        errors = [_cell(scored.rmse[scored.variable == name], "rmse") for name in names]
+        last = scored[scored.variable == names[-1]]
+        others = [_cell(last[column], column) for column in ("roughness", "seconds")]
+        rows.append(
+            [f"`{method}`", *errors, *others, f"{runs.seed.nunique() - len(last)} of {runs.seed.nunique()}"]
+        )
+    return markdown(
+        [
+            "Method",
+            *(f"RMSE of {name}" for name in names),
+            f"Roughness of {names[-1]}",
+            "Seconds",
+            "Diverged",
+        ],
+        rows,
+    )
+
+
 def limit_table(results: list[Result], posterior: pd.DataFrame) -> str:
     """Sod's RMSE in every variable, beside the posterior's at each number of particles."""
     limits = (
