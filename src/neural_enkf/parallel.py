@@ -26,7 +26,8 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], thread
 
 def pieces(count: int, each: int = 1, budget: int = VALUES_AT_ONCE) -> list[slice]:
     """Cut `count` things of `each` values into runs of about `budget` values, whatever the threads."""
-    length = max(1, budget // max(1, each))
+    runs = math.ceil(count / max(1, budget // max(1, each)))
+    length = max(1, count if runs < 2 else math.ceil(count / (runs + runs % 2)))  # two threads end together
     return [slice(start, min(start + length, count)) for start in range(0, max(1, count), length)]
 
 
