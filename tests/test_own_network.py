@@ -1,5 +1,6 @@
 """A user's torch module in the place of the built-in network."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +116,13 @@ def test_a_stray_checkpoint_is_not_loaded_inside_a_slurm_job(tmp_path, monkeypat
     monkeypatch.setenv("SLURM_NTASKS", "1")
     Path("hpc_ckpt_1.ckpt").write_text("another program's")
     np.testing.assert_array_equal(neural_enkf.analyse(*example(), method="chain").depth, outside.depth)
+
+
+def test_the_manuals_network_and_config_work_together(tmp_path, small_case):
+    page = (ROOT / "workflow/templates/your-network.md").read_text()
+    (tmp_path / "network.py").write_text(re.search("```py\n(.*?)```", page, re.S)[1])
+    method = re.search("mine: {(.*)}", page)[1]
+    (config := tmp_path / "mine.yaml").write_text(f"methods:\n  mine: {{{method}, {HURRIED}}}")
+    case = small_case(members=4, solver__end_time=0.05)
+    assert cli("run", case, "--config", config, "--method", "mine", "-o", tmp_path / "run").exit_code == 0
+    assert bits(tmp_path / "run").fit_loss.max() < 0.05
