@@ -12,6 +12,7 @@ from conftest import ROOT, bits, cli
 from lightning.pytorch import Trainer
 
 import neural_enkf
+from neural_enkf.experiments.config import Config
 from neural_enkf.experiments.results import Result
 from neural_enkf.network.fourier import FourierFeatures
 
@@ -126,3 +127,11 @@ def test_the_manuals_network_and_config_work_together(tmp_path, small_case):
     case = small_case(members=4, solver__end_time=0.05)
     assert cli("run", case, "--config", config, "--method", "mine", "-o", tmp_path / "run").exit_code == 0
     assert bits(tmp_path / "run").fit_loss.max() < 0.05
+
+
+def test_an_argument_with_an_exponent_is_a_number(tmp_path):
+    (path := tmp_path / "mine.yaml").write_text(
+        "methods: {chain-fourier: {module_arguments: {scale: 1e1, rates: [2.5E-3], kind: e1}}}"
+    )
+    arguments = Config.with_file(path).method("chain-fourier").module_arguments
+    assert arguments == {"scale": 10, "rates": [0.0025], "kind": "e1"}

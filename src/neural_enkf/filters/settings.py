@@ -1,5 +1,6 @@
 """What can be set about a method. docs/configuration.md explains each key."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
@@ -14,6 +15,19 @@ def _names_a_module(given: Any, info: ValidationInfo) -> Any:
     if given is not None and not callable(given) and info.mode != "json":
         source_of(str(given))
     return given
+
+
+def _with_numbers(given: Any) -> Any:
+    """YAML takes 1e-3 for text, and here no type says otherwise."""
+    if type(given) is dict:
+        return {key: _with_numbers(value) for key, value in given.items()}
+    if type(given) is list:
+        return list(map(_with_numbers, given))
+    return (
+        float(given)
+        if isinstance(given, str) and re.fullmatch(r"[-+]?\d+\.?\d*[eE][-+]?\d+", given)
+        else given
+    )
 
 
 class ModelError(Settings):
@@ -38,7 +52,7 @@ class Method(Settings):
     floors: bool = True
     network: Shape | None = None
     module: Annotated[Any, AfterValidator(_names_a_module)] = None
-    module_arguments: dict[str, Any] = Field(default_factory=dict)
+    module_arguments: Annotated[dict[str, Any], AfterValidator(_with_numbers)] = Field(default_factory=dict)
     network_per_variable: bool = False
     mean: Literal["physical", "encoded"] = "physical"
     training: Training = Training()
