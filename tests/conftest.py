@@ -94,10 +94,12 @@ class Checkout:
 
     def start(self, *targets, flags="", **environment):
         folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        # Under `make test`, these would turn the user's make into a sub-make.
+        shell = {key: value for key, value in os.environ.items() if key not in ("MAKELEVEL", "MAKEFLAGS")}
         return subprocess.Popen(
             ["make", "VENV=", f"FLAGS={flags}", *targets],
             cwd=self.path,
-            env=os.environ | {"PATH": folders, "PYTHONPATH": str(self.path / "src")} | environment,
+            env=shell | {"PATH": folders, "PYTHONPATH": str(self.path / "src")} | environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
