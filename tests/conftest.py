@@ -20,7 +20,7 @@ COMMAND = [sys.executable, "-m", "neural_enkf"]
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-for inherited in ("MLFLOW_TRACKING_URI", "MAKEFLAGS", "FLAGS"):
+for inherited in ("MLFLOW_TRACKING_URI", "MAKEFLAGS", "MAKELEVEL", "FLAGS"):
     os.environ.pop(inherited, None)
 
 
@@ -94,12 +94,10 @@ class Checkout:
 
     def start(self, *targets, flags="", **environment):
         folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        # Under `make test`, these would turn the user's make into a sub-make.
-        shell = {key: value for key, value in os.environ.items() if key not in ("MAKELEVEL", "MAKEFLAGS")}
         return subprocess.Popen(
             ["make", "VENV=", f"FLAGS={flags}", *targets],
             cwd=self.path,
-            env=shell | {"PATH": folders, "PYTHONPATH": str(self.path / "src")} | environment,
+            env=os.environ | {"PATH": folders, "PYTHONPATH": str(self.path / "src")} | environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
