@@ -137,9 +137,12 @@ def test_make_resumes_after_each_signal_to_the_same_bits(checkout, tmp_path):
     for cycle, fault in ((1, signal.SIGKILL), (4, signal.SIGTERM), (7, signal.SIGINT)):
         process = checkout.start(f"{folder}/states.nc")
         wait_for(checkout.path / folder / f"checkpoints/cycle-{cycle:04d}.npz", process)
+        if fault == signal.SIGTERM:  # make passes it on, so the group's is Snakemake's second
+            process.terminate()
+            time.sleep(0.05)
         os.killpg(process.pid, fault)
         output, _ = process.communicate(timeout=60)
-        assert ("Interrupted" in output) == (fault != signal.SIGKILL)
+        assert ("Interrupted" in output) == (fault != signal.SIGKILL) and "Traceback" not in output, output
         assert not (checkout.path / "results/mlflow.db").exists()
         assert process.returncode != 0 and not (checkout.path / folder / "states.nc").exists()
     checkout.make(f"{folder}/states.nc")

@@ -22,6 +22,8 @@ class JobLines(logging.Filter):
         elif str(record.msg).startswith("Nothing to be done"):
             print("Nothing to be done.", file=sys.stderr)
             say_where_the_results_are()
+        elif self.interrupted and (event == "job_error" or str(record.msg).startswith("RuleException")):
+            return False  # those jobs were stopped, and did not fail
         return record.levelno >= logging.WARNING or event.endswith("error")
 
     @staticmethod
@@ -34,6 +36,9 @@ class JobLines(logging.Filter):
 
     def interrupt(self, *_):
         self.interrupted = True
+        # make passes on a SIGTERM that its group got already, which must not break into the clean-up.
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C ends it at once
         raise KeyboardInterrupt
 
 
