@@ -7,10 +7,13 @@ import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from threading import Event
+from threading import Event, Lock
 from typing import NamedTuple
 
 GUARD = Path(__file__).with_name("guard.py")
+# Held while a state is open, because neither netCDF's library nor VTK may be entered by two threads.
+# Held while a process starts, too: for a moment it shares our open files, and would keep HDF5's lock on one.
+FILES = Lock()
 
 
 class Task(NamedTuple):
@@ -37,10 +40,12 @@ def execute(task: Task, stop: Event | None = None) -> str | None:
             print(f"$ {shlex.join(command)}", file=log, flush=True)
             guarded = [sys.executable, "-I", "-S", str(GUARD), *command]
             streams: dict = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
+            with FILES:
+                guard = subprocess.Popen(
+                    guarded, cwd=task.folder, env=environment, start_new_session=True, **streams
+                )
             # Leaving this block closes the pipe, and waits until the guard has ended the command.
-            with subprocess.Popen(
-                guarded, cwd=task.folder, env=environment, start_new_session=True, **streams
-            ) as guard:
+            with guard:
                 while guard.poll() is None:
                     if stop.wait(0.01):
                         return "was interrupted"

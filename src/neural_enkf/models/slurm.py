@@ -1,5 +1,6 @@
 """A member's commands as a SLURM job, through submitit."""
 
+import math
 import shutil
 import subprocess
 import time
@@ -9,10 +10,18 @@ from threading import Event, Lock
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.extras import require
-from neural_enkf.models.processes import Task, execute
+from neural_enkf.models.processes import FILES, Task, execute
 
 QUEUE_SECONDS = 5.0  # between two questions to the scheduler
 RESULT_SECONDS = 30.0  # that a finished job's file may take to show on a network's file system
+
+
+def _output_of(*command: str) -> str | None:
+    """None if it fails. The members' files are not held up while the scheduler answers."""
+    with FILES:
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+    output, _ = process.communicate()
+    return None if process.returncode else output
 
 
 class Slurm:
@@ -25,7 +34,8 @@ class Slurm:
         self.options = {"time": 60, "job-name": "neural-enkf"} | {
             k.replace("_", "-"): v for k, v in options.items()
         }
-        self._queue, self._asked, self._lock = set[str](), 0.0, Lock()
+        self._queue: str | None = None  # None while the scheduler does not answer
+        self._asked, self._lock = -math.inf, Lock()
 
     def end_leftovers(self) -> None:
         """Those of a run that was killed would write into the members' folders."""
@@ -33,7 +43,7 @@ class Slurm:
             self._cancel(note)
 
     def _cancel(self, note: Path) -> None:
-        subprocess.run(["scancel", "--me", note.stem], capture_output=True)
+        _output_of("scancel", "--me", note.stem)
         while self._is_queued(note.stem, time.monotonic()):
             time.sleep(0.5)
         note.unlink()
@@ -43,11 +53,8 @@ class Slurm:
         with self._lock:
             if self._asked < since:
                 self._asked = time.monotonic()
-                asked = subprocess.run(
-                    ["squeue", "--me", "--noheader", "--format=%i"], capture_output=True, text=True
-                )
-                self._queue = set(asked.stdout.split()) if asked.returncode == 0 else self._queue | {job}
-            return job in self._queue
+                self._queue = _output_of("squeue", "--me", "--noheader", "--format=%i")
+            return self._queue is None or job in self._queue.split()
 
     def execute(self, task: Task, stop: Event) -> str | None:
         engine = self.submitit.SlurmExecutor(self.folder)
@@ -60,19 +67,21 @@ class Slurm:
             additional_parameters=options,
         )
         try:
-            with self._lock:
+            with FILES:
                 job = engine.submit(execute, task)
         except self.submitit.core.utils.FailedJobError as error:
             raise InputError(f"model.slurm: sbatch refused the job: {error}") from error
-        submitted = seen = time.monotonic()
+        submitted, deadline = time.monotonic(), math.inf
         (note := self.folder / f"{job.job_id}.running").touch()
         while not job.paths.result_pickle.exists():
             if stop.wait(0.2):
                 self._cancel(note)
                 return "was interrupted"
             if self._is_queued(job.job_id, max(submitted, time.monotonic() - QUEUE_SECONDS)):
-                seen = time.monotonic()
-            elif time.monotonic() > seen + RESULT_SECONDS:
+                deadline = math.inf
+            elif deadline == math.inf:  # counted from the answer, which may have been slow
+                deadline = time.monotonic() + RESULT_SECONDS
+            elif time.monotonic() > deadline and not job.paths.result_pickle.exists():
                 note.unlink()
                 return f"its SLURM job ended with no result (see {job.paths.stderr})"
         note.unlink()

@@ -7,7 +7,7 @@ that was cut off at any moment can be taken again.
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from threading import Event, Lock
+from threading import Event
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,9 @@ from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.outputs import copy_writable
 from neural_enkf.models.placeholders import Values, commands_in, filled
-from neural_enkf.models.processes import Task, execute
+from neural_enkf.models.processes import FILES, Task, execute
 from neural_enkf.models.settings import Model
 from neural_enkf.models.slurm import Slurm
-
-FILES = Lock()  # neither netCDF's library nor VTK may be entered by two threads
 
 
 class Saved(NamedTuple):
