@@ -34,7 +34,7 @@ class Slurm:
         self.options = {"time": 60, "job-name": "neural-enkf"} | {
             k.replace("_", "-"): v for k, v in options.items()
         }
-        self._queue: str | None = None  # None while the scheduler does not answer
+        self._queue: set[str] | None = None  # None while the scheduler does not answer
         self._asked, self._lock = -math.inf, Lock()
 
     def end_leftovers(self) -> None:
@@ -53,8 +53,9 @@ class Slurm:
         with self._lock:
             if self._asked < since:
                 self._asked = time.monotonic()
-                self._queue = _output_of("squeue", "--me", "--noheader", "--format=%i")
-            return self._queue is None or job in self._queue.split()
+                listed = _output_of("squeue", "--me", "--noheader", "--format=%i")
+                self._queue = None if listed is None else set(listed.split())
+            return self._queue is None or job in self._queue
 
     def execute(self, task: Task, stop: Event) -> str | None:
         engine = self.submitit.SlurmExecutor(self.folder)
