@@ -25,6 +25,7 @@ def undisturbed(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("fault", "threads"), [(signal.SIGKILL, 1), (signal.SIGTERM, 1), (signal.SIGINT, 2)])
+@pytest.mark.slow
 def test_an_interrupted_run_fails_and_resumes_to_the_same_bits(undisturbed, tmp_path, fault, threads):
     case, reference = undisturbed
     process = subprocess.Popen(

@@ -49,6 +49,7 @@ def test_neither_the_withheld_gauges_nor_the_reference_reach_the_filter(tmp_path
     assert first.observation[0, 5] == pytest.approx(2 * table.G6[291:311].mean())
 
 
+@pytest.mark.slow
 def test_an_interrupted_flume_resumes_to_the_same_bits(tmp_path, monkeypatch):
     case, save = small_flume(tmp_path), Checkpoints.save
     options = "--method", "morphing-model-error"

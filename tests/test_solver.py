@@ -168,6 +168,7 @@ def test_too_few_members_stop_the_run_and_it_goes_on_once_they_are_mended(case):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_an_interruption_leaves_no_solver_running_and_the_run_resumes(case, fault):
     run(case(), "undisturbed")
     Path("hang-6").touch()
@@ -277,6 +278,7 @@ def test_memory_does_not_grow_with_the_cycles(small_case, tmp_path):
     assert peak(3) and peak(30) < 1.3 * peak(4)
 
 
+@pytest.mark.slow
 def test_the_matrix_runs_a_case_where_it_is_and_logs_it(case, checkout, tmp_path):
     matrix = "matrix: {mine: [{cases: [front], methods: [morphing], seeds: [0]}]}"
     (tmp_path / "mine.yaml").write_text(f"cases: {{front: {case().relative_to(tmp_path)}}}\n{matrix}")
