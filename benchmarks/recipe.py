@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import nn
 
+from neural_enkf.chains.chain import NO_PARENT, build_chain
 from neural_enkf.experiments.config import Config
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.scaling import Scaling
 from neural_enkf.filters.updates import stochastic
-from neural_enkf.network.chain import NO_PARENT, build_chain
 from neural_enkf.randomness import generator
 
 

@@ -3,6 +3,7 @@
 import ast
 import re
 import shutil
+from graphlib import TopologicalSorter
 
 import pytest
 import yaml
@@ -20,12 +21,15 @@ from neural_enkf.network.settings import Training
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = [
     "flows",
+    "chains",
     "network",
     "warp",
     "files",
     "models",
     "filters",
     "datasets",
+    "constraints",
+    "analyses",
     "experiments",
     "reporting",
     "api",
@@ -128,3 +132,13 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("neural_enkf."):
                 assert level[node.module.split(".")[1]] <= level[own], f"{path} imports {node.module}"
+
+
+def test_no_files_import_each_other():
+    graph = {}
+    for path in (ROOT / "src/neural_enkf").rglob("*.py"):
+        own = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+        imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        graph[own] = {f"{n.module}{end}" for n in imports for end in ("", *(f".{a.name}" for a in n.names))}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("neural_enkf.filters.analysis") < order.index("neural_enkf.cli")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from neural_enkf.datasets.analysis import Measurements, analyse_forecast
+from neural_enkf.analyses.door import Measurements, analyse_forecast
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import UserOperator
 from neural_enkf.errors import InputError

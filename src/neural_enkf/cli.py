@@ -79,7 +79,7 @@ def run(
 
 def _load_the_filters() -> None:
     """Seconds of work for a spare thread, while a large file is read."""
-    import_module("neural_enkf.datasets.analysis")
+    import_module("neural_enkf.analyses.door")
     import_module("neural_enkf.warp.kernels").wake()
 
 
@@ -159,7 +159,7 @@ def analyse(
         with Errands(threads) as errands:
             errands.do(_load_the_filters)
             ensemble = read_ensemble(forecast, skip_failed, Demand(chosen.copies, options.analysed))
-        from neural_enkf.datasets.analysis import Measurements, analyse_forecast
+        from neural_enkf.analyses.door import Measurements, analyse_forecast
         from neural_enkf.filters.ensemble import Context
 
         measurements = Measurements(*tables, time)

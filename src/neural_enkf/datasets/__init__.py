@@ -1,1 +1,1 @@
-"""One analysis of a user's own ensemble: xarray and tables outside, the filters inside."""
+"""What a Dataset and a table mean: axes, members, times and sensors."""

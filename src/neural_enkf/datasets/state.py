@@ -1,6 +1,6 @@
 """Fields on their own sites, as one ensemble on the main one, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from neural_enkf.datasets.fields import Field, working_type
 from neural_enkf.datasets.layout import Site
-from neural_enkf.datasets.walls import Neighbourhood, held_cells
+from neural_enkf.datasets.neighbourhood import Neighbourhood
 from neural_enkf.errors import InputError
 from neural_enkf.parallel import pieces, thread_map
 
@@ -32,9 +32,19 @@ class _Link:
 
 
 class State:
-    """A field that is missing where others are not is filled from its nearest node, until it goes back."""
+    """A field that is missing where others are not is filled from its nearest node, until it goes back.
 
-    def __init__(self, fields: Sequence[Field], main: Site, source: str, threads: int = 1) -> None:
+    `held_cells` gives, per field of a site, the nodes that walls hold.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        main: Site,
+        source: str,
+        held_cells: Callable[[Site, Sequence[Field], bool, int], list[np.ndarray]] | None,
+        threads: int = 1,
+    ) -> None:
         self.fields, self.main, self.threads = list(fields), main, threads
         self.varies = np.array(
             [_varies(field.values) and not _is_rounding(field, fields) for field in fields]
@@ -44,7 +54,8 @@ class State:
         moving = [field for field, varies in zip(fields, self.varies, strict=True) if varies]
         for site in {field.site for field in moving}:
             here = [field for field in moving if field.site is site]
-            held |= zip(here, held_cells(site, here, site is main, threads), strict=True)
+            if held_cells:
+                held |= zip(here, held_cells(site, here, site is main, threads), strict=True)
         known = {field: present[field] & ~(held[field] & (field.values[0] == 0)) for field in fields}
         for field in fields:
             if not known[field].any():

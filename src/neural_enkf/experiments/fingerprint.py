@@ -9,12 +9,15 @@ from neural_enkf.models.settings import PATIENCE
 
 PACKAGE = Path(__file__).parents[1]
 SCIENCE = (
-    *(f"{part}/*.py" for part in ("flows", "network", "warp", "filters", "experiments")),
+    *(f"{part}/*.py" for part in ("flows", "chains", "network", "warp", "filters", "experiments")),
     "randomness.py",
     "parallel.py",
     "compiling.py",
 )
-SOLVER_SCIENCE = (*SCIENCE, *(f"{part}/*.py" for part in ("files", "datasets", "models")))
+SOLVER_SCIENCE = (
+    *SCIENCE,
+    *(f"{part}/*.py" for part in ("files", "datasets", "constraints", "analyses", "models")),
+)
 
 
 @cache

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from neural_enkf.datasets.analysis import Outcome, analyse_problem
-from neural_enkf.datasets.problem import Problem
-from neural_enkf.datasets.snapshots import Snapshots
+from neural_enkf.analyses.door import Outcome, analyse_problem
+from neural_enkf.analyses.problem import Problem
+from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.cycle import Arrays, Cycles, Record, moments
 from neural_enkf.experiments.measured_case import MeasuredExperiment

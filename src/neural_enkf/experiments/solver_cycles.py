@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from neural_enkf.datasets.analysis import Outcome
-from neural_enkf.datasets.problem import Problem
+from neural_enkf.analyses.door import Outcome
+from neural_enkf.analyses.problem import Problem
 from neural_enkf.errors import InputError
 from neural_enkf.experiments.cycle import Record
 from neural_enkf.experiments.fingerprint import run_fingerprint

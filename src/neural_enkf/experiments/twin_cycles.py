@@ -13,9 +13,9 @@ from neural_enkf.experiments.settings import Case, Experiment
 from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.analysis import assimilate
 from neural_enkf.filters.ensemble import Context
+from neural_enkf.filters.fits import Fits
 from neural_enkf.filters.innovations import has_collapsed
 from neural_enkf.filters.model_error import with_model_error
-from neural_enkf.filters.neural import Fits
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from neural_enkf.datasets.analysis import Outcome
+from neural_enkf.analyses.door import Outcome
+from neural_enkf.analyses.problem import Problem
 from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.problem import Problem
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.experiments.cycle import Record
 from neural_enkf.experiments.measured_cycles import Advanced, MeasuredCycles

@@ -6,9 +6,10 @@ import numpy as np
 
 from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.ensemble import Context, Ensemble, extremes
+from neural_enkf.filters.fits import fit_networks
 from neural_enkf.filters.inflation import inflate, rotate
 from neural_enkf.filters.innovations import normalised_innovations
-from neural_enkf.filters.neural import NetworkWeights, fit_networks
+from neural_enkf.filters.neural import NetworkWeights
 from neural_enkf.filters.observations import Observations
 from neural_enkf.filters.parameters import WithParameters
 from neural_enkf.filters.pointwise import POINTWISE

@@ -2,18 +2,16 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from neural_enkf.errors import InputError
+from neural_enkf.filters.fits import Fits
 from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Operator, Probes
 from neural_enkf.filters.spans import PlaceOf, Points
 from neural_enkf.warp.meshes import Stencils
-
-if TYPE_CHECKING:
-    from neural_enkf.filters.neural import Fits
 
 EVERYWHERE = slice(None)
 
@@ -21,7 +19,7 @@ EVERYWHERE = slice(None)
 class Report(NamedTuple):
     """What a representation has to tell about an analysis."""
 
-    fits: "Fits | None" = None
+    fits: Fits | None = None
     weights: np.ndarray | None = None  # the networks after the update, for the next fit to start from
     parameters: np.ndarray | None = None  # after the update
 

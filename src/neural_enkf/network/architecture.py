@@ -84,7 +84,7 @@ class Network:
     def module(self) -> "FieldModule":
         from neural_enkf.network.modules import Perceptron  # the fused engine needs no torch
 
-        return Perceptron(self)
+        return Perceptron(self.layer_shapes, self.positive)
 
     def predict(self, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         weights, inputs = (np.ascontiguousarray(array, np.float32) for array in (weights, inputs))

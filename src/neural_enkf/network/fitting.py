@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from neural_enkf.chains.chain import Chain
+from neural_enkf.chains.tree import Tree
 from neural_enkf.network.architecture import Form, Network
-from neural_enkf.network.chain import Chain
 from neural_enkf.network.engine import Engine, FusedDescent
 from neural_enkf.network.member import Fit, Fitter
 from neural_enkf.network.settings import Training
-from neural_enkf.network.tree import Tree
 
 
 @contextmanager

@@ -1,12 +1,11 @@
 """Networks as torch modules, whose weights go to and from a member's row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 
-from neural_enkf.network.architecture import Network
 from neural_enkf.network.kernel import SATURATION
 
 
@@ -56,12 +55,10 @@ class FieldModule(torch.nn.Module):
 class Perceptron(FieldModule):
     """The built-in network, with its weights laid out as the fused kernel has them."""
 
-    def __init__(self, network: Network) -> None:
-        super().__init__(network.positive)
-        self.shapes, self.weights = (
-            network.layer_shapes,
-            torch.nn.Parameter(torch.zeros(network.parameter_count)),
-        )
+    def __init__(self, shapes: Sequence[tuple[int, int]], positive: tuple[bool, ...]) -> None:
+        super().__init__(positive)
+        self.shapes = shapes
+        self.weights = torch.nn.Parameter(torch.zeros(sum(rows * columns for rows, columns in shapes)))
 
     def raw(self, places: torch.Tensor) -> torch.Tensor:
         values = places

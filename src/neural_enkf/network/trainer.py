@@ -16,13 +16,13 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch.utils.data import DataLoader
 
+from neural_enkf.chains.chain import Chain
+from neural_enkf.chains.tree import Tree
 from neural_enkf.errors import InputError
 from neural_enkf.network.autograd import TorchDescent
-from neural_enkf.network.chain import Chain
 from neural_enkf.network.engine import Engine
 from neural_enkf.network.member import Fit
 from neural_enkf.network.modules import FieldModule, one_torch_thread
-from neural_enkf.network.tree import Tree
 
 
 class ChainModule(LightningModule):

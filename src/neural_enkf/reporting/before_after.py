@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from neural_enkf.datasets.analysis import Outcome
+from neural_enkf.analyses.door import Outcome
 from neural_enkf.reporting import panels, style
 
 MOST_VARIABLES = 8

@@ -12,8 +12,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from neural_enkf.network.chain import build_chain
-from neural_enkf.network.tree import Tree
+from neural_enkf.chains.chain import build_chain
+from neural_enkf.chains.tree import Tree
 from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.warp import kernels
 from neural_enkf.warp.displacements import Knots

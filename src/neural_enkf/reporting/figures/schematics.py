@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
+from neural_enkf.chains.chain import build_chain
 from neural_enkf.experiments.initial_conditions import tanh
 from neural_enkf.experiments.twin import Twin
-from neural_enkf.network.chain import build_chain
 from neural_enkf.reporting import style
 
 PALE = "#bcdcf0"

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from neural_enkf.analyses.problem import Problem
+from neural_enkf.analyses.screening import judge, misfit, screen
+from neural_enkf.analyses.summary import Summary
 from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.problem import Problem
-from neural_enkf.datasets.screening import judge, misfit, screen
 from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn
-from neural_enkf.datasets.summary import Summary
 from neural_enkf.datasets.times import rows_at
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.files.conventions import physical

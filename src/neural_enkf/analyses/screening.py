@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from neural_enkf.datasets.bounds import Bounds
+from neural_enkf.constraints.bounds import Bounds
 from neural_enkf.datasets.sensors import Sensors, Warn
 from neural_enkf.datasets.state import State, is_marker
 from neural_enkf.filters.innovations import SUSPECT, normalised_innovations

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Lock
 from typing import Generic, TypeVar
 
-from neural_enkf.network.chain import NO_PARENT, Chain
+from neural_enkf.chains.chain import NO_PARENT, Chain
 
 Result = TypeVar("Result")
 

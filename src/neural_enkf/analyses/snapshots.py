@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from neural_enkf.analyses.problem import Problem
+from neural_enkf.analyses.screening import impossible
 from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, read_fields
-from neural_enkf.datasets.problem import Problem
-from neural_enkf.datasets.screening import impossible
 from neural_enkf.datasets.sensors import placed_sensors
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import Table

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from neural_enkf.datasets.bounds import Bounds
+from neural_enkf.constraints.bounds import Bounds
+from neural_enkf.constraints.walls import held_cells
 from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, Rewrite, read_fields
 from neural_enkf.datasets.layout import Layout
@@ -77,7 +78,7 @@ class Problem:
             if members.failed
             else fields
         )
-        self.state = State(sound, self.layout.main, source, threads)
+        self.state = State(sound, self.layout.main, source, held_cells, threads)
         self.bounds = Bounds(self.state, named)
         positive = tuple(self.bounds.positive.tolist())
         may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~self.bounds.positive).tolist())

@@ -1,0 +1,1 @@
+"""Members linked to their nearest neighbours, and work that follows those links."""

@@ -1,0 +1,1 @@
+"""What an analysis must keep: signs, bounds and walls."""
