@@ -15,10 +15,12 @@ import numpy as np
 import pandas as pd
 from measure import COMMAND, HERE, OUT, process
 
+from neural_enkf.analyses import door
+from neural_enkf.cases.case import Case
+from neural_enkf.cases.config import Config, Run
 from neural_enkf.cli import app
-from neural_enkf.experiments import measured_cycles, twin_cycles
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.models import solver
+from neural_enkf.models import command
+from neural_enkf.runs import loop
 
 ANALYSE = ["analyse", OUT / "forecast.nc", OUT / "sensors.csv", "-o", OUT / "analysis.nc"]
 
@@ -48,11 +50,11 @@ def here(*arguments: object) -> float:
 
 def morphing() -> None:
     def analyses(case: str, method: str, most_cycles: int | None = None) -> float:
-        cycles = twin_cycles.TwinCycles(Config().experiment(Run(case, method=method)))
-        last = cycles.start()
-        with timed(twin_cycles, "assimilate") as seconds:
-            for cycle in range(len(cycles.times[:most_cycles])):
-                last = cycles.advance(cycle + 1, last, lambda share: None)
+        run = loop.Run(Config().experiment(Run(case, method=method)), None, 1, lambda share: None)
+        members = run.forecaster.first
+        with timed(door, "assimilate") as seconds:
+            for cycle in range(most_cycles or run.count):
+                _, members = run.cycle(cycle + 1, members)
         return sum(seconds)
 
     analyses("tanh", "tempered")
@@ -185,9 +187,9 @@ def openfoam() -> None:
     write_bubbles(30, 8, 10, dimensions=2)
     here(*ANALYSE)
     with (
-        timed(solver, "execute") as forecasts,
-        timed(measured_cycles.MeasuredCycles, "advance") as cycles,
-        patch("neural_enkf.experiments.run._run_baseline"),
+        timed(command, "execute") as forecasts,
+        timed(loop.Run, "cycle") as cycles,
+        patch.object(Case, "runs_baseline", False),
     ):
         here("run", HERE.parent / "examples/openfoam-step/step.yaml", "-o", OUT / "step")
     rest = sum(cycles) - sum(forecasts)

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from neural_enkf.cases.config import Config
 from neural_enkf.chains.chain import NO_PARENT, build_chain
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.scaling import Scaling
 from neural_enkf.filters.updates import stochastic
 from neural_enkf.randomness import generator
+from neural_enkf.studies.twin import Twin
 
 
 class PlainNetwork(nn.Module):
@@ -61,7 +61,7 @@ def run_sod(seed: int) -> None:
     states = twin.initial_states(twin.draw_parameters(case.members))
     errors, steps = [], 0
     for cycle, truth in list(enumerate(twin.truths()))[1:]:
-        states = twin.forecast(states, case.steps_per_cycle)
+        states = twin.forecast(states, twin.interval)
         scaling = Scaling.of(twin.as_ensemble(states))
         targets = torch.tensor(scaling.apply(states).transpose(0, 2, 1).copy(), dtype=torch.float32)
         fitted: dict[int, nn.Module] = {}

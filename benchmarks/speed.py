@@ -19,13 +19,13 @@ import xarray as xr
 from analyses import cube, large, morphing, openfoam, scaling
 from numba import njit
 
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.twin import Twin
+from neural_enkf.cases.config import Config
 from neural_enkf.network.architecture import Network
 from neural_enkf.network.engine import FusedDescent, Problem
 from neural_enkf.network.member import RATIO_WEIGHT
 from neural_enkf.network.sampling import draw_batches
 from neural_enkf.network.settings import Training
+from neural_enkf.studies.twin import Twin
 
 
 def fastest(work: Callable[[], object]) -> float:
@@ -107,9 +107,9 @@ def kernel() -> None:
 def solvers() -> None:
     for name in ("burgers", "sod", "blast"):
         case = Config().case(name)
-        twin, steps = Twin(case, 0), case.cycles * case.steps_per_cycle
+        twin, steps = Twin(case, 0), round(case.end / case.flow.solver.time_step)
         start = next(twin.truths())
-        ours = steps * start[0].size / fastest(partial(twin.advance, start, steps))
+        ours = steps * start[0].size / fastest(partial(twin.forecast, start[None], case.end))
         python = os.environ.get("PYCLAW_PYTHON", sys.executable)
         claw = subprocess.run(
             [python, HERE / "pyclaw_flows.py", "rate", name], capture_output=True, text=True

@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.run import run_experiment
+from neural_enkf.cases.config import Config, Run
+from neural_enkf.runs.running import run_experiment
 
 RIVALS = ("log", "normal-score", "particle")
 OBSERVATION_INFLATIONS = [1, 4, 16, 64, 256]
@@ -25,8 +24,7 @@ def score(run: Run, setting: dict[str, float]) -> tuple[bool, float]:
     experiment = Config().experiment(run)
     experiment = experiment.model_copy(update={"method": experiment.method.model_copy(update=setting)})
     with tempfile.TemporaryDirectory() as folder:
-        run_experiment(experiment, Path(folder))
-        result = Result(Path(folder))
+        result = run_experiment(experiment, Path(folder))
         return result.diverged, result.average("crps", experiment.case.flow.headline)
 
 

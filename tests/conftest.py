@@ -4,14 +4,17 @@ import signal
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 import yaml
 from hypothesis import settings
 from typer.testing import CliRunner
 
+import neural_enkf
 from neural_enkf.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -72,10 +75,27 @@ def small_case(tmp_path):
     return write
 
 
+SMALL_FLUME = {"members": 8, "water__grid__cells": [72, 18], "observations__times": [3, 4]}
+
+
+@cache
+def simulated_gauges():
+    """What the flume's sensors read of our own solver, with the laboratory's level and friction."""
+    case = yaml.safe_load((ROOT / "config/cases/flume.yaml").read_text())
+    case["water"]["grid"]["cells"] = SMALL_FLUME["water__grid__cells"]
+    seen = {"sensors": ROOT / "config/cases/flume/sensors.csv", "times": [2.95, 3.05, 3.5, 3.95, 4.05]}
+    case |= {"members": 2, "truth": case["reference"], "observations": seen}
+    states = neural_enkf.run(case, method="none")
+    return pd.DataFrame(
+        states.observation.values, pd.Index(seen["times"], name="time"), states.sensor_name.values
+    )
+
+
 def small_flume(folder, **changes):
     shutil.copytree(ROOT / "config/cases/flume", folder / "flume", dirs_exist_ok=True)
-    small = {"members": 8, "water__grid__cells": [72, 18], "observations__times": [3, 4]}
-    return edit_yaml(ROOT / "config/cases/flume.yaml", folder / "flume.yaml", **small | changes)
+    simulated_gauges().to_csv(folder / "flume/gauges.csv")
+    changes = SMALL_FLUME | {"observations__table": "flume/gauges.csv"} | changes
+    return edit_yaml(ROOT / "config/cases/flume.yaml", folder / "flume.yaml", **changes)
 
 
 class Checkout:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from conftest import ROOT, cli
 
+from neural_enkf.cases.config import Config, Run
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.twin import Twin
+from neural_enkf.studies.twin import Twin
 
 
 def test_the_shipped_matrix_is_valid_and_covers_every_case_and_variant():
@@ -113,4 +113,4 @@ def test_a_case_saved_on_windows_reads_the_same(tmp_path, encoding):
     path = tmp_path / "case.yaml"
     path.write_text((ROOT / "config/cases/sod.yaml").read_text(), encoding=encoding, newline="\r\n")
     case = Config().case(str(path))
-    assert case == Config().case("sod") and case.solver.time_step == 0.0005
+    assert case == Config().case("sod") and case.flow.solver.time_step == 0.0005

@@ -9,14 +9,17 @@ import pytest
 import yaml
 from conftest import ROOT, cli
 
-from neural_enkf.experiments import settings
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.measured_case import Schedule
-from neural_enkf.experiments.solver_case import SolverCase
-from neural_enkf.experiments.water_case import Channel, WaterCase
+from neural_enkf.cases.case import Case
+from neural_enkf.cases.config import Config
+from neural_enkf.cases.priors import Gaussian
+from neural_enkf.files.downloads import PublicFile
 from neural_enkf.filters.settings import Method
-from neural_enkf.models.settings import Model
+from neural_enkf.models.flow_settings import Flow, Solver
+from neural_enkf.models.grids import Grid
+from neural_enkf.models.settings import Commands, Functions
+from neural_enkf.models.water_settings import Channel, Water
 from neural_enkf.network.settings import Training
+from neural_enkf.observing.settings import Noise, Observing
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = [
@@ -25,17 +28,20 @@ PARTS = [
     "network",
     "warp",
     "files",
-    "models",
     "filters",
     "datasets",
     "constraints",
     "analyses",
-    "experiments",
+    "models",
+    "observing",
+    "cases",
+    "runs",
+    "studies",
     "reporting",
     "api",
 ]
 LAYERS = [
-    {"errors", "schema", "randomness", "parallel", "compiling", "console"},
+    {"errors", "schema", "randomness", "parallel", "compiling", "console", "importing"},
     *({name} for name in PARTS),
     {"cli", "jobs"},
     {"__init__", "__main__"},
@@ -69,6 +75,9 @@ def test_the_shell_examples_run(scratch):
 def test_the_python_examples_run(scratch):
     for block in blocks("python"):
         exec(block, names := {})
+        if "states" in names:
+            assert float(names["states"].speed[-1, 1].mean()) == pytest.approx(1, abs=0.05)
+            continue
         assert names["analysis"].depth.std("member").mean() < names["forecast"].depth.std("member").mean()
 
 
@@ -85,29 +94,29 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_config_key_is_documented():
-    models = [
-        Method,
-        Training,
-        *(getattr(settings, name) for name in ("Case", "Grid", "Solver", "Gaussian", "Sensors", "Noise")),
-    ]
-    page = (ROOT / "docs/configuration.md").read_text()
-    assert [key for model in models for key in model.model_fields if f"`{key}`" not in page] == []
+@pytest.mark.parametrize(
+    ("page", "models"),
+    [
+        (
+            "configuration",
+            [Method, Training, Case, Flow, Grid, Solver, Gaussian, Observing, Noise, PublicFile],
+        ),
+        ("your-solver", [Commands]),
+        ("python", [Functions]),
+        ("flume", [Water, Channel]),
+    ],
+)
+def test_every_key_is_documented(page, models):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    keys = [
+        key for model in models for key in model.model_fields if key != "skip_failed"
+    ]  # a run always skips
+    assert [key for key in keys if f"`{key}`" not in text] == []
 
 
-def test_every_key_of_a_users_case_is_documented_and_the_tutorials_case_is_valid():
-    page = (ROOT / "docs/your-solver.md").read_text()
-    keys = [key for model in (SolverCase, Model, Schedule) for key in model.model_fields]
-    assert [key for key in keys if f"`{key}`" not in page] == ["skip_failed"]  # which always holds there
+def test_the_tutorials_case_is_valid():
     (block,) = blocks("yml")
-    assert SolverCase.model_validate(yaml.safe_load(block)).estimate == ["x0", "loss"]
-
-
-def test_every_key_of_a_dam_break_is_documented():
-    page = (ROOT / "docs/flume.md").read_text()
-    assert [
-        key for model in (WaterCase, Channel) for key in model.model_fields if f"`{key}`" not in page
-    ] == []
+    assert Case.model_validate(yaml.safe_load(block)).estimate == ["x0", "loss"]
 
 
 def test_the_readmes_headline_is_the_comparisons():

@@ -4,12 +4,12 @@ import xarray as xr
 from conftest import ROOT, cli
 from scipy.stats import norm
 
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.metrics import crps, rank_histogram, scores
-from neural_enkf.experiments.posterior import posterior_scores
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.twin import Twin
+from neural_enkf.cases.config import Config
 from neural_enkf.reporting.run_pictures import draw_run
+from neural_enkf.runs.metrics import crps, rank_histogram, scores
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.posterior import posterior_scores
+from neural_enkf.studies.twin import Twin
 
 
 def run(case, folder, *options):
@@ -129,7 +129,7 @@ def test_the_posterior_sampler_agrees_with_quadrature(small_case):
     log_weight, expected = norm.logpdf(walls, 0.55, 0.2), []
     for cycle, truth in list(enumerate(twin.truths()))[1:]:
         fields = twin.exact(
-            twin.case.truth.parameters | {"diaphragm": walls[:, None]}, twin.axes[0], 0.025 * cycle
+            twin.case.true_values | {"diaphragm": walls[:, None]}, twin.axes[0], 0.025 * cycle
         ).swapaxes(0, 1)
         seen = twin.observe(truth, cycle)
         log_weight += norm.logpdf(seen.values, seen.operator(fields), seen.sigma).sum(axis=1)
@@ -145,7 +145,7 @@ def test_morphing_follows_many_fronts_a_ring_and_walls(tmp_path, case, share):
     assert not ours.diverged and ours.average("rmse", "p") < share * blind.average("rmse", "p")
     assert 0.5 < ours.average("rmse", "p") / ours.average("spread", "p") < 2
     assert ours.average("roughness", "p") < 1.1
-    assert (ours.states.p.isnull() == ours.case.solid).all()
+    assert (ours.states.p.isnull() == ours.case.flow.solid).all()
 
 
 def test_morphing_localises_by_itself_when_the_members_are_too_few(small_case, tmp_path):

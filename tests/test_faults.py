@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 from conftest import COMMAND, ROOT, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 
-from neural_enkf.experiments.checkpoints import Checkpoints
+from neural_enkf.runs.checkpoints import Checkpoints
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +102,7 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     script = (
         "import sys; sys.modules['mlflow'] = sys.modules['snakemake'] = None\n"
-        "from neural_enkf.experiments.config import SHIPPED; print(SHIPPED)\n"
+        "from neural_enkf.cases.config import SHIPPED; print(SHIPPED)\n"
         "from neural_enkf.cli import app; app()"
     )
     done = subprocess.run(

@@ -7,21 +7,27 @@ import xarray as xr
 from conftest import bits, cli, small_flume
 
 import neural_enkf
-from neural_enkf.experiments.checkpoints import Checkpoints
-from neural_enkf.experiments.priors import Gaussian
-from neural_enkf.experiments.results import AnyResult
+from neural_enkf.cases.config import Config
+from neural_enkf.cases.priors import Gaussian
+from neural_enkf.files.downloads import at_hand
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.filters.model_error import smooth_noise
 from neural_enkf.reporting.flume import coverage_table, errors_table, forecast_scores
+from neural_enkf.runs.checkpoints import Checkpoints
+from neural_enkf.runs.results import Result
 
 
 def run(case, folder, *options):
     result = cli("run", case, "-o", folder, *options)
     assert result.exit_code == 0, result.stderr
-    return AnyResult(folder)
+    return Result(folder)
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(
+    not all(map(at_hand, Config().case("flume").observations.table)),
+    reason="needs the flume's measurements: run the flume once, or set NEURAL_ENKF_DATA",
+)
 def test_the_flume_finds_its_parameters_and_improves_the_withheld_gauges(tmp_path):
     def medians(method):
         runs = [run("flume", tmp_path / f"{method}{n}", "--method", method, "--seed", n) for n in range(3)]
@@ -45,8 +51,8 @@ def test_neither_the_withheld_gauges_nor_the_reference_reach_the_filter(tmp_path
     assert not first.level[0, 0].equals(first.level[0, 1]) and not first.observation.equals(
         second.observation
     )
-    # The mean of the authors' 20 readings after 2.9 s and up to 3.1 s.
-    assert first.observation[0, 5] == pytest.approx(2 * table.G6[291:311].mean())
+    # The mean of the readings within 0.1 s of 3 s.
+    assert first.observation[0, 5] == pytest.approx(2 * table.G6[:2].mean())
 
 
 @pytest.mark.slow
@@ -55,9 +61,10 @@ def test_an_interrupted_flume_resumes_to_the_same_bits(tmp_path, monkeypatch):
     options = "--method", "morphing-model-error"
     run(case, tmp_path / "whole", *options)
 
-    def save_and_stop(self, cycle, record):
-        save(self, cycle, record)
-        raise KeyboardInterrupt
+    def save_and_stop(self, name, value):
+        save(self, name, value)
+        if name.startswith("members"):
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoints, "save", save_and_stop)

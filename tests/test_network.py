@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
+from neural_enkf.cases.config import Config
 from neural_enkf.chains.chain import build_chain
 from neural_enkf.errors import DivergenceError, InputError
-from neural_enkf.experiments.config import Config
 from neural_enkf.network.alignment import align
 from neural_enkf.network.architecture import Network
 from neural_enkf.network.autograd import TorchDescent

@@ -12,9 +12,9 @@ from conftest import ROOT, bits, cli
 from lightning.pytorch import Trainer
 
 import neural_enkf
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.results import Result
+from neural_enkf.cases.config import Config
 from neural_enkf.network.fourier import FourierFeatures
+from neural_enkf.runs.results import Result
 
 SOURCE = """
 import torch
@@ -72,7 +72,7 @@ def test_a_file_beside_the_config_is_fitted_and_its_content_decides_the_run(run,
     second = bits(tmp_path / "two")
     assert second.fingerprint != first.fingerprint and not second.p.equals(first.p)
     source.unlink()
-    assert Result(tmp_path / "one").settings.method.module_arguments == {"width": 12}
+    assert Result(tmp_path / "one").experiment.method.module_arguments == {"width": 12}
 
 
 @pytest.mark.parametrize(

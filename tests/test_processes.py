@@ -11,9 +11,10 @@ import pytest
 import xarray as xr
 
 from neural_enkf.models import slurm
+from neural_enkf.models.command import CommandModel, Workplace, read_state
 from neural_enkf.models.processes import Task, execute
-from neural_enkf.models.settings import Model
-from neural_enkf.models.solver import Saved, Solver
+from neural_enkf.models.protocol import State
+from neural_enkf.models.settings import Commands
 
 
 @pytest.fixture
@@ -41,12 +42,11 @@ def scheduler(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("as_jobs", [False, True])
 def test_an_analysis_goes_into_a_netcdf_file_while_other_members_start(tmp_path, task, scheduler, as_jobs):
-    (tmp_path / "last").mkdir()
-    xr.Dataset({"h": ("x", np.ones(8))}).to_netcdf(tmp_path / "last/state.nc")
-    solver = Solver(
-        Model(template="last", start="true", advance="true", state="state.nc"), tmp_path, tmp_path
-    )
-    saved = Saved(tmp_path / "last", "state.nc", lambda: {"h": np.arange(8.0)})
+    (tmp_path / "restart/last").mkdir(parents=True)
+    (state := xr.Dataset({"h": ("x", np.ones(8))})).to_netcdf(tmp_path / "restart/last/state.nc")
+    commands = Commands(template="last", start="true", advance="true", state="state.nc")
+    solver = CommandModel(commands, Workplace(tmp_path, tmp_path, "", 0, 8), "case")
+    saved = State(state, folder="last", file="state.nc").with_changes({"h": np.arange(8.0)})
     start, stopped = scheduler().execute if as_jobs else execute, Event()
     stopped.set()
 
@@ -54,10 +54,10 @@ def test_an_analysis_goes_into_a_netcdf_file_while_other_members_start(tmp_path,
         for _ in range(25):
             folder = solver.restore(name, saved)
             start(task, stopped)
-        return list(solver.read(folder / "state.nc").h.values)
+        return list(read_state(folder / "state.nc").h.values)
 
     with ThreadPoolExecutor(8) as pool:
-        assert list(pool.map(member, "abcdefgh")) == [list(range(8))] * 8
+        assert list(pool.map(member, range(8))) == [list(range(8))] * 8
 
 
 def test_a_job_that_ends_during_a_slow_answer_of_the_scheduler_is_not_lost(

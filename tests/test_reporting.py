@@ -6,10 +6,8 @@ import pandas as pd
 import pytest
 from conftest import ROOT, cli, edit_yaml, small_flume
 
+from neural_enkf.cases.config import Config, Run
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.results import AnyResult, Result
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting.catalogue import FIGURES
 from neural_enkf.reporting.claims import Claim, Runs
 from neural_enkf.reporting.comparison import (
@@ -21,6 +19,8 @@ from neural_enkf.reporting.comparison import (
 )
 from neural_enkf.reporting.style import save
 from neural_enkf.reporting.tables import figure, networks_table, variants_table
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def small_run(tmp_path_factory):
         folder = root / run.folder
         if run.case == "flume":
             assert cli("run", small_flume(root), "--method", run.method, "-o", folder).exit_code == 0
-            return AnyResult(folder)
+            return Result(folder)
         if not folder.exists():
             changes = small[run.case] | hurried | {"members": 10, "network__width": 16}
             case = edit_yaml(ROOT / f"config/cases/{run.case}.yaml", root / f"{run.case}.yaml", **changes)

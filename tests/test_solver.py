@@ -16,10 +16,10 @@ import xarray as xr
 from conftest import COMMAND, ROOT, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 from mlflow import MlflowClient
 
-from neural_enkf.experiments.measured_case import Schedule
-from neural_enkf.experiments.priors import Gaussian
-from neural_enkf.experiments.series import read_series
+from neural_enkf.cases.priors import Gaussian
 from neural_enkf.models.placeholders import commands_in, filled
+from neural_enkf.observing.series import read_series
+from neural_enkf.observing.settings import Observing
 
 CASE = """
 model:
@@ -172,7 +172,7 @@ def test_too_few_members_stop_the_run_and_it_goes_on_once_they_are_mended(case):
 def test_an_interruption_leaves_no_solver_running_and_the_run_resumes(case, fault):
     run(case(), "undisturbed")
     Path("hang-6").touch()
-    for moment in ("pid", "run/restart/cycle-0002/member-001.npz"):
+    for moment in ("pid", "run/checkpoints/cycle-0002.npz"):
         process = subprocess.Popen(
             [*COMMAND, "run", case(), "-o", "run"], stderr=subprocess.PIPE, preexec_fn=heed_ctrl_c
         )
@@ -233,10 +233,14 @@ def test_a_fast_series_is_averaged_over_its_window_without_its_dead_readings(tmp
     )
     fast.to_csv(tmp_path / "log.csv", index=False)
     series = read_series(
-        Schedule(table="log.csv", sensors="sensors.csv", interval=0.4, window=0.04), tmp_path / "case.yaml"
+        Observing(table="log.csv", sensors="sensors.csv", interval=0.4, window=0.04),
+        tmp_path,
+        "case",
+        None,
+        None,
     )
-    np.testing.assert_allclose(series.values, [[np.mean([0.39, 0.4, 0.42]), 2], [0.805, np.nan]])
-    np.testing.assert_allclose(series.sigma[0], [0.1, 0.2])
+    np.testing.assert_allclose(series.measured[0], [[np.mean([0.39, 0.4, 0.42]), 2], [0.805, np.nan]])
+    np.testing.assert_allclose(series.measured[1, 0], [0.1, 0.2])
 
 
 def test_no_update_takes_a_parameter_out_of_its_bounds():

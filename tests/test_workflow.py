@@ -18,7 +18,7 @@ import xarray as xr
 from conftest import Checkout, bits, cli, edit_yaml, heed_ctrl_c, wait_for
 from mlflow import MlflowClient
 
-from neural_enkf.experiments.config import Config, Run
+from neural_enkf.cases.config import Config, Run
 
 SOD = "results/sod/baseline/enkf/seed-0"
 FIGURE = "paper_figures/fig18_sod_enkf.png"
@@ -104,8 +104,9 @@ def test_a_case_whose_name_snakemake_cannot_take_is_refused(checkout, name):
 
 def test_an_interrupted_job_does_not_exit_with_zero(tmp_path):
     experiment = Config().experiment(Run("burgers", method="enkf"))
-    solver = experiment.case.solver.model_copy(update={"time_step": 2e-6})
-    slow = experiment.model_copy(update={"case": experiment.case.model_copy(update={"solver": solver})})
+    solver = experiment.case.flow.solver.model_copy(update={"time_step": 2e-6})
+    flow = experiment.case.flow.model_copy(update={"solver": solver})
+    slow = experiment.model_copy(update={"case": experiment.case.model_copy(update={"model": flow})})
     job = subprocess.Popen([*LOG[:-1], "run", slow.model_dump_json(), tmp_path], preexec_fn=heed_ctrl_c)
     wait_for(tmp_path / "checkpoints/cycle-0001.npz", job)
     time.sleep(0.1)  # into the solver's kernel

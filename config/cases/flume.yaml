@@ -18,7 +18,17 @@ estimate: [level, manning]
 reference: {level: 0.4, manning: 0.01}
 
 observations:
-  table: flume/gauges.csv
+  table:
+    - file: ucl-flume/building_gauges_h.txt
+      url: https://raw.githubusercontent.com/GeoscienceAustralia/ptha/81de1030e82b8cd1f52899280e6093451e54ad8b/propagation/SWALS/examples/isolated_building/tjhr_a_9521830_sup_0001/building_gauges_h.txt
+      sha256: bf2a1c40e9db0aa490360a7c09af562092b9930b426ef027a718b3f9cfa3fc23
+      header_lines: 2
+      columns: [time, G1, G2, G3, G4, G5, G6]
+    - file: ucl-flume/building_gauges_uv.txt
+      url: https://raw.githubusercontent.com/GeoscienceAustralia/ptha/81de1030e82b8cd1f52899280e6093451e54ad8b/propagation/SWALS/examples/isolated_building/tjhr_a_9521830_sup_0001/building_gauges_uv.txt
+      sha256: f07cda23aa7aa54c4d39469061ae5f8b06212f65ce4b42e05c7af88a883237ad
+      header_lines: 2
+      columns: [time, G1_u, G1_v, G2_u, G2_v, G3_u, G3_v, G4_u, G4_v, G5_u, G5_v]
   sensors: flume/sensors.csv
   times: [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]  # the wave has then reached every gauge
   window: 0.2

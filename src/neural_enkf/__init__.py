@@ -5,12 +5,12 @@ The public names are those in `__all__`. Everything in the submodules may change
 
 from typing import TYPE_CHECKING, Any
 
-from neural_enkf.errors import InputError
+from neural_enkf.errors import InputError, SolverError
 
 if TYPE_CHECKING:
-    from neural_enkf.api import WarmStart, analyse
+    from neural_enkf.api import WarmStart, analyse, run
 
-__all__ = ["InputError", "WarmStart", "analyse"]
+__all__ = ["InputError", "SolverError", "WarmStart", "analyse", "run"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,16 +1,20 @@
-"""The library: one analysis of your own ensemble."""
+"""The library: one analysis of your own ensemble, and a whole run."""
 
+import logging
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from neural_enkf.analyses.door import Measurements, analyse_forecast
+from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
+from neural_enkf.console import log_lines
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import UserOperator
 from neural_enkf.errors import InputError
@@ -29,6 +33,52 @@ class WarmStart:
     def __init__(self) -> None:
         self._weights: np.ndarray | None = None
         self._cycle = 0
+
+
+def _check_counts(seed: int, threads: int) -> None:
+    for name, number, least in (("seed", seed, 0), ("threads", threads, 1)):
+        if not isinstance(number, Integral) or number < least:
+            raise InputError(f"{name}: must be a whole number of at least {least} (got {number!r})")
+
+
+def run(
+    case: Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    method: str | None = None,
+    seed: int = 0,
+    threads: int = 1,
+    output: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Run a case through all its cycles, and return what its states.nc holds.
+
+    Args:
+        case: A shipped case's name, a YAML file, or its keys. Among those, `model` may be the
+            functions {"start": ..., "advance": ...}, and a table may be a DataFrame.
+        method: A method of the shipped config.yaml. By default, that of `neural-enkf run`.
+        seed: Seeds every random draw.
+        threads: The result does not depend on it. Above 1, a model's functions run side by side.
+        output: A folder for the run's files, from which an interrupted run resumes. With none,
+            no file is written.
+
+    Raises:
+        InputError: The case is wrong. The message names the place and the cause.
+        SolverError: Too many members failed.
+    """
+    from neural_enkf.cases.config import Config, Run
+    from neural_enkf.reporting.run_report import report_run
+    from neural_enkf.runs.running import run_experiment
+
+    _check_counts(seed, threads)
+    if not isinstance(case, Mapping | str | os.PathLike):
+        raise InputError(f"case: must be a name, a path or a dict, not a {type(case).__name__}")
+    config = Config()
+    name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
+    experiment = config.experiment(Run(name, method=method or config.default_method(name), seed=int(seed)))
+    with log_lines():
+        result = run_experiment(experiment, None if output is None else Path(output), int(threads))
+        with result.states:
+            logging.getLogger(__name__).info("%s", report_run(result))
+            return result.states.load()
 
 
 def analyse(
@@ -89,9 +139,7 @@ def analyse(
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name}: must be a {kind.__name__}, not a {type(value).__name__}")
-    for name, number, least in (("seed", seed, 0), ("threads", threads, 1)):
-        if not isinstance(number, Integral) or number < least:
-            raise InputError(f"{name}: must be a whole number of at least {least} (got {number!r})")
+    _check_counts(seed, threads)
     options = StateOptions.of(
         positive=positive,
         variables=variables,
@@ -109,7 +157,9 @@ def analyse(
     memory, troubles = warm_start or WarmStart(), list[str]()
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)
     chosen = Methods.shipped().resolve(method, settings or {})
-    outcome = analyse_forecast(Forecast(forecast), measurements, options, *chosen, context, troubles.append)
+    outcome = analyse_forecast(
+        Forecast(forecast), measurements, options, Request(*chosen, context, troubles.append)
+    )
     memory._cycle += 1
     if outcome.report.weights is not None:
         memory._weights = outcome.report.weights

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from neural_enkf.console import command, progress_bar
-from neural_enkf.errors import InputError
+from neural_enkf.importing import slow_import
 
 app = typer.Typer(
     help="Ensemble Kalman filtering for flows with shocks.",
@@ -50,7 +50,8 @@ def run(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for states.nc and metrics.csv.")],
     variant: Annotated[str, typer.Option(help="baseline, A1, A2, B1, B2, C1 or C2.")] = "baseline",
     method: Annotated[
-        str | None, typer.Option(help="A method of config.yaml. [default: chain; morphing with measurements]")
+        str | None,
+        typer.Option(help="A method of config.yaml. [default: chain for a benchmark, else morphing]"),
     ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
@@ -58,23 +59,17 @@ def run(
 ) -> None:
     """Run a case, built in or with your solver. After an interruption, the same command resumes it."""
     with command():
-        from neural_enkf.experiments.config import Config, Run
-        from neural_enkf.experiments.measured_case import MeasuredCase
-        from neural_enkf.filters.methods import DEFAULT
+        with slow_import():
+            from neural_enkf.cases.config import Config, Run
+            from neural_enkf.reporting.run_report import report_run
+            from neural_enkf.runs.running import run_experiment
 
         cases = Config.with_file(config)
-        method = method or (DEFAULT if isinstance(cases.any_case(case), MeasuredCase) else "chain")
-        experiment = cases.any_experiment(Run(case, variant, method, seed))
-        if any(path.is_file() for path in (output, *output.parents)):
-            raise InputError(f"{output}: the output must be a folder, and a file is in its way")
-        from neural_enkf.experiments.run import run_experiment
-
-        with progress_bar(f"{experiment.case_name}, {method}", 1) as advance:
-            run_experiment(experiment, output, threads, advance)
-        if isinstance(experiment.case, MeasuredCase) or experiment.case.estimate:
-            from neural_enkf.reporting.run_report import report_run
-
-            print(report_run(output))
+        experiment = cases.experiment(Run(case, variant, method or cases.default_method(case), seed))
+        with progress_bar(f"{experiment.case_name}, {experiment.method_name}", 1) as advance:
+            result = run_experiment(experiment, output, threads, advance)
+        with result.states:
+            print(report_run(result))
 
 
 def _load_the_filters() -> None:
@@ -133,8 +128,8 @@ def analyse(
 ) -> None:
     """Update your own ensemble with a table of observations."""
     with command():
+        from neural_enkf.cases.config import Config
         from neural_enkf.datasets.options import StateOptions
-        from neural_enkf.experiments.config import Config
         from neural_enkf.files.ensembles import read_ensemble
         from neural_enkf.files.limits import Demand
         from neural_enkf.files.outputs import Output, check_plot
@@ -159,16 +154,14 @@ def analyse(
         with Errands(threads) as errands:
             errands.do(_load_the_filters)
             ensemble = read_ensemble(forecast, skip_failed, Demand(chosen.copies, options.analysed))
-        from neural_enkf.analyses.door import Measurements, analyse_forecast
+        from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
         from neural_enkf.filters.ensemble import Context
 
         measurements = Measurements(*tables, time)
         with progress_bar(name, 1) as advance:
-            context, warn = (
-                Context(seed, threads=threads, on_progress=advance),
-                logging.getLogger("neural_enkf").warning,
-            )
-            outcome = analyse_forecast(ensemble, measurements, options, name, chosen, context, warn)
+            context = Context(seed, threads=threads, on_progress=advance)
+            request = Request(name, chosen, context, logging.getLogger("neural_enkf").warning)
+            outcome = analyse_forecast(ensemble, measurements, options, request)
         target.write(ensemble, outcome.dataset, outcome.changed, outcome.problem.members.failed)
         print(f"{outcome.summary}\nwrote {output}")
         if plot:

@@ -24,6 +24,21 @@ def _is_ctrl_c(error: BaseException | None) -> bool:
 
 
 @contextmanager
+def log_lines() -> Iterator[None]:
+    """Show the package's log, unless the caller has set logging up."""
+    logger, lines = logging.getLogger("neural_enkf"), _Lines()
+    level = logger.level
+    if not logger.hasHandlers():
+        logger.addHandler(lines)
+        logger.setLevel(level or logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(lines)
+        logger.setLevel(level)
+
+
+@contextmanager
 def command() -> Iterator[None]:
     """Exit with 2 on bad input, 130 on Ctrl-C, and 1 on a failure that needs no traceback."""
     logger, lines = logging.getLogger("neural_enkf"), _Lines()
@@ -32,6 +47,7 @@ def command() -> Iterator[None]:
     gc.set_threshold(
         50_000, 20, 1000
     )  # a full collection walks all of torch's objects, and stops every thread
+    gc.freeze()
     try:
         yield
     except (InputError, DivergenceError, OSError, MemoryError) as error:

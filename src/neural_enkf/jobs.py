@@ -12,13 +12,13 @@ from string import Template
 import pandas as pd
 import typer
 
+from neural_enkf.cases.config import Config
+from neural_enkf.cases.experiment import Experiment
 from neural_enkf.console import command
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config, Run, experiment_from
-from neural_enkf.experiments.results import AnyResult, Result
-from neural_enkf.experiments.settings import Case, Experiment
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.files.atomic import write_text
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 RESULTS = Path("results")
@@ -38,21 +38,17 @@ def _fill(template: Path, output: Path, **tables: str) -> None:
 
 @app.command()
 def run(settings: str, folder: Path, threads: int = 1) -> None:
-    from neural_enkf.experiments.run import run_experiment
+    from neural_enkf.reporting.run_report import report_run
+    from neural_enkf.runs.running import run_experiment
 
-    experiment = experiment_from(settings)
-    run_experiment(experiment, folder, threads)
-    if not isinstance(experiment, Experiment) or experiment.case.estimate:
-        from neural_enkf.reporting.run_report import report_run
-
-        print(report_run(folder))
+    print(report_run(run_experiment(Experiment.from_json(settings), folder, threads)))
 
 
 @app.command()
 def posterior(settings: str, output: Path) -> None:
-    from neural_enkf.experiments.posterior import posterior_scores
+    from neural_enkf.studies.posterior import posterior_scores
 
-    experiment = Experiment.model_validate_json(settings)
+    experiment = Experiment.from_json(settings)
     write_text(output, posterior_scores(Twin(experiment.case, experiment.seed)).to_csv(index=False))
 
 
@@ -65,14 +61,9 @@ def figure(changes: str, name: str, outputs: list[Path]) -> None:
     module, _, function = entry.drawer.rpartition(".")
     draw = getattr(import_module(f"neural_enkf.reporting.{module}"), function)
 
-    def source(given: Run | str) -> AnyResult | Twin:
-        if isinstance(given, str):
-            return Twin(config.case(given), seed=0)
-        return (
-            Result(given.folder) if isinstance(config.any_case(given.case), Case) else AnyResult(given.folder)
-        )
-
-    sources = list(map(source, entry.sources))
+    sources = [
+        Twin(config.case(s), seed=0) if isinstance(s, str) else Result(s.folder) for s in entry.sources
+    ]
     save(lambda: draw(*sources), *outputs)
 
 
@@ -88,7 +79,7 @@ def tables(changes: str, networks: Path, variants: Path) -> None:
 def summary(changes: str, output: Path) -> None:
     from neural_enkf.reporting.tables import summarise
 
-    results = (AnyResult(run.folder) for run in _config(changes).runs())
+    results = (Result(run.folder) for run in _config(changes).runs())
     write_text(output, summarise(results).to_csv(index=False, float_format="%.4g"))
 
 
@@ -129,7 +120,7 @@ def fourier(changes: str, template: Path, page: Path) -> None:
 def flume(changes: str, template: Path, page: Path) -> None:
     from neural_enkf.reporting.flume import coverage_table, errors_table
 
-    results = [AnyResult(run.folder) for run in _config(changes).runs("flume")]
+    results = [Result(run.folder) for run in _config(changes).runs("flume")]
     _fill(template, page, errors=errors_table(results), coverage=coverage_table(results))
 
 

@@ -8,9 +8,8 @@ import sys
 from pathlib import Path
 
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.fingerprint import SCIENCE, SOLVER_SCIENCE, code_fingerprint
-from neural_enkf.experiments.measured_case import MeasuredCase
+from neural_enkf.cases.config import Config, Run
+from neural_enkf.cases.experiment import SCIENCE, code_fingerprint
 from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
@@ -35,7 +34,7 @@ try:
     CONFIG = Config(Path("config"), config, *map(Path, workflow.overwrite_configfiles[-1:]))
     CONFIG.check()
     for run in {run for entry in FIGURES.values() for run in entry.runs}:
-        CONFIG.any_experiment(run)
+        CONFIG.experiment(run)
 except InputError as error:
     refuse(error)
 
@@ -115,12 +114,12 @@ def runs_of(target):
 def own_run(case):
     """The paper's filter, unless the matrix runs this case with other methods alone."""
     methods = [run.method for run in CONFIG.runs() if run.case == case]
-    methods = methods or ["morphing" if isinstance(CONFIG.any_case(case), MeasuredCase) else "chain"]
+    methods = methods or [CONFIG.default_method(case)]
     return Run(case) if "chain" in methods else Run(case, method=methods[0])
 
 
 def experiment_of(wildcards):
-    return CONFIG.any_experiment(Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed)))
+    return CONFIG.experiment(Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed)))
 
 
 def run_settings(wildcards):
@@ -128,9 +127,7 @@ def run_settings(wildcards):
 
 
 def run_code(wildcards):
-    experiment = experiment_of(wildcards)
-    measured = isinstance(experiment.case, MeasuredCase)
-    return code_fingerprint(*(SOLVER_SCIENCE if measured else SCIENCE)) + experiment.method.code
+    return code_fingerprint(*SCIENCE) + experiment_of(wildcards).method.code
 
 
 def posterior_settings(wildcards):

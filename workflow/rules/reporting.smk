@@ -43,7 +43,7 @@ rule write_paper_tables:
     params:
         changes=CHANGES,
         fingerprint=digest(
-            list(map(CONFIG.any_case, CONFIG.case_files)), CONFIG.file.variants, reporting_code("tables")
+            list(map(CONFIG.case, CONFIG.case_files)), CONFIG.file.variants, reporting_code("tables")
         ),
     conda:
         CONDA

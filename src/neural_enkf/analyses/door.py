@@ -1,6 +1,7 @@
-"""The one door for a user's ensemble: the library and the command both come through here."""
+"""The one door to the filter: `analyse`, its command and every run's cycle come through here."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -34,6 +35,15 @@ class Measurements:
     operator: UserOperator | None = None
 
 
+class Request(NamedTuple):
+    """How to analyse, and whom to tell of trouble."""
+
+    method_name: str
+    method: Method
+    context: Context
+    warn: Warn
+
+
 @dataclass(frozen=True)
 class Outcome:
     forecast: xr.Dataset  # with any model error
@@ -44,56 +54,48 @@ class Outcome:
     sensors: Sensors
     fields: np.ndarray  # the analysis of `problem.ensemble`
     left_out: np.ndarray  # of the sensors
-    report: Report
+    analysis: Analysis | None  # None if nothing was updated
     extra: np.ndarray | None
+    floored: int  # values that were raised to a floor
+
+    @property
+    def report(self) -> Report:
+        return self.analysis.report if self.analysis else Report()
 
 
 def analyse_forecast(
-    forecast: Forecast,
-    measurements: Measurements,
-    options: StateOptions,
-    method_name: str,
-    method: Method,
-    context: Context,
-    warn: Warn,
+    forecast: Forecast, measurements: Measurements, options: StateOptions, request: Request
 ) -> Outcome:
     places = None if measurements.operator else measurements.sensors or measurements.table
-    copies = method.copies + (not forecast.disposable)
+    copies = request.method.copies + (not forecast.disposable)
     check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
-    problem = Problem(forecast, places, options, warn, threads=context.threads)
-    table, now, time = _current_rows(measurements, problem, warn)
-    return analyse_problem(
-        problem, table, method_name, method, context, warn, None, now, time, measurements.operator
-    )
+    problem = Problem(forecast, places, options, request.warn, threads=request.context.threads)
+    table, now, time = _current_rows(measurements, problem, request.warn)
+    sensors = problem.sensors(table, now, measurements.operator, request.warn)
+    outcome = analyse_problem(problem, sensors, request)
+    outcome.summary.time = time
+    outcome.summary.counts["missing"] = int(now.sum()) - sensors.observations.values.size
+    return outcome
 
 
 def analyse_problem(
-    problem: Problem,
-    table: Table,
-    method_name: str,
-    method: Method,
-    context: Context,
-    warn: Warn,
-    extra: np.ndarray | None = None,
-    now: np.ndarray | None = None,
-    time: str | None = None,
-    operator: UserOperator | None = None,
+    problem: Problem, sensors: Sensors, request: Request, extra: np.ndarray | None = None
 ) -> Outcome:
-    """`extra` are further numbers (sound member, any) to update, and `now` the table's rows to use."""
-    now = np.ones(len(table.cells), bool) if now is None else now
-    options, source = problem.options, problem.layout.source
-    sensors = problem.sensors(table, now, operator, warn)
+    """`extra` are further numbers (sound member, any) to update."""
+    method_name, method, context, warn = request
+    options, source, table = problem.options, problem.layout.source, sensors.table
     state, bounds, members = problem.state, problem.bounds, problem.members
-    verdicts = screen(state, bounds, sensors, warn)
+    doubt: Warn = (lambda text: None) if sensors.drawn else warn
+    verdicts = screen(state, bounds, sensors, doubt)
     observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
 
     names = np.array([field.name for field in state.fields])
-    counts = {"used": observations.values.size, "missing": int(now.sum()) - sensors.observations.values.size}
+    counts = {"used": observations.values.size, "missing": 0}
     counts |= {name.replace("_", " "): int(rows.sum()) for name, rows in verdicts._asdict().items()}
     summary = Summary(
         method=method_name,
         axes=problem.layout.main.names,
-        time=time,
+        time=None,
         solids=int((~state.fluid).sum()),
         positive=names[bounds.positive].tolist(),
         never_negative=names[bounds.never_negative & ~bounds.positive & state.varies].tolist(),
@@ -107,8 +109,8 @@ def analyse_problem(
     ]:
         warn(f"{source}: these differ between the members, and are not analysed: {', '.join(unasked)}")
 
-    dataset, fields, changed, report = problem.layout.dataset, state.values, [], Report()
-    forecast = dataset
+    dataset, fields, changed = problem.layout.dataset, state.values, list[str]()
+    forecast, analysis, floored = dataset, None, 0
     if not observations.values.size:
         warn(f"{table.source}: no usable observation, so the analysis equals the forecast")
     elif not state.varies.any():
@@ -119,13 +121,17 @@ def analyse_problem(
         with serial_blas():
             if method.model_error:
                 ensemble = with_model_error(ensemble, names.tolist(), method.model_error, context)
-                bounds.impose(ensemble.fields, True, warn)
+                if not problem.declared:
+                    bounds.impose(ensemble.fields, True, warn)
                 forecast = problem.dataset_with(ensemble.fields)
             analysis = assimilate(ensemble, observations, method, context)
         fields, report = analysis.fields, analysis.report
-        if not analysis.largest < np.finfo(np.float32).max:
+        if problem.declared:
+            floored = problem.declared.impose(fields, method.floors)
+        elif analysis.largest < np.finfo(np.float32).max:
+            bounds.impose(fields, method.warp, warn)
+        else:
             raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
-        bounds.impose(fields, method.warp, warn)
         dataset, changed = problem.dataset_with(fields, problem.disposable), problem.changing
         if report.parameters is not None:
             own, extra = np.split(report.parameters, [len(problem.parameters.variables)], axis=1)
@@ -144,9 +150,19 @@ def analyse_problem(
     if observations.values.size:
         summary.misfit = misfit(state.values, observations), misfit(fields, observations)
         if changed:
-            judge(*summary.misfit, warn)
+            judge(*summary.misfit, doubt)
     return Outcome(
-        forecast, dataset, changed, summary, problem, sensors, fields, verdicts.left_out, report, extra
+        forecast,
+        dataset,
+        changed,
+        summary,
+        problem,
+        sensors,
+        fields,
+        verdicts.left_out,
+        analysis,
+        extra,
+        floored,
     )
 
 

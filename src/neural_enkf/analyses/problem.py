@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.constraints.bounds import Bounds
+from neural_enkf.constraints.declared import Declared, not_positive
 from neural_enkf.constraints.walls import held_cells
 from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, Rewrite, read_fields
@@ -38,10 +39,11 @@ class Problem:
         warn: Warn,
         one_time: bool = True,
         threads: int = 1,
+        declared: Declared | None = None,
     ) -> None:
         dataset, source = forecast.dataset, forecast.source
         self.members, self.options = Members(forecast), options
-        self.threads, self.disposable = threads, forecast.disposable
+        self.threads, self.disposable, self.declared = threads, forecast.disposable, declared
         members = self.members
         observed = list(dict.fromkeys(places.texts("variable"))) if places else []
         columns = list(places.cells.columns) if places else None
@@ -58,6 +60,8 @@ class Problem:
         self.parameters = Parameters(dataset, options.parameters, members)
 
         fields = read_fields(self.layout)
+        if declared:
+            fields.sort(key=lambda field: declared.variables.index(field.name))
         thread_map(lambda field: field.extremes, fields, threads)
         members.check_values(fields)
         members.check_written(fields)
@@ -78,7 +82,7 @@ class Problem:
             if members.failed
             else fields
         )
-        self.state = State(sound, self.layout.main, source, held_cells, threads)
+        self.state = State(sound, self.layout.main, source, None if declared else held_cells, threads)
         self.bounds = Bounds(self.state, named)
         positive = tuple(self.bounds.positive.tolist())
         may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~self.bounds.positive).tolist())
@@ -138,6 +142,14 @@ class Problem:
 
         thread_map(put, pieces(len(analysis), analysis[0].size), self.threads)
         return rewrite.dataset()
+
+    def fault(self, analysis: np.ndarray, numbers: np.ndarray) -> str | None:
+        """Why no solver can start from an analysis that nothing mended, if none can."""
+        positive = np.flatnonzero(self.bounds.positive & bool(self.declared))
+        causes = [
+            not_positive(self.fields[i].name, analysis[:, i].astype(np.float32), numbers) for i in positive
+        ]
+        return "after the analysis, " + " and ".join(filter(None, causes)) if any(causes) else None
 
     def not_analysed(self) -> list[str]:
         """The variables that differ between the members, and that the analysis leaves as they are."""

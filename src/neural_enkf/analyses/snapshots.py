@@ -11,7 +11,7 @@ from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.screening import impossible
 from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, read_fields
-from neural_enkf.datasets.sensors import placed_sensors
+from neural_enkf.datasets.sensors import Sensors, Warn, placed_sensors
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import Table
 
@@ -26,11 +26,11 @@ def _stored_name(field: Field) -> str:
 class Snapshots:
     """For states with the layout of this problem's. `sensors` has a row for each."""
 
-    def __init__(self, problem: Problem, sensors: Table) -> None:
+    def __init__(self, problem: Problem, sensors: Table, warn: Warn = lambda text: None) -> None:
         self.problem = problem
         # A reading of 0 ± 1, once converted, is each sensor's offset and factor.
         unit = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
-        self.sensors = placed_sensors(unit, problem.layout, problem.state, lambda text: None)
+        self.sensors = placed_sensors(unit, problem.layout, problem.state, warn)
         self._offset, self._factor = self.sensors.observations.values, self.sensors.observations.sigma
         assert self.sensors.variables is not None
         self.observed = [_stored_name(problem.state.fields[index]) for index in self.sensors.variables]
@@ -42,6 +42,8 @@ class Snapshots:
         layout, gas = copy(self.problem.layout), self.problem.gas
         layout.dataset = dataset
         fields = read_fields(layout)
+        if declared := self.problem.declared:
+            fields.sort(key=lambda field: declared.variables.index(field.name))
         if gas:
             names = list(dict.fromkeys(field.variable for field in gas.conserved))
             fields += Gas(fields, names, gas.gamma, layout.source).primitive
@@ -78,6 +80,15 @@ class Snapshots:
             for f, link in zip(fields, state.links, strict=True)
         ]
         return operator.apply(np.stack(near, axis=1).astype(float))
+
+    def with_readings(self, values: np.ndarray, sigma: np.ndarray, used: np.ndarray, drawn: bool) -> Sensors:
+        """For an analysis, from readings in the table's units."""
+        table, variables = self.sensors.table, self.sensors.variables
+        assert variables is not None
+        table = replace(table, cells=table.cells.assign(value=values, sigma=sigma))
+        values, sigma = self.in_fields_units(values, sigma)
+        observations = replace(self.sensors.observations, values=values, sigma=sigma)
+        return Sensors(table.where(used), observations.where(used), variables[used], drawn)
 
     def in_fields_units(self, values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._factor * values + self._offset, self._factor * sigma

@@ -28,6 +28,7 @@ class Sensors:
     table: Table
     observations: Observations
     variables: np.ndarray | None = None  # None with an operator of the user's
+    drawn: bool = False  # from a true run, so that none of them is in doubt
 
 
 def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -117,7 +117,7 @@ def _difference(model: xr.Dataset, other: xr.Dataset, member: str | None) -> str
         if shape != found:
             return f"{name} has the shape {dict(found)}, not {dict(shape)}"
         is_place = name in model.coords and member not in ours.dims and ours.size > 1
-        if is_place and not ours.equals(theirs) and not _nearly_equal(ours.values, theirs.values):
+        if is_place and not _nearly_equal(ours.values, theirs.values) and not ours.equals(theirs):
             return f"its coordinate {name} differs"
     return None
 

@@ -20,14 +20,14 @@ def read_observations(path: Path, sensors: Path | None) -> tuple[Table, Table | 
     if sensors is None:
         return read_table(path), None
     listed = read_sensor_list(sensors)
-    return _read_columns(path, listed), listed
+    return read_columns(path, listed), listed
 
 
 def read_sensor_list(path: Path) -> Table:
     return read_table(path, ("name", "variable", "sigma"), "it needs name,x[,y[,z]],variable,sigma")
 
 
-def _names(sensors: Table) -> list[str]:
+def column_names(sensors: Table) -> list[str]:
     names = [column_name(name) for name in sensors.texts("name")]
     sensors.refuse(pd.Series(names).duplicated().to_numpy(), "name", "is given twice")
     if not names:
@@ -35,11 +35,21 @@ def _names(sensors: Table) -> list[str]:
     return names
 
 
-def _read_columns(path: Path, sensors: Table) -> Table:
-    lines, names = read_text(path, MOST_TABLE_BYTES).split("\n"), _names(sensors)
-    if PROBE.match(lines[0]):
+def read_columns(
+    path: Path, sensors: Table | None, header: list[str] | None = None, replaced: int = 1
+) -> Table:
+    """A `header` takes the place of the file's first lines, and lets a row leave out its last cells."""
+    lines, names = read_text(path, MOST_TABLE_BYTES).split("\n"), column_names(sensors) if sensors else []
+    if header:
+        separator = next((mark for mark in "\t;," if mark in "".join(lines[replaced : replaced + 1])), " ")
+        rows = (line + separator * len(header) for line in lines[replaced:])
+        lines = [*[""] * (replaced - 1), separator.join(header), *rows]
+        names = [name for name in map(column_name, header) if name in names] or list(map(column_name, header))
+    elif PROBE.match(lines[0]):
         lines = _probes_as_columns(lines, names)
-    table = parse_table(path, lines, names, f"each name in {sensors.source} must head a column")
+    table = parse_table(
+        path, lines, names, f"each name in {sensors.source} must head a column" if sensors else ""
+    )
     # Loggers put units and the like under the header.
     worded = [
         all(cell.lower() in EMPTY or not re.match(r"[-+(]?\.?\d", cell) for cell in row)
@@ -82,12 +92,12 @@ def with_time_column(table: Table) -> Table:
 
 
 def unlisted_columns(table: Table, sensors: Table) -> list[str]:
-    return [name for name in table.cells.columns if name and name not in (*_names(sensors), "time")]
+    return [name for name in table.cells.columns if name and name not in (*column_names(sensors), "time")]
 
 
 def as_rows(table: Table, sensors: Table) -> Table:
     """A row per reading, with its sensor's columns."""
-    names, listed = _names(sensors), sensors.cells.drop(columns=["value", "time"], errors="ignore")
+    names, listed = column_names(sensors), sensors.cells.drop(columns=["value", "time"], errors="ignore")
     if sensors.decimal_comma:
         listed = listed.map(lambda cell: re.sub(r"^(\W?\d*),(\d)", r"\1.\2", cell))
     values = readings_of(table, sensors)
@@ -104,7 +114,7 @@ def as_rows(table: Table, sensors: Table) -> Table:
 
 def readings_of(table: Table, sensors: Table) -> np.ndarray:
     """(row, sensor)"""
-    pairs = zip(_names(sensors), sensors.texts("variable"), strict=True)
+    pairs = zip(column_names(sensors), sensors.texts("variable"), strict=True)
     return np.transpose([_readings(table, name, variable) for name, variable in pairs])
 
 

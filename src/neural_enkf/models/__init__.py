@@ -1,1 +1,1 @@
-"""The user's solver: a template folder and two commands. Nothing here knows a filter."""
+"""One protocol and three kinds of model: a built-in flow, a command, and Python functions."""

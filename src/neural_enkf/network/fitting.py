@@ -1,33 +1,18 @@
 """Fit a network to every member of an ensemble."""
 
-import gc
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from functools import partial
 
 import numpy as np
 
 from neural_enkf.chains.chain import Chain
 from neural_enkf.chains.tree import Tree
+from neural_enkf.importing import slow_import
 from neural_enkf.network.architecture import Form, Network
 from neural_enkf.network.engine import Engine, FusedDescent
 from neural_enkf.network.member import Fit, Fitter
 from neural_enkf.network.settings import Training
-
-
-@contextmanager
-def _slow_import() -> Iterator[None]:
-    """Spare an import the garbage collector, and let working threads take the GIL promptly."""
-    collecting, interval = gc.isenabled(), sys.getswitchinterval()
-    gc.disable()
-    sys.setswitchinterval(1e-4)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(interval)
-        if collecting:
-            gc.enable()
 
 
 def fit_chain(
@@ -57,7 +42,7 @@ def fit_chain(
         tree = (
             stack.enter_context(closing(Tree(chain, partial(fit, FusedDescent), threads))) if fused else None
         )
-        with _slow_import():
+        with slow_import():
             from neural_enkf.network.trainer import ChainModule, FusedChainModule, walk_chain
 
         module = FusedChainModule(tree) if tree else ChainModule(network.module(), fit)

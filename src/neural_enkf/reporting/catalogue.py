@@ -5,7 +5,7 @@ Figures always show seed 0.
 
 from typing import NamedTuple
 
-from neural_enkf.experiments.config import Run
+from neural_enkf.cases.config import Run
 
 
 class Entry(NamedTuple):

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neural_enkf.cases.config import Config
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.config import Config
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.sensitivity import sensitivity_study
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting.panels import lacks_left_trapezoid, seconds_in_chain_order, snapshot
 from neural_enkf.reporting.tables import figure, markdown
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 
 class Claim(NamedTuple):
@@ -174,7 +173,7 @@ def _observations(runs: Runs, config: Config) -> Iterator[Claim]:
         "Fewer sensors hurt most", test, f"A2, B1, C1: {_list(errors, 3)}", [errors[1] == max(errors)]
     )
 
-    ends = [sensitivity_study(Twin(config.case("sod"), run.experiment.seed))[-1][1] for run in runs.of("sod")]
+    ends = [Twin(config.case("sod"), run.experiment.seed).sensitivity()[-1][1] for run in runs.of("sod")]
     spread = np.median([np.sqrt(states[:, -1].var(axis=0, ddof=1).mean()) for states in ends])
     says = "A spread of 0.1 in the left density gives about 0.01 in the pressure"
     yield Claim(says, "from 0.005 to 0.02", figure(spread), [0.005 <= spread <= 0.02])

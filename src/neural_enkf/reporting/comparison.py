@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from neural_enkf.experiments.results import Result
 from neural_enkf.reporting.tables import figure, markdown, summarise
+from neural_enkf.runs.results import Result
 
 COLUMNS = {
     "rmse": "RMSE",

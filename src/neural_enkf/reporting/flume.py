@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from neural_enkf.experiments.config import BASELINE
-from neural_enkf.experiments.results import AnyResult
+from neural_enkf.cases.experiment import BASELINE
 from neural_enkf.reporting.solver_pictures import BAND
 from neural_enkf.reporting.tables import figure, markdown
+from neural_enkf.runs.results import Result
 
 GROUPS = ("G1-G5", "G6", "velocities")
 SETTLED = 5.0  # seconds; earlier forecasts have had at most one analysis
 
 
-def forecast_scores(result: AnyResult) -> dict[str, float]:
+def forecast_scores(result: Result) -> dict[str, float]:
     states = result.states
     later = states.isel(cycle=states.time.values >= min(SETTLED, states.time.values[-1]))
     predicted = later.predicted.sel(stage="forecast")
@@ -25,19 +25,19 @@ def forecast_scores(result: AnyResult) -> dict[str, float]:
         scores[group] = np.sqrt(np.mean(sizes**2))
         for name, width in (("band", spread), ("wide band", np.hypot(spread, later.observation_sigma))):
             scores[f"{group} {name}"] = np.mean(sizes <= BAND * np.asarray(width)[measured])
-    for name in result.settings.case.estimate:
+    for name in result.case.estimate:
         scores[name], scores[f"{name} spread"] = states[name][-1, 1].mean(), states[name][-1, 1].std(ddof=1)
     return {name: float(score) for name, score in scores.items()}
 
 
-def _medians(results: list[AnyResult]) -> pd.DataFrame:
+def _medians(results: list[Result]) -> pd.DataFrame:
     """By method. One that lost a run has none, as it would be scored on the easier seeds."""
-    runs = pd.DataFrame(map(forecast_scores, results), [result.settings.method_name for result in results])
+    runs = pd.DataFrame(map(forecast_scores, results), [result.experiment.method_name for result in results])
     runs[[result.diverged for result in results]] = np.nan
     return runs.groupby(level=0, sort=False).agg(lambda scores: scores.median(skipna=False))
 
 
-def errors_table(results: list[AnyResult]) -> str:
+def errors_table(results: list[Result]) -> str:
     medians, rows = _medians(results), []
     blind = medians.reindex([BASELINE]).iloc[0]
     for method, row in medians.iterrows():
@@ -50,7 +50,7 @@ def errors_table(results: list[AnyResult]) -> str:
     return markdown(["Method", "G1-G5, m", "G6, m", "Velocities, m/s", "Level, m", "Manning's n"], rows)
 
 
-def coverage_table(results: list[AnyResult]) -> str:
+def coverage_table(results: list[Result]) -> str:
     rows = [
         [
             f"`{method}`",

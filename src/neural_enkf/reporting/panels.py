@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting import style
 from neural_enkf.reporting.style import SYMBOLS, TITLES
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 
 def members(axes: Axes, x: Any, fields: Any, colour: Any, label: str, **line: Any) -> None:
@@ -43,7 +43,7 @@ def snapshot(result: Result, variable: str, cycle: int, stage: str) -> tuple[xr.
 
 def moment(result: Result, cycle: int, stage: str) -> str:
     name = f"{stage.capitalize()} {cycle}" if cycle else "Initial"
-    return f"{name}\n$t$ = {cycle * result.case.interval:g}"
+    return f"{name}\n$t$ = {cycle * (result.case.observations.interval or 0):g}"
 
 
 def farthest_member(result: Result) -> int:
@@ -108,7 +108,7 @@ def shade_nonphysical(axes: Axes) -> None:
 def maps_over_time(result: Result, variable: str, moments: Sequence[tuple[int, str]]) -> Figure:
     """2D fields: the truth, the mean and one member, with a colour scale for each column."""
     chained = "chain_order" in result.states
-    member, grid_box = farthest_member(result) if chained else 0, result.case.grid
+    member, grid_box = farthest_member(result) if chained else 0, result.case.flow.grid
     extent = (grid_box.lower[0], grid_box.upper[0], grid_box.lower[1], grid_box.upper[1])
     figure, grid = style.panels(3, len(moments), 5.5, 0.8 + 1.4 * len(moments), sharex=True, sharey=True)
     signed = not result.case.flow.positive[result.variables.index(variable)]

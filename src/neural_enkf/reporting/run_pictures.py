@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from neural_enkf.experiments.results import AnyResult, Result
-from neural_enkf.experiments.settings import Experiment
 from neural_enkf.reporting import panels, solver_pictures, style
+from neural_enkf.runs.results import Result
 
 
 def _ensemble(result: Result) -> Figure:
@@ -19,7 +18,7 @@ def _ensemble(result: Result) -> Figure:
     )
     if result.case.flow.dimensions == 1:
         return panels.ensemble_over_time(result, moments)
-    return panels.maps_over_time(result, result.case.observations.variable, moments)
+    return panels.maps_over_time(result, str(result.case.observations.variable), moments)
 
 
 def _diagnostics(result: Result) -> Figure:
@@ -37,22 +36,21 @@ def _diagnostics(result: Result) -> Figure:
     return figure
 
 
-def draw_run(result: AnyResult, folder: Path) -> None:
+def draw_run(result: Result, folder: Path) -> None:
     pictures: dict[str, Callable[[], Figure]] = {}
-    if isinstance(result.settings, Experiment):
-        twin = Result(result.folder)
+    if result.case.is_benchmark:
         drawers = {"rmse_and_spread": panels.rmse_and_spread, "diagnostics": _diagnostics}
-        if twin.case.store == "members":
+        if result.case.store == "members":
             drawers["ensemble"] = _ensemble
         if "history_loss" in result.states:
             drawers["training"] = panels.training
-        pictures |= {name: partial(draw, twin) for name, draw in drawers.items()}
+        pictures |= {name: partial(draw, result) for name, draw in drawers.items()}
     else:
         pictures["sensors"] = partial(solver_pictures.sensors, result)
         pictures["scores"] = partial(solver_pictures.scores, result)
     if "x" in result.states and "ensemble" not in pictures and "sensor_z" not in result.states:
         pictures["fields"] = partial(solver_pictures.fields, result)
-    if result.settings.case.estimate:
+    if result.case.estimate:
         pictures["parameters"] = partial(solver_pictures.parameters, result)
     for name, draw in pictures.items():
         style.save(draw, folder / f"{name}.png", dpi=100)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neural_enkf.datasets.nodes import arrange
-from neural_enkf.experiments.results import AnyResult
 from neural_enkf.reporting import style
+from neural_enkf.runs.results import Result
 
 MOST_SENSORS, MOST_FIELDS, MOST_SCORES = 24, 4, 12
 BAND = 1.645  # spreads on either side of the mean that hold 90% of a Gaussian
@@ -58,7 +58,7 @@ def course_of(parameter: xr.DataArray) -> xr.DataArray:
     return xr.concat([prior, parameter[:, 1]], "cycle", coords="minimal", compat="override")
 
 
-def sensors(result: AnyResult) -> Figure:
+def sensors(result: Result) -> Figure:
     """Each sensor's readings, and the forecasts of them. The withheld ones come first."""
     states, blind = result.states, result.baseline()
     shown = np.argsort(-states.sensor_withheld.values, kind="stable")[:MOST_SENSORS]
@@ -75,7 +75,7 @@ def sensors(result: AnyResult) -> Figure:
     return figure
 
 
-def scores(result: AnyResult) -> Figure:
+def scores(result: Result) -> Figure:
     names = [name for name in result.variables if result.series("rmse", name).max() > 0][:MOST_SCORES]
     figure, panels = _panels(max(1, len(names)), 4, 2.2)
     curves = [(result, "rmse", style.BLUE, "RMSE"), (result, "spread", style.ORANGE, "Spread")]
@@ -98,7 +98,7 @@ def _moments(last: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray]:
     return last[f"{name}_average"], last[f"{name}_spread"]
 
 
-def fields(result: AnyResult) -> Figure:
+def fields(result: Result) -> Figure:
     """The last analysis, in 1D or 2D."""
     last = result.states.isel(cycle=-1, stage=1)
     axes_names = [axis for axis in "xy" if f"sensor_{axis}" in last and axis in last]
@@ -156,9 +156,9 @@ def _maps(row: np.ndarray, x: np.ndarray, y: np.ndarray, maps: list[np.ndarray],
         axes.figure.colorbar(image, ax=axes)
 
 
-def parameters(result: AnyResult) -> Figure:
+def parameters(result: Result) -> Figure:
     """Per parameter, the members before and after, and the estimate over time."""
-    names = result.settings.case.estimate
+    names = result.case.estimate
     figure, grid = style.panels(len(names), 2, 0.7 + 2.3 * len(names))
     for name, (left, right) in zip(names, grid, strict=True):
         values = result.states[name]

@@ -6,10 +6,10 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from neural_enkf.experiments.config import Config, Run
-from neural_enkf.experiments.metrics import SCORES
-from neural_enkf.experiments.results import AnyResult
+from neural_enkf.cases.config import Config, Run
 from neural_enkf.network.architecture import Network
+from neural_enkf.runs.metrics import SCORES
+from neural_enkf.runs.results import Result
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -25,6 +25,7 @@ def networks_table(config: Config) -> str:
     columns = {}
     for name in ("burgers", "sod", "blast"):
         case = config.case(name)
+        assert case.network
         flow, network = case.flow, Network(case.flow.dimensions, case.network, case.flow.positive)
         positive = [variable for variable, flag in zip(flow.variables, flow.positive, strict=True) if flag]
         columns[name] = {
@@ -37,7 +38,7 @@ def networks_table(config: Config) -> str:
             "Hidden activation": "ReLU",
             "Softplus on": ", ".join(positive) or "none",
             "Parameters": f"{network.parameter_count:,}",
-            "State dimension": f"{len(flow.variables) * prod(case.grid.cells):,}",
+            "State dimension": f"{len(flow.variables) * prod(case.flow.grid.cells):,}",
         }
     return markdown(["", *columns], pd.DataFrame(columns).itertuples())
 
@@ -46,9 +47,10 @@ def variants_table(config: Config) -> str:
     rows = {}
     for variant in config.variants_of("sod"):
         case = config.experiment(Run("sod", variant)).case
-        seen, length = case.observations, case.grid.upper[0] - case.grid.lower[0]
+        seen, length = case.observations, case.flow.grid.upper[0] - case.flow.grid.lower[0]
+        assert seen.noise
         noise = f"{100 * seen.noise.relative:g}% + {seen.noise.absolute:g}"
-        rows[variant] = [noise, seen.sensors, f"{length / seen.sensors:g}", case.cycles, f"{case.interval:g}"]
+        rows[variant] = [noise, seen.sensors, f"{length / seen.sensors:g}", case.cycles, f"{seen.interval:g}"]
     marked = [
         [
             variant,
@@ -62,7 +64,7 @@ def variants_table(config: Config) -> str:
     return markdown(["Variant", "Noise", "Sensors", "Sensor spacing", "Cycles", "Interval"], marked)
 
 
-def summarise(results: Iterable[AnyResult]) -> pd.DataFrame:
+def summarise(results: Iterable[Result]) -> pd.DataFrame:
     """A row per run and variable. Scores without a suffix are means over the analyses."""
     rows = []
     for result in results:

@@ -4,15 +4,15 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from neural_enkf.experiments.metrics import SCORES
-from neural_enkf.experiments.results import AnyResult
-from neural_enkf.experiments.settings import Case
+from neural_enkf.models.flow_settings import Flow
+from neural_enkf.runs.metrics import SCORES
+from neural_enkf.runs.results import Result
 
 
-def headline(result: AnyResult) -> str:
+def headline(result: Result) -> str:
     """What runs are ranked by: the pressure, or else the error at the withheld sensors."""
-    if isinstance(case := result.settings.case, Case):
-        return case.flow.headline
+    if isinstance(flow := result.case.model, Flow) and result.case.truth:
+        return flow.headline
     return min(result.variables, key=lambda name: (name != "p", not name.endswith("withheld sensors")))
 
 
@@ -26,8 +26,8 @@ def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
     }
 
 
-def params_of(result: AnyResult) -> dict[str, Any]:
-    experiment, method = result.settings, result.settings.method
+def params_of(result: Result) -> dict[str, Any]:
+    experiment, method = result.experiment, result.experiment.method
     training = method.training.for_dimensions(sum(f"sensor_{axis}" in result.states for axis in "xyz"))
     unused = set() if method.representation == "network" else {"training", "network"}
     return {
@@ -37,7 +37,9 @@ def params_of(result: AnyResult) -> dict[str, Any]:
         "strategy": method.strategy,
         "seed": experiment.seed,
         "members": experiment.case.members,
-        **_flatten("observations", experiment.case.observations.model_dump(exclude_none=True)),
+        **_flatten(
+            "observations", experiment.case.observations.model_dump(mode="json", exclude_defaults=True)
+        ),
         **_flatten("filter", method.model_copy(update={"training": training}).model_dump(exclude=unused)),
     }
 
@@ -47,7 +49,7 @@ def key_of(variable: str) -> str:
     return re.sub(r"[^\w -]", "_", variable)
 
 
-def metrics_of(result: AnyResult) -> Iterator[tuple[str, int, float]]:
+def metrics_of(result: Result) -> Iterator[tuple[str, int, float]]:
     states = result.states
     for variable in result.variables:
         for score in SCORES:
@@ -56,7 +58,7 @@ def metrics_of(result: AnyResult) -> Iterator[tuple[str, int, float]]:
                 for cycle, value in result.series(score, variable).items()
             )
         yield f"mean_rmse/{key_of(variable)}", int(states.cycle[-1]), result.average("rmse", variable)
-    for name in result.settings.case.estimate:
+    for name in result.case.estimate:
         after = states[name].sel(stage="analysis")
         for key, values in (
             ("estimate", after.mean("member")),

@@ -19,9 +19,9 @@ from pathlib import Path
 from filelock import FileLock
 
 from neural_enkf.errors import InputError
-from neural_enkf.experiments.results import AnyResult
 from neural_enkf.reporting.tracked_values import headline, key_of, metrics_of, params_of
 from neural_enkf.reporting.tracker_database import Database
+from neural_enkf.runs.results import Result
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # it would start at import
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
@@ -104,7 +104,7 @@ class Tracker:
         with self._connected():
             for case, folders in sorted(self._folders().items(), key=lambda item: item[0] != "sod"):
                 with suppress(InputError):  # the logging has named it
-                    score, experiment_id = key_of(headline(AnyResult(folders[0]))), self._experiment_id(case)
+                    score, experiment_id = key_of(headline(Result(folders[0]))), self._experiment_id(case)
                     self.client.set_experiment_tag(
                         experiment_id, f"mlflow.sharedViewState.{VIEW}", _view(score)
                     )
@@ -142,7 +142,7 @@ class Tracker:
         earlier = [run for run in earlier if self.local or run.data.tags.get("mlflow.user") == self.user]
         current = next((run for run in earlier if run.data.tags.get("written") == written), None)
         if current is None:
-            self._log(experiment_id, name, AnyResult(folder), written)
+            self._log(experiment_id, name, Result(folder), written)
             log.info("logged %s", name)
         elif "checkout" not in current.data.tags:
             self.client.set_tag(current.info.run_id, "checkout", self.checkout)
@@ -151,7 +151,7 @@ class Tracker:
             if run is not current and (self.local or run.data.tags.get("checkout") == self.checkout):
                 self.client.delete_run(run.info.run_id)
 
-    def _log(self, experiment_id: str, name: Path, result: AnyResult, written: str) -> None:
+    def _log(self, experiment_id: str, name: Path, result: Result, written: str) -> None:
         from neural_enkf.reporting.run_pictures import draw_run  # slow to import, and often not needed
 
         client, attributes = self.client, result.states.attrs

@@ -8,8 +8,8 @@ import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from neural_enkf.experiments.results import Result
 from neural_enkf.reporting import panels, style
+from neural_enkf.runs.results import Result
 
 CASES_PER_ROW = 5
 

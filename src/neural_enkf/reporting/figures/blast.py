@@ -4,8 +4,8 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import Result
 from neural_enkf.reporting import panels
+from neural_enkf.runs.results import Result
 
 
 def _fields(variable: str, result: Result) -> Figure:

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import Result
 from neural_enkf.reporting import panels, style
+from neural_enkf.runs.results import Result
 
 
 def ensembles(result: Result) -> Figure:

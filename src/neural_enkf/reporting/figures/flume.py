@@ -4,16 +4,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import AnyResult
 from neural_enkf.reporting import style
 from neural_enkf.reporting.solver_pictures import course_of, over_time
+from neural_enkf.runs.results import Result
 
 MAP_TIME = 6.0
 LABELS = {"h": "Depth, m", "u": "$u$, m/s", "v": "$v$, m/s", "level": "Level, m", "manning": "Manning's $n$"}
 NO_ASSIMILATION = "No assimilation"
 
 
-def _gauge(axes: Axes, name: str, curves: list[tuple[AnyResult, object, str]]) -> None:
+def _gauge(axes: Axes, name: str, curves: list[tuple[Result, object, str]]) -> None:
     for result, colour, label in curves:
         own = result.states.isel(sensor=list(result.states.sensor_name.values).index(name), stage=0)
         over_time(axes, own.predicted, colour, label, marker="")
@@ -22,7 +22,7 @@ def _gauge(axes: Axes, name: str, curves: list[tuple[AnyResult, object, str]]) -
     axes.set(title=title, ylabel=LABELS[own.sensor_variable.item()])
 
 
-def _map(axes: Axes, result: AnyResult) -> None:
+def _map(axes: Axes, result: Result) -> None:
     states = result.states
     now = states.isel(cycle=int(np.abs(states.time.values - MAP_TIME).argmin()), stage=1)
     h, u, v = (now[name].mean("member") for name in "huv")
@@ -40,11 +40,11 @@ def _map(axes: Axes, result: AnyResult) -> None:
     axes.figure.colorbar(image, ax=axes, label=LABELS["h"], extend="max", pad=0.01, shrink=0.85, aspect=12)
 
 
-def overview(result: AnyResult, blind: AnyResult) -> Figure:
+def overview(result: Result, blind: Result) -> Figure:
     figure = Figure(figsize=(11, 5.2), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=[1.1, 1], squeeze=False)[:, 0]
     _map(top.subplots(), result)
-    row, label = bottom.subplots(1, 5), f"{result.settings.method_name}, with its 90% band"
+    row, label = bottom.subplots(1, 5), f"{result.experiment.method_name}, with its 90% band"
     for axes, name in zip(row, ("G2", "G6", "G2_u"), strict=False):
         _gauge(axes, name, [(blind, style.FORECAST, NO_ASSIMILATION), (result, style.ANALYSIS, label)])
     for axes, name in zip(row[3:], ("level", "manning"), strict=True):
@@ -58,13 +58,13 @@ def overview(result: AnyResult, blind: AnyResult) -> Figure:
     return figure
 
 
-def gauges(result: AnyResult, widened: AnyResult, blind: AnyResult) -> Figure:
+def gauges(result: Result, widened: Result, blind: Result) -> Figure:
     """A row per gauge. The last has no velocities."""
     figure, grid = style.panels(6, 3, 11, 10, sharex=True)
-    curves: list[tuple[AnyResult, object, str]] = [
+    curves: list[tuple[Result, object, str]] = [
         (blind, style.FORECAST, NO_ASSIMILATION),
         (widened, style.GREEN, "With model error"),
-        (result, style.ANALYSIS, f"{result.settings.method_name}: forecasts, with their 90% bands"),
+        (result, style.ANALYSIS, f"{result.experiment.method_name}: forecasts, with their 90% bands"),
     ]
     for name, variable in zip(
         result.states.sensor_name.values, result.states.sensor_variable.values, strict=True

@@ -3,17 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.filters.pointwise import Identity
 from neural_enkf.filters.warped import Warped
 from neural_enkf.reporting import panels, style
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 
 def warp(twin: Twin) -> Figure:
     """The package's own warp on a first forecast, with the two members that it moves furthest apart."""
     case, (x,) = twin.case, twin.axes
-    states = twin.forecast(twin.initial_states(twin.draw_parameters(case.members)), case.steps_per_cycle)
+    states = twin.forecast(twin.initial_states(twin.draw_parameters(case.members)), twin.interval)
     warped = Warped(twin.as_ensemble(states), Identity)
     shifts = warped.displacements[..., 0] * twin.spacing[0]
     apart = np.abs(shifts[:, None] - shifts).mean(axis=-1)

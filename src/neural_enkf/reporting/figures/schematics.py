@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
 from neural_enkf.chains.chain import build_chain
-from neural_enkf.experiments.initial_conditions import tanh
-from neural_enkf.experiments.twin import Twin
+from neural_enkf.flows.initial_conditions import tanh
 from neural_enkf.reporting import style
+from neural_enkf.studies.twin import Twin
 
 PALE = "#bcdcf0"
 CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
@@ -153,7 +153,7 @@ def chain_construction() -> Figure:
 
 
 def shock_tube(twin: Twin) -> Figure:
-    true, (start,), (end,) = twin.case.truth.parameters, twin.case.grid.lower, twin.case.grid.upper
+    true, (start,), (end,) = twin.case.true_values, twin.case.flow.grid.lower, twin.case.flow.grid.upper
     wall = true["diaphragm"]
     figure, ((axes,),) = style.panels(1, 1, 1.9, 6.5)
     for side, low, high, colour in (("left", start, wall, PALE), ("right", wall, end, "whitesmoke")):
@@ -172,7 +172,7 @@ def blast_wave(twin: Twin) -> Figure:
     def circle(parameters: dict[str, float], **look: Any) -> Circle:
         return Circle((parameters["x_centre"], parameters["y_centre"]), parameters["radius"], **look)
 
-    true, box = twin.case.truth.parameters, twin.case.grid
+    true, box = twin.case.true_values, twin.case.flow.grid
     figure, ((reference, drawn),) = style.panels(1, 2, 4.1, 7, sharey=True)
     reference.set_facecolor("whitesmoke")
     reference.add_patch(circle(true, facecolor=PALE, edgecolor="black"))

@@ -3,10 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.sensitivity import sensitivity_study
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting import panels, style
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 EXACT_CELLS = 3200
 
@@ -21,13 +20,15 @@ def analyses(result: Result) -> Figure:
 
 def _replay(result: Result, twin: Twin) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the farthest member after every solver step, advanced from the stored analyses."""
+    assert twin.flow.solver
+    step = twin.flow.solver.time_step
     mean, farthest, member = [], [], panels.farthest_member(result)
     for cycle in range(result.states.sizes["cycle"]):
         states = np.stack(
             [panels.snapshot(result, name, cycle, "analysis")[0] for name in result.variables], axis=1
         )
-        for _ in range(result.case.steps_per_cycle):
-            states = twin.forecast(states, 1)
+        for _ in range(round(twin.interval / step)):
+            states = twin.forecast(states, step)
             mean.append(states.mean(axis=0))
             farthest.append(states[member])
     return np.array(mean), np.array(farthest)
@@ -36,10 +37,10 @@ def _replay(result: Result, twin: Twin) -> tuple[np.ndarray, np.ndarray]:
 def space_time(result: Result) -> Figure:
     twin, end = Twin(result.case, result.experiment.seed), float(result.states.time[-1])
     mean, farthest = _replay(result, twin)
-    (left,), (right,) = result.case.grid.lower, result.case.grid.upper
+    (left,), (right,) = result.case.flow.grid.lower, result.case.flow.grid.upper
     fine = left + (right - left) * (np.arange(EXACT_CELLS) + 0.5) / EXACT_CELLS
     times = end * np.arange(1, len(mean) + 1) / len(mean)
-    exact = np.array([twin.exact(result.case.truth.parameters, fine, time) for time in times])
+    exact = np.array([twin.exact(result.case.true_values, fine, time) for time in times])
     error = np.abs(exact - np.apply_along_axis(lambda row: np.interp(fine, twin.axes[0], row), 2, farthest))
 
     figure, grid = style.panels(4, 3, 8.6, sharex=True, sharey=True)
@@ -74,7 +75,7 @@ def enkf_failure(result: Result) -> Figure:
 
 def sensitivity(twin: Twin) -> Figure:
     figure, grid = style.panels(2, 3, 4.6, sharex=True, sharey="col")
-    for row, (time, states, truth) in zip(grid, sensitivity_study(twin), strict=True):
+    for row, (time, states, truth) in zip(grid, twin.sensitivity(), strict=True):
         for index, (variable, axes) in enumerate(zip(twin.case.flow.variables, row, strict=True)):
             panels.members(axes, twin.axes[0], states[:, index], style.BLUE, "Members")
             panels.truth(axes, twin.axes[0], truth[index])
@@ -90,6 +91,7 @@ def sensitivity(twin: Twin) -> Figure:
 def variants(*results: Result) -> Figure:
     def row(result: Result) -> tuple[str, Result, int, str]:
         seen, cycles = result.case.observations, int(result.states.cycle[-1])
+        assert seen.noise
         label = (
             f"{result.experiment.variant}\n{seen.noise.relative:.0%} noise\n{seen.sensors} "
             f"sensors\n{cycles} cycles"

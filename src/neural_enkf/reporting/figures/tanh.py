@@ -5,9 +5,9 @@ import seaborn as sns
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from neural_enkf.experiments.results import Result
-from neural_enkf.experiments.twin import Twin
 from neural_enkf.reporting import panels, style
+from neural_enkf.runs.results import Result
+from neural_enkf.studies.twin import Twin
 
 DENSITY_MEMBERS = 10_000
 

@@ -1,0 +1,90 @@
+"""Everything that decides one run's result, and a short name for it."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+from neural_enkf.cases.case import Case
+from neural_enkf.errors import InputError
+from neural_enkf.filters.settings import Method
+from neural_enkf.models.settings import PATIENCE
+from neural_enkf.observing.settings import is_frame
+from neural_enkf.schema import Settings, Whole
+
+BASELINE = "none"  # the method, and the folder within a run's that holds its run
+PACKAGE = Path(__file__).parents[1]
+SCIENCE = (
+    *(f"{part}/*.py" for part in ("flows", "chains", "network", "warp", "files", "filters", "datasets")),
+    *(
+        f"{part}/*.py"
+        for part in ("constraints", "analyses", "models", "observing", "cases", "runs", "studies")
+    ),
+    *("randomness.py", "parallel.py", "compiling.py"),
+)
+
+
+@cache
+def code_fingerprint(*patterns: str) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(path for pattern in patterns for path in PACKAGE.glob(pattern)):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def check_inputs(case: Case, folder: Path, source: object) -> None:
+    case.model.check([*case.prior, *case.known], folder, source)
+    for key, name in case.observations.files.items():
+        if not (folder / name).is_file():
+            raise InputError(f"{source}: observations.{key}: there is no file {folder / name}")
+
+
+def digest_inputs(case: Case, folder: Path) -> str:
+    """So that a change to a template, a table or a function is a change to the run."""
+    seen, digest = case.observations, hashlib.sha256()
+    for given in [*case.model.inputs(folder), *(folder / name for name in seen.files.values())]:
+        if isinstance(given, Path):
+            with given.open("rb") as file:
+                given = given.name + hashlib.file_digest(file, "sha256").hexdigest()
+        digest.update(given.encode(errors="replace"))
+    for frame in filter(is_frame, (seen.table, seen.sensors)):
+        from pandas.util import hash_pandas_object
+
+        digest.update(repr(list(frame.columns)).encode() + hash_pandas_object(frame).to_numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+class Experiment(Settings):
+    case_name: str
+    variant: str
+    method_name: str
+    seed: Whole
+    case: Case
+    method: Method
+    source: Path | None = None  # the case's file, if its paths start there
+    inputs: str = ""  # their digest
+
+    @classmethod
+    def from_json(cls, text: str) -> "Experiment":
+        return cls.model_validate_json(text, context={"stored": True})
+
+    @property
+    def folder(self) -> Path:
+        return self.source.parent if self.source else Path.cwd()
+
+    @property
+    def place(self) -> object:
+        """For messages."""
+        return self.source or self.case_name
+
+    @property
+    def essence(self) -> str:
+        return self.model_dump_json(exclude={"source": True, "case": {"model": PATIENCE, "baseline": True}})
+
+    @property
+    def fingerprint(self) -> str:
+        text = self.essence + code_fingerprint(*SCIENCE) + self.method.code
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def without_assimilation(self) -> "Experiment":
+        method = Method(representation="identity", update="none")
+        return self.model_copy(update={"method_name": BASELINE, "method": method})

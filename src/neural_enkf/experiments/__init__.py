@@ -1,1 +1,0 @@
-"""Twin experiments: settings, cases, the forecast-analysis cycle and its metrics."""

@@ -1,0 +1,164 @@
+"""A user's solver. A step is a copy of the member's last folder with the analysis put in, and commands.
+
+A folder that a step starts from is never changed. A finished one appears by a rename, under a name that
+stands for all that went into it. So a step that was cut off can be taken again, and none is taken twice.
+"""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable, Mapping
+from itertools import count
+from pathlib import Path
+from threading import Event
+from typing import NamedTuple
+
+import xarray as xr
+
+from neural_enkf.errors import InputError
+from neural_enkf.files.atomic import write_text
+from neural_enkf.files.conventions import physical
+from neural_enkf.files.extras import MissingLibrary
+from neural_enkf.files.formats import format_of
+from neural_enkf.files.outputs import copy_writable
+from neural_enkf.models.placeholders import Values, commands_in, filled, names_in
+from neural_enkf.models.processes import FILES, Task, environment_with, execute
+from neural_enkf.models.protocol import TRUTH, Failure, Model, OnStart, State, Step, judge, name_of, revalued
+from neural_enkf.models.settings import Commands
+from neural_enkf.models.slurm import Slurm
+from neural_enkf.randomness import generator
+
+
+class Workplace(NamedTuple):
+    case_folder: Path
+    run_folder: Path
+    fingerprint: str
+    seed: int
+    members: int
+
+
+def read_state(path: Path) -> xr.Dataset:
+    with FILES:
+        return format_of(path).read(path)
+
+
+class CommandModel(Model):
+    def __init__(self, settings: Commands, place: Workplace, source: object) -> None:
+        super().__init__(place.run_folder / "logs", settings.retries)
+        self.settings, self.place, self.stop = settings, place, Event()
+        self.template, self.restart = place.case_folder / settings.template, place.run_folder / "restart"
+        if place.run_folder.is_relative_to(self.template.resolve()):
+            raise InputError(f"{place.run_folder}: the output must not be inside the template")
+        self.slurm = (
+            None if settings.slurm is None else Slurm(settings.slurm, place.run_folder / "logs/slurm")
+        )
+        self.is_remote = bool(self.slurm)
+        for key in () if self.slurm else ("start", "advance"):
+            for program, *_ in commands_in(getattr(settings, key)):
+                plain = os.sep not in program and not names_in(program)
+                if plain and not shutil.which(program, path=environment_with({})["PATH"]):
+                    raise InputError(f"{source}: model.{key}: the program '{program}' is not on the PATH")
+
+    def prepare(self, first: Step) -> str:
+        if self.slurm:
+            self.slurm.end_leftovers()
+        mark, ours = (
+            self.place.run_folder / "logs/fingerprint",
+            (self.restart, self.restart.with_name("members")),
+        )
+        if not mark.exists() and (found := next(filter(Path.exists, ours), None)):
+            raise InputError(f"{found}: is not from a run, and would be overwritten; choose another output")
+        if self.restart.exists() and mark.read_text() != self.place.fingerprint:
+            asides = (self.restart.with_name(f"restart-set-aside-{number}") for number in count(1))
+            self.restart.rename(next(aside for aside in asides if not aside.exists()))
+        write_text(mark, self.place.fingerprint)
+        return ""
+
+    def _values(self, step: Step) -> Values:
+        number = self.place.members if step.member == TRUTH else step.member
+        seed = int(generator(self.place.seed, "solver", step.cycle, number).integers(2**31))
+        clock = {"t0": step.start, "t1": step.end, "dt": float(f"{step.end - step.start:.12g}")}
+        given: Values = {
+            "cycle": step.cycle,
+            "member": number,
+            "seed": seed,
+            "case": str(self.place.case_folder),
+        }
+        return {**step.parameters, **clock, **given}
+
+    def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
+        values, digest = self._values(step), hashlib.sha256(repr((step, state and state.folder)).encode())
+        for name in state.changed if state else ():
+            digest.update(state.dataset[name].values.tobytes())  # type: ignore[union-attr]
+        target = f"cycle-{step.cycle:04d}-{name_of(step.member)}-{digest.hexdigest()[:12]}"
+        file = filled(self.settings.state, values)
+        if (self.restart / target).exists():
+            return State(read_state(self.restart / target / file), folder=target, file=file)
+        if self.stop.is_set():
+            raise Failure("was interrupted")
+
+        self.note(step.member, f"== from {step.start} to {step.end}")
+        folder = self.restore(step.member, state)
+        for name in self.settings.fill:
+            text = (self.template / name).read_bytes().decode(errors="surrogateescape")
+            (folder / name).write_bytes(filled(text, values).encode(errors="surrogateescape"))
+        if not state:
+            self._run(self.settings.start, step.member, folder, values)
+        if on_start:
+            on_start(lambda: read_state(folder / file))
+        before = _marks(folder / file)
+        self._run(self.settings.advance, step.member, folder, values)
+        if _marks(folder / file) in (before, []):
+            raise Failure(f"it wrote no new {file}")
+        try:
+            dataset = read_state(folder / file)
+        except MissingLibrary:
+            raise
+        except InputError as error:
+            raise Failure(str(error)) from error
+        judge(dataset, step)
+        self.restart.mkdir(exist_ok=True)
+        folder.rename(self.restart / target)
+        return State(dataset, folder=target, file=file)
+
+    def restore(self, member: int, state: State | None) -> Path:
+        """The member's working folder, which has the same path in every cycle."""
+        folder = self.place.run_folder / "members" / name_of(member)
+        if folder.exists():
+            shutil.rmtree(folder)
+        copy_writable(self.restart / state.folder if state else self.template, folder)
+        if state and state.changed:
+            path = folder / state.file
+            changes = {name: physical(state.dataset.variables[name]) for name in state.changed}
+            variables = revalued(read_state(path), changes)
+            with FILES:
+                format_of(path).rewrite(path, variables)
+        return folder
+
+    def _run(self, text: str, member: int, folder: Path, values: Values) -> None:
+        commands = [[filled(word, values) for word in command] for command in commands_in(text)]
+        environment = {key: filled(str(value), values) for key, value in self.settings.environment.items()}
+        task = Task(commands, folder, self.log(member), environment, self.settings.time_limit)
+        if cause := (self.slurm.execute if self.slurm and commands else execute)(task, self.stop):
+            raise Failure(cause)
+
+    def holds(self, state: State) -> bool:
+        return (self.restart / state.folder).exists()
+
+    def forget(self, states: Iterable[State]) -> None:
+        for state in states:
+            shutil.rmtree(self.restart / state.folder, ignore_errors=True)
+
+    def interrupt(self) -> None:
+        self.stop.set()
+
+    def finish(self, states: Mapping[int, State]) -> None:
+        """Each member's folder is left with its last analysis, for the user to go on from."""
+        for member, state in states.items():
+            self.restore(member, state)
+        shutil.rmtree(self.restart, ignore_errors=True)
+
+
+def _marks(state: Path) -> list[tuple[Path, int, int]]:
+    files = [path for path in (state, *sorted(state.rglob("*"))) if path.is_file()]
+    return [(path, path.stat().st_mtime_ns, path.stat().st_size) for path in files]

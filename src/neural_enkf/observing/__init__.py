@@ -1,0 +1,1 @@
+"""Readings, from a table or from a true run."""

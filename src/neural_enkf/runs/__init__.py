@@ -1,0 +1,1 @@
+"""The loop, its checkpoints and scores, and a run's folder."""

@@ -1,0 +1,1 @@
+"""References and illustrations on a built-in flow, which run no filter."""
