@@ -12,9 +12,22 @@ methods:
     representation_error: true
     floors: false
 
+  # The default for whole traces. No case changes it.
+  smoother:
+    representation: identity
+    warp: true
+    update: smoother
+    floors: false
+
+  # Its usual rival, with four updates of the prior's parameters.
+  es-mda:
+    representation: identity
+    update: es-mda
+
   none:
     representation: identity
     update: none
+    traces: null
     floors: false
 
   enkf:
@@ -141,6 +154,14 @@ matrix:
       methods: &parts [morphing, morphing-unwarped, morphing-unsampled, morphing-trusting, morphing-global]
       seeds: *five
     - {cases: *planes, methods: *parts, seeds: *three}
+
+  # Whole traces from a few fast sensors, also for docs/comparison.md.
+  traces:
+    - cases: [colella-traces, ring-traces, shu-osher-traces]
+      methods: &smoothers [smoother, es-mda, morphing, none]
+      seeds: *five
+    - {cases: [building-traces, two-blasts-traces], methods: *smoothers, seeds: *three}
+    - {cases: [echo], methods: *smoothers, seeds: *five}
 
   # Another network on Sod, for docs/your-network.md.
   fourier:

@@ -125,7 +125,8 @@ def test_the_readmes_headline_is_the_comparisons():
             [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in page.read_text().splitlines()
         ]
 
-    (header, *measured) = [row for row in rows(ROOT / "docs/comparison.md") if len(row) == 10]
+    measured = rows(ROOT / "docs/comparison.md")
+    (header,) = [row for row in measured if row[:2] == ["Case", "Method"]]
     (columns, _, *headline) = [row for row in rows(ROOT / "README.md") if len(row) > 3]
     assert headline
     for case, method, *cells in headline:

@@ -69,5 +69,5 @@ def test_files_with_headers_of_their_own_are_joined_by_time(public, tmp_path):
         public("depths.txt", columns=["time", "A"], header_lines=2),
         public("speeds.txt", columns=["time", "A_u", "A_v"]),
     ]
-    series = read_series(Observing(table=files, sensors="sensors.csv"), tmp_path, "case", None, None)
+    series = read_series(Observing(table=files, sensors="sensors.csv"), tmp_path, "case")
     np.testing.assert_array_equal(series.measured[0], [[4, 0.5, 3], [np.nan, 0.7, 5]])

@@ -29,3 +29,16 @@ def test_pyro_ends_with_a_fraction_of_its_first_error(tmp_path):
     last = run("pyro/dam.yaml", tmp_path).loc["depth", "morphing: last"]
     first = xr.load_dataset(tmp_path / "states.nc").isel(cycle=0, stage=0)
     assert last < 0.25 * ((first.depth.mean("member") - first.depth_true) ** 2).mean() ** 0.5
+
+
+@pytest.mark.skipif(not shutil.which("rhoCentralFoam"), reason="needs OpenFOAM: apt-get install openfoam")
+def test_openfoams_wall_probes_find_the_charge(tmp_path):
+    pressure = run("openfoam-blast/blast.yaml", tmp_path).loc["p"]
+    assert pressure["smoother: last"] < 0.05 * pressure["none: last"]
+
+
+def test_a_rotating_detonation_is_followed_though_its_model_is_wrong(tmp_path):
+    result = cli("run", ROOT / "examples/rotating-detonation/ring.yaml", "-o", tmp_path)
+    assert result.exit_code == 0 and "window by window" in result.stderr
+    scores = pd.read_csv(tmp_path / "scores.csv", index_col=0).loc[["p", "p along withheld traces"]]
+    assert (scores["smoother: last"] < 0.4 * scores["none: last"]).all()

@@ -45,7 +45,7 @@ def test_an_analysis_goes_into_a_netcdf_file_while_other_members_start(tmp_path,
     (tmp_path / "restart/last").mkdir(parents=True)
     (state := xr.Dataset({"h": ("x", np.ones(8))})).to_netcdf(tmp_path / "restart/last/state.nc")
     commands = Commands(template="last", start="true", advance="true", state="state.nc")
-    solver = CommandModel(commands, Workplace(tmp_path, tmp_path, "", 0, 8), "case")
+    solver = CommandModel(commands, Workplace(tmp_path, tmp_path, "", 0, 8), None, "case")
     saved = State(state, folder="last", file="state.nc").with_changes({"h": np.arange(8.0)})
     start, stopped = scheduler().execute if as_jobs else execute, Event()
     stopped.set()

@@ -32,6 +32,7 @@ def small_run(tmp_path_factory):
         "burgers": {"grid__cells": [100], "solver__end_time": 0.02},
         "sod": {"grid__cells": [100], "solver__end_time": 0.05},
         "six-charges": {"grid__cells": [200], "solver__end_time": 0.016},
+        "echo": {"grid__cells": [50], "solver__time_step": 4e-3, "observations__end": 0.8},
         "blast": {"grid__cells": [20, 20], "solver__end_time": 0.008},
     }
     hurried = {
@@ -45,7 +46,9 @@ def small_run(tmp_path_factory):
             assert cli("run", small_flume(root), "--method", run.method, "-o", folder).exit_code == 0
             return Result(folder)
         if not folder.exists():
-            changes = small[run.case] | hurried | {"members": 10, "network__width": 16}
+            changes = (
+                small[run.case] | hurried | {"members": 10, "network__width": 16, "network__hidden_layers": 4}
+            )
             case = edit_yaml(ROOT / f"config/cases/{run.case}.yaml", root / f"{run.case}.yaml", **changes)
             assert (
                 cli("run", case, "--variant", run.variant, "--method", run.method, "-o", folder).exit_code
@@ -60,7 +63,7 @@ def small_run(tmp_path_factory):
 PANELS = dict(
     zip(
         FIGURES,
-        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 6, 16],
+        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 9, 6, 16],
         strict=True,
     )
 )

@@ -236,8 +236,6 @@ def test_a_fast_series_is_averaged_over_its_window_without_its_dead_readings(tmp
         Observing(table="log.csv", sensors="sensors.csv", interval=0.4, window=0.04),
         tmp_path,
         "case",
-        None,
-        None,
     )
     np.testing.assert_allclose(series.measured[0], [[np.mean([0.39, 0.4, 0.42]), 2], [0.805, np.nan]])
     np.testing.assert_allclose(series.measured[1, 0], [0.1, 0.2])

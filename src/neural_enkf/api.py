@@ -21,7 +21,8 @@ from neural_enkf.errors import InputError
 from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Context
-from neural_enkf.filters.methods import Methods
+from neural_enkf.filters.methods import SMOOTHER, Methods
+from neural_enkf.observing.predicted import Predicted, analyse_traces
 
 
 class WarmStart:
@@ -96,6 +97,7 @@ def analyse(
     sensors: pd.DataFrame | None = None,
     time: object = None,
     operator: UserOperator | None = None,
+    predicted: Predicted | None = None,
     warm_start: WarmStart | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -123,6 +125,9 @@ def analyse(
         time: Which of the table's times to use. By default the only one, or the forecast's.
         operator: Maps one member's Dataset to one predicted value per row of the table, which
             then needs only the columns value and sigma.
+        predicted: Each member's traces since the last analysis, to compare with the table's:
+            a DataFrame or a file for each, with a time column and a column per sensor, or a
+            Dataset over member and time. The method is then smoother by default.
         warm_start: Carries the networks from one analysis to the next.
         settings: Changes to the method, such as {"inflation": 1.05}.
         seed: Seeds every random draw.
@@ -156,20 +161,22 @@ def analyse(
 
     memory, troubles = warm_start or WarmStart(), list[str]()
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)
-    chosen = Methods.shipped().resolve(method, settings or {})
-    outcome = analyse_forecast(
-        Forecast(forecast), measurements, options, Request(*chosen, context, troubles.append)
-    )
+    chosen = Methods.shipped().resolve(method or (None if predicted is None else SMOOTHER), settings or {})
+    request = Request(*chosen, context, troubles.append)
+    if predicted is None:
+        outcome = analyse_forecast(Forecast(forecast), measurements, options, request)
+    else:
+        outcome = analyse_traces(Forecast(forecast), measurements, predicted, options, request)
     memory._cycle += 1
-    if outcome.report.weights is not None:
-        memory._weights = outcome.report.weights
+    if outcome.change.weights is not None:
+        memory._weights = outcome.change.weights
     for trouble in troubles:
         warnings.warn(trouble, stacklevel=2)
     if report:
         report(str(outcome.summary))
-    analysis = outcome.dataset.copy(deep=False)
+    analysis = outcome.change.dataset.copy(deep=False)
     for key, variable in analysis.variables.items():  # so that nothing is shared with the forecast
         variable.attrs = deepcopy(variable.attrs)
-        if key not in outcome.changed and key not in analysis.indexes:
+        if key not in outcome.change.variables and key not in analysis.indexes:
             variable.data = variable.data.copy()
     return analysis

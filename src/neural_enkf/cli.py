@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from neural_enkf.console import command, progress_bar
 from neural_enkf.importing import slow_import
@@ -51,7 +52,7 @@ def run(
     variant: Annotated[str, typer.Option(help="baseline, A1, A2, B1, B2, C1 or C2.")] = "baseline",
     method: Annotated[
         str | None,
-        typer.Option(help="A method of config.yaml. [default: chain for a benchmark, else morphing]"),
+        typer.Option(help="A method of config.yaml. [default: smoother for traces; or chain, or morphing]"),
     ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
@@ -82,7 +83,17 @@ def _text(help_text: str, metavar: str = "NAMES") -> Any:
     return typer.Option(help=help_text, metavar=metavar, show_default=False)
 
 
-@app.command()
+class _WithManyTraces(TyperCommand):
+    """Lets a shell's pattern follow --predicted, as it may follow the command."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words: list[str] = []
+        for word in args:
+            words += ["--predicted"] * (words[-2:-1] == ["--predicted"] and not word.startswith("-")) + [word]
+        return super().parse_args(ctx, words)
+
+
+@app.command(cls=_WithManyTraces)
 def analyse(
     forecast: Annotated[
         list[Path],
@@ -121,6 +132,10 @@ def analyse(
     time: Annotated[
         str | None, _text("Which of the table's times. [default: the forecast's]", "TIME")
     ] = None,
+    predicted: Annotated[
+        list[Path] | None,
+        _text("Each member's traces, in the members' order; the method is then smoother.", "FILES"),
+    ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw before and after to this PNG, PDF or SVG.")] = None,
     seed: Seed = 0,
     threads: Threads = 1,
@@ -136,7 +151,7 @@ def analyse(
         from neural_enkf.files.sensor_columns import read_observations
         from neural_enkf.parallel import Errands
 
-        others = [observations, *filter(None, [sensors, config])]
+        others = [observations, *filter(None, [sensors, config]), *(predicted or [])]
         target = Output(output, forecast, others)
         if plot:
             check_plot(plot, target, [*forecast, *others])
@@ -149,7 +164,9 @@ def analyse(
             gamma=gamma,
             skip_failed=skip_failed,
         )
-        name, chosen = Config.with_file(config).methods.resolve(method, {})
+        name, chosen = Config.with_file(config).methods.resolve(
+            method or ("smoother" if predicted else None), {}
+        )
         tables = read_observations(observations, sensors)
         with Errands(threads) as errands:
             errands.do(_load_the_filters)
@@ -161,8 +178,15 @@ def analyse(
         with progress_bar(name, 1) as advance:
             context = Context(seed, threads=threads, on_progress=advance)
             request = Request(name, chosen, context, logging.getLogger("neural_enkf").warning)
-            outcome = analyse_forecast(ensemble, measurements, options, request)
-        target.write(ensemble, outcome.dataset, outcome.changed, outcome.problem.members.failed)
+            if predicted:
+                from neural_enkf.observing.predicted import analyse_traces, traces_in
+
+                outcome = analyse_traces(ensemble, measurements, traces_in(predicted), options, request)
+            else:
+                outcome = analyse_forecast(ensemble, measurements, options, request)
+        target.write(
+            ensemble, outcome.change.dataset, outcome.change.variables, outcome.problem.members.failed
+        )
         print(f"{outcome.summary}\nwrote {output}")
         if plot:
             from neural_enkf.reporting.before_after import before_and_after

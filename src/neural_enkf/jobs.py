@@ -93,7 +93,13 @@ def reproduction(changes: str, template: Path, output: Path) -> None:
 
 @app.command()
 def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, posteriors: list[Path]) -> None:
-    from neural_enkf.reporting.comparison import ablation_table, limit_table, methods_table, overview_table
+    from neural_enkf.reporting.comparison import (
+        ablation_table,
+        limit_table,
+        methods_table,
+        overview_table,
+        traces_table,
+    )
     from neural_enkf.reporting.figures.beyond import comparison
     from neural_enkf.reporting.style import save
 
@@ -103,6 +109,7 @@ def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, post
     tables = {
         "overview": overview_table(results),
         "ablation": ablation_table(_results(config, "ablation")),
+        "traces": traces_table(_results(config, "traces")),
         "methods": methods_table(results),
         "limit": limit_table(results, limit),
     }

@@ -34,3 +34,10 @@ else:
     depths = [float(line.split(",")[1]) for line in STATE.read_text().split()[1:]]
     place = math.nan if fault == "nan" else sum(depths) / len(X) - 1 + speed * (end - start)
 STATE.write_text("x,h\n" + "".join(f"{x},{1.5 - 0.5 * math.tanh((x - place) / 0.03)}\n" for x in X))
+if sys.argv[1] == "advance" and not math.isnan(place):
+    Path("probes").mkdir(exist_ok=True)
+    rows = ["time,near,far"]
+    for time in (start + (end - start) * k / 37 for k in range(1, 38)):
+        values = (1.5 - 0.5 * math.tanh((x - place + speed * (end - time)) / 0.03) for x in (0.45, 0.6))
+        rows.append(",".join(map(str, [time, *values])))
+    Path(f"probes/{start}.csv").write_text("\n".join(rows))

@@ -108,7 +108,7 @@ def runs_of(target):
         return sorted({*runs_of("all"), *CONFIG.runs()})
     if target in CONFIG.case_files and target not in CONFIG.file.matrix:
         return sorted({own_run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
-    return CONFIG.runs("compare", "ablation") if target == "compare" else CONFIG.runs(target)
+    return CONFIG.runs("compare", "ablation", "traces") if target == "compare" else CONFIG.runs(target)
 
 
 def own_run(case):

@@ -1,30 +1,28 @@
 """The one door to the filter: `analyse`, its command and every run's cycle come through here."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from neural_enkf.analyses.changes import Change, Request, change_problem
 from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.screening import judge, misfit, screen
 from neural_enkf.analyses.summary import Summary
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn
 from neural_enkf.datasets.times import rows_at
-from neural_enkf.errors import DivergenceError, InputError
+from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import Forecast
-from neural_enkf.files.limits import Demand, check_memory
+from neural_enkf.files.limits import MOST_OBSERVATIONS, Demand, check_memory, refuse_over
 from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
-from neural_enkf.filters.ensemble import Context
+from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
 from neural_enkf.filters.model_error import with_model_error
-from neural_enkf.filters.representations import Report
-from neural_enkf.filters.settings import Method
-from neural_enkf.parallel import column_map, serial_blas
+from neural_enkf.parallel import column_map
 
 
 @dataclass(frozen=True)
@@ -35,42 +33,31 @@ class Measurements:
     operator: UserOperator | None = None
 
 
-class Request(NamedTuple):
-    """How to analyse, and whom to tell of trouble."""
-
-    method_name: str
-    method: Method
-    context: Context
-    warn: Warn
-
-
 @dataclass(frozen=True)
 class Outcome:
     forecast: xr.Dataset  # with any model error
-    dataset: xr.Dataset
-    changed: list[str]  # its variables
+    change: Change
     summary: Summary
     problem: Problem
     sensors: Sensors
-    fields: np.ndarray  # the analysis of `problem.ensemble`
     left_out: np.ndarray  # of the sensors
-    analysis: Analysis | None  # None if nothing was updated
-    extra: np.ndarray | None
-    floored: int  # values that were raised to a floor
 
-    @property
-    def report(self) -> Report:
-        return self.analysis.report if self.analysis else Report()
+
+def problem_of(forecast: Forecast, places: Table | None, options: StateOptions, request: Request) -> Problem:
+    copies = request.method.copies + (not forecast.disposable)
+    check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
+    return Problem(forecast, places, options, request.warn, threads=request.context.threads)
 
 
 def analyse_forecast(
     forecast: Forecast, measurements: Measurements, options: StateOptions, request: Request
 ) -> Outcome:
+    if request.method.reruns:
+        raise InputError(f"method: {request.method_name} needs the members' traces; give them as predicted")
     places = None if measurements.operator else measurements.sensors or measurements.table
-    copies = request.method.copies + (not forecast.disposable)
-    check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
-    problem = Problem(forecast, places, options, request.warn, threads=request.context.threads)
+    problem = problem_of(forecast, places, options, request)
     table, now, time = _current_rows(measurements, problem, request.warn)
+    refuse_over(MOST_OBSERVATIONS, int(now.sum()), "observations", table.source)
     sensors = problem.sensors(table, now, measurements.operator, request.warn)
     outcome = analyse_problem(problem, sensors, request)
     outcome.summary.time = time
@@ -82,18 +69,52 @@ def analyse_problem(
     problem: Problem, sensors: Sensors, request: Request, extra: np.ndarray | None = None
 ) -> Outcome:
     """`extra` are further numbers (sound member, any) to update."""
-    method_name, method, context, warn = request
-    options, source, table = problem.options, problem.layout.source, sensors.table
-    state, bounds, members = problem.state, problem.bounds, problem.members
+    (_, method, context, warn), state, forecast = request, problem.state, problem.layout.dataset
     doubt: Warn = (lambda text: None) if sensors.drawn else warn
-    verdicts = screen(state, bounds, sensors, doubt)
+    verdicts = screen(state, problem.bounds, sensors, doubt)
     observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
+    counts = {name.replace("_", " "): int(rows.sum()) for name, rows in verdicts._asdict().items()}
+    summary = summary_of(problem, request, {"used": observations.values.size, "missing": 0} | counts)
 
-    names = np.array([field.name for field in state.fields])
-    counts = {"used": observations.values.size, "missing": 0}
-    counts |= {name.replace("_", " "): int(rows.sum()) for name, rows in verdicts._asdict().items()}
-    summary = Summary(
-        method=method_name,
+    def analyse(ensemble: Ensemble) -> Analysis:
+        nonlocal forecast
+        if method.model_error:
+            ensemble = with_model_error(
+                ensemble, [field.name for field in state.fields], method.model_error, context
+            )
+            if not problem.declared:
+                problem.bounds.impose(ensemble.fields, True, warn)
+            forecast = problem.dataset_with(ensemble.fields)
+        return assimilate(ensemble, observations, method, context)
+
+    change = Change(forecast, state.values, extra=extra)
+    if not observations.values.size and method.traces is False:
+        warn(f"{sensors.table.source}: no usable observation, so the analysis equals the forecast")
+    elif not state.varies.any():
+        warn(f"{problem.layout.source}: the members are identical, so the analysis equals the forecast")
+    elif method.update != "none":
+        change = change_problem(problem, analyse, request, extra)
+    if change.analysis:
+        _tell_of(change.analysis, problem, summary, warn)
+    tell_spreads(summary, problem, change, context.threads)
+    if observations.values.size:
+        summary.misfit = misfit(state.values, observations), misfit(change.fields, observations)
+        if change.variables:
+            judge(*summary.misfit, doubt)
+    return Outcome(forecast, change, summary, problem, sensors, verdicts.left_out)
+
+
+def summary_of(problem: Problem, request: Request, counts: dict[str, int]) -> Summary:
+    state, bounds, members, options = problem.state, problem.bounds, problem.members, problem.options
+    names, left = np.array([field.name for field in state.fields]), problem.not_analysed()
+    if unasked := ", ".join(
+        name for name in left if not (options.variables and name in problem.layout.grids)
+    ):
+        request.warn(
+            f"{problem.layout.source}: these differ between the members, and are not analysed: {unasked}"
+        )
+    return Summary(
+        method=request.method_name,
         axes=problem.layout.main.names,
         time=None,
         solids=int((~state.fluid).sum()),
@@ -102,68 +123,18 @@ def analyse_problem(
         positive_by_rule=options.positive is None,
         skipped=[members.names[index] for index in sorted(members.failed)],
         counts=counts,
-        not_analysed=problem.not_analysed(),
+        not_analysed=left,
     )
-    if unasked := [
-        name for name in summary.not_analysed if not (options.variables and name in problem.layout.grids)
-    ]:
-        warn(f"{source}: these differ between the members, and are not analysed: {', '.join(unasked)}")
 
-    dataset, fields, changed = problem.layout.dataset, state.values, list[str]()
-    forecast, analysis, floored = dataset, None, 0
-    if not observations.values.size:
-        warn(f"{table.source}: no usable observation, so the analysis equals the forecast")
-    elif not state.varies.any():
-        warn(f"{source}: the members are identical, so the analysis equals the forecast")
-    elif method.update != "none":
-        columns = [part for part in (problem.ensemble.parameters, extra) if part is not None]
-        ensemble = replace(problem.ensemble, parameters=np.hstack(columns) if columns else None)
-        with serial_blas():
-            if method.model_error:
-                ensemble = with_model_error(ensemble, names.tolist(), method.model_error, context)
-                if not problem.declared:
-                    bounds.impose(ensemble.fields, True, warn)
-                forecast = problem.dataset_with(ensemble.fields)
-            analysis = assimilate(ensemble, observations, method, context)
-        fields, report = analysis.fields, analysis.report
-        if problem.declared:
-            floored = problem.declared.impose(fields, method.floors)
-        elif analysis.largest < np.finfo(np.float32).max:
-            bounds.impose(fields, method.warp, warn)
-        else:
-            raise DivergenceError(f"the method {method_name} overflowed; nothing is written")
-        dataset, changed = problem.dataset_with(fields, problem.disposable), problem.changing
-        if report.parameters is not None:
-            own, extra = np.split(report.parameters, [len(problem.parameters.variables)], axis=1)
-            dataset = dataset.assign(problem.parameters.updated(own))
-            changed += problem.parameters.variables
-        _tell_of(analysis, problem, summary, warn)
 
+def tell_spreads(summary: Summary, problem: Problem, change: Change, threads: int) -> None:
+    state, sound = problem.state, problem.members.sound
     for index in np.flatnonzero(state.varies):
-        summary.spread[names[index]] = (
-            _spread(state.values[:, index], context.threads),
-            _spread(fields[:, index], context.threads),
-        )
+        before, after = (_spread(fields[:, index], threads) for fields in (state.values, change.fields))
+        summary.spread[state.fields[index].name] = before, after
     for name, values in problem.parameters.values.items():
-        after = physical(dataset.variables[name]).ravel()
-        summary.spread[name] = _spread(values[members.sound, None]), _spread(after[members.sound, None])
-    if observations.values.size:
-        summary.misfit = misfit(state.values, observations), misfit(fields, observations)
-        if changed:
-            judge(*summary.misfit, doubt)
-    return Outcome(
-        forecast,
-        dataset,
-        changed,
-        summary,
-        problem,
-        sensors,
-        fields,
-        verdicts.left_out,
-        analysis,
-        extra,
-        floored,
-    )
+        updated = physical(change.dataset.variables[name]).ravel()
+        summary.spread[name] = _spread(values[sound, None]), _spread(updated[sound, None])
 
 
 def _current_rows(

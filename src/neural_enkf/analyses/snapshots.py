@@ -1,6 +1,7 @@
 """A state's fields as plain arrays, and what a fixed set of sensors reads of them."""
 
 import re
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -27,7 +28,7 @@ class Snapshots:
     """For states with the layout of this problem's. `sensors` has a row for each."""
 
     def __init__(self, problem: Problem, sensors: Table, warn: Warn = lambda text: None) -> None:
-        self.problem = problem
+        self.problem, self.warn = problem, warn
         # A reading of 0 ± 1, once converted, is each sensor's offset and factor.
         unit = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
         self.sensors = placed_sensors(unit, problem.layout, problem.state, warn)
@@ -80,6 +81,22 @@ class Snapshots:
             for f, link in zip(fields, state.links, strict=True)
         ]
         return operator.apply(np.stack(near, axis=1).astype(float))
+
+    def read_series(self, states: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
+        """(state, sensor), from the values of the layout's variables, as each state holds them."""
+        layout = self.problem.layout
+        stacked = {}
+        for name in layout.sites:
+            like = layout.dataset.variables[name].transpose(layout.member, ..., missing_dims="ignore")
+            space = [dimension for dimension in like.dims if dimension != layout.member]
+            values = np.array([state[name] for state in states]).reshape(-1, *(like.sizes[d] for d in space))
+            stacked[name] = xr.Variable([layout.member, *space], values, like.attrs, like.encoding)
+        labels = {
+            name: own
+            for name, own in layout.dataset.variables.items()
+            if own.dtype.kind in "UO" and layout.member not in own.dims
+        }
+        return self.read(self._arrays(xr.Dataset(stacked | labels)))
 
     def with_readings(self, values: np.ndarray, sigma: np.ndarray, used: np.ndarray, drawn: bool) -> Sensors:
         """For an analysis, from readings in the table's units."""

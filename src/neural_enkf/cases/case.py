@@ -20,7 +20,7 @@ Parameter = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 # A built-in model's keys stand beside the case's own. This is the key that marks each kind.
 BUILT_IN: dict[str, type[BuiltIn]] = {"initial_condition": Flow, "water": Water}
 STORED_NAMES = {"x", "y", "z", "time", "stage", "variable", "sensor", "seconds", "observation", "predicted"}
-STORED_NAMES |= {"member", "cycle", "innovation", "collapsed"}
+STORED_NAMES |= {"member", "cycle", "innovation", "collapsed", "trace", "trace_time", "model_error"}
 
 
 class Truth(Settings):
@@ -105,7 +105,9 @@ class Case(StateOptions):
     def is_benchmark(self) -> bool:
         """A twin experiment as in the paper: a built-in flow, and a lattice of sensors that are all used."""
         seen = self.observations
-        plain = isinstance(seen.sensors, int) and not (seen.is_measured or seen.times or seen.withheld)
+        plain = isinstance(seen.sensors, int) and not (
+            seen.is_measured or seen.times or seen.withheld or seen.sampling
+        )
         return plain and isinstance(self.model, Flow)
 
     @property
@@ -146,6 +148,10 @@ class Case(StateOptions):
     def cycles(self) -> int:
         """Of a benchmark."""
         return round((self.end or 1) / (self.observations.interval or 1))
+
+    @property
+    def gives_traces(self) -> bool:
+        return bool(self.model.traces) if isinstance(self.model, Commands) else self.moves
 
     @property
     def moves(self) -> bool:

@@ -11,7 +11,7 @@ from neural_enkf.cases.case import Case, Variant
 from neural_enkf.cases.experiment import Experiment, check_inputs, digest_inputs
 from neural_enkf.errors import InputError
 from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, validate
-from neural_enkf.filters.methods import DEFAULT, Methods, with_module_in
+from neural_enkf.filters.methods import DEFAULT, SMOOTHER, Methods, with_module_in
 from neural_enkf.filters.settings import Method
 from neural_enkf.schema import Settings, Whole
 
@@ -42,6 +42,17 @@ class ConfigFile(Settings):
     variants: dict[Name, Variant]
     cases: dict[Name, Path] = Field(default_factory=dict)
     matrix: dict[Name, list[Block]]
+
+
+def _with_its_base(content: dict[str, Any], path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """A case that is `based_on` a file beside it has that one's keys, unless it gives them itself."""
+    if (name := content.pop("based_on", None)) is None:
+        return content
+    if not isinstance(name, str) or Path(name).name != name:
+        raise InputError(f"{path}: based_on: must name a file in the same folder")
+    if (base := path.with_name(name)) in (path, *heirs):
+        raise InputError(f"{path}: based_on: '{name}' leads back to it")
+    return _with_its_base(read_yaml(base), base, (*heirs, path)) | content
 
 
 class Config:
@@ -85,7 +96,7 @@ class Config:
 
     def add(self, content: Mapping[str, Any], path: Path = UNNAMED) -> str:
         """Returns the name under which it is then known."""
-        case = validate(Case, dict(content), path)
+        case = validate(Case, _with_its_base(dict(content), path), path)
         check_inputs(case, path.parent, path)
         for method in case.methods:
             choose(f"{path}: methods", "method", method, self.file.methods)
@@ -99,8 +110,17 @@ class Config:
         changes = with_module_in(path.parent, case.methods.get(name, {}))
         return validate(Method, merge(settings, changes), path, "methods", name)
 
-    def default_method(self, case: str) -> str:
-        return "chain" if self.case(case).is_benchmark else DEFAULT
+    def default_method(self, name: str) -> str:
+        case, path = self.case(name), self.case_file(name)
+        seen = case.observations
+        if case.gives_traces and seen.is_measured and (seen.times or seen.interval or seen.window):
+            from neural_enkf.observing.series import read_series  # slow to load
+
+            series = read_series(
+                seen, path.parent, path, case.sensor_places, case.end, True, lambda text: None
+            )
+            return SMOOTHER if series.has_traces and case.prior else DEFAULT
+        return "chain" if case.is_benchmark else SMOOTHER if case.gives_traces and seen.sampling else DEFAULT
 
     def variants_of(self, case: str) -> list[str]:
         return [name for name, variant in self.file.variants.items() if self.case(case).has(variant)]

@@ -3,6 +3,9 @@
 import hashlib
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from neural_enkf.cases.case import Case
 from neural_enkf.errors import InputError
@@ -10,6 +13,9 @@ from neural_enkf.filters.settings import Method
 from neural_enkf.models.settings import PATIENCE
 from neural_enkf.observing.settings import is_frame
 from neural_enkf.schema import Settings, Whole
+
+if TYPE_CHECKING:
+    from neural_enkf.observing.series import Series
 
 BASELINE = "none"  # the method, and the folder within a run's that holds its run
 PACKAGE = Path(__file__).parents[1]
@@ -85,6 +91,37 @@ class Experiment(Settings):
         text = self.essence + code_fingerprint(*SCIENCE) + self.method.code
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
+    def series(self) -> tuple["Series", bool]:
+        """Its sensors, times and readings, and whether it follows whole traces."""
+        from neural_enkf.observing.series import (
+            read_series,  # the workflow's start should not wait for pandas
+        )
+
+        case, method = self.case, self.method
+        if method.reruns and not case.moves:
+            raise InputError(
+                f"{self.place}: {self.method_name} runs the members again, and this case has no solver"
+            )
+        traced = method.reruns or bool(method.traces)
+        series = read_series(
+            case.observations,
+            self.folder,
+            self.place,
+            case.sensor_places,
+            case.end,
+            traced and case.gives_traces,
+        )
+        traced = traced or (method.traces is None and case.gives_traces and series.has_traces)
+        if (
+            series.measured is not None
+            and np.isnan(series.measured[0]).all()
+            and not (traced and case.gives_traces)
+        ):
+            raise InputError(
+                f"{self.place}: observations: no reading is at the time of an analysis; set a window"
+            )
+        return series, traced
+
     def without_assimilation(self) -> "Experiment":
-        method = Method(representation="identity", update="none")
+        method = Method(representation="identity", update="none", traces=self.method.reruns)
         return self.model_copy(update={"method_name": BASELINE, "method": method})

@@ -16,6 +16,7 @@ from neural_enkf.files.conventions import is_real, member_dimension
 
 MOST_MEMBERS = 10_000
 MOST_OBSERVATIONS = 1_000_000
+MOST_ROWS = 10_000_000
 MOST_TABLE_BYTES = 200_000_000
 # For the coordinates, the links between nodes, and a member's temporary arrays.
 BYTES_PER_GRID_POINT, BYTES_PER_LOOSE_POINT = 160, 800

@@ -36,9 +36,12 @@ def column_names(sensors: Table) -> list[str]:
 
 
 def read_columns(
-    path: Path, sensors: Table | None, header: list[str] | None = None, replaced: int = 1
+    path: Path, sensors: Table | None, header: list[str] | None = None, replaced: int = 1, some: bool = False
 ) -> Table:
-    """A `header` takes the place of the file's first lines, and lets a row leave out its last cells."""
+    """A `header` takes the place of the file's first lines, and lets a row leave out its last cells.
+
+    With `some`, the file need not have all of the sensors.
+    """
     lines, names = read_text(path, MOST_TABLE_BYTES).split("\n"), column_names(sensors) if sensors else []
     if header:
         separator = next((mark for mark in "\t;," if mark in "".join(lines[replaced : replaced + 1])), " ")
@@ -47,6 +50,9 @@ def read_columns(
         names = [name for name in map(column_name, header) if name in names] or list(map(column_name, header))
     elif PROBE.match(lines[0]):
         lines = _probes_as_columns(lines, names)
+    elif some:
+        words = set(re.split(r"[\s,;|#\"]+", "\n".join(lines[:100]).lower()))
+        names = [name for name in names if name.split()[0] in words] or names
     table = parse_table(
         path, lines, names, f"each name in {sensors.source} must head a column" if sensors else ""
     )

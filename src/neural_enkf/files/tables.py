@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.errors import InputError
-from neural_enkf.files.limits import MOST_OBSERVATIONS, MOST_TABLE_BYTES, refuse_over
+from neural_enkf.files.limits import MOST_ROWS, MOST_TABLE_BYTES, refuse_over
 from neural_enkf.files.text import read_text
 
 REQUIRED = ("variable", "value", "sigma")
@@ -40,7 +41,7 @@ class Table:
     @classmethod
     def of(cls, frame: pd.DataFrame, **details: Any) -> "Table":
         table = cls(frame.rename(columns=column_name), **details)
-        refuse_over(MOST_OBSERVATIONS, len(frame), "observations", table.source)
+        refuse_over(MOST_ROWS, len(frame), "rows", table.source)
         return table
 
     def where(self, keep: np.ndarray) -> "Table":
@@ -56,14 +57,18 @@ class Table:
         return self.cells[name]
 
     def texts(self, name: str) -> list[str]:
-        return [str(cell).strip() for cell in self.column(name)]
+        return [str(cell).strip() for cell in self.column(name).tolist()]
 
     def numbers(self, name: str) -> np.ndarray:
         """NaN stands for an empty cell."""
         if pd.api.types.is_any_real_numeric_dtype(column := self.column(name)):
             return column.to_numpy(float, na_value=np.nan)
+        texts = self.texts(name)
+        with suppress(ValueError):  # a long record of plain numbers needs no look at each
+            if not self.decimal_comma and "_" not in (joined := "".join(texts)) and joined.isascii():
+                return np.array([text or "nan" for text in texts], float)
         numbers = np.full(len(column), np.nan)
-        for position, cell in enumerate(self.texts(name)):
+        for position, cell in enumerate(texts):
             if cell.lower() not in EMPTY:
                 text = cell.replace("\u2212", "-").replace("D", "e").replace("d", "e")  # Fortran's 1.0D-3
                 if self.decimal_comma and "." in text:
@@ -109,7 +114,7 @@ def read_table(path: Path, required: Collection[str] = REQUIRED, form: str = FOR
 
 def parse_table(path: Path, lines: list[str], required: Collection[str], form: str) -> Table:
     start, separator = _find_header(path, lines, required, form)
-    refuse_over(MOST_OBSERVATIONS, sum(1 for line in lines[start + 1 :] if line), "observations", path)
+    refuse_over(MOST_ROWS, sum(1 for line in lines[start + 1 :] if line), "rows", path)
     reader = _split([lines[start].lstrip("# "), *lines[start + 1 :]], separator)
     header = [name.strip() for name in next(reader)]
     needed = max(index for index, name in enumerate(header) if name.lower() in (*required, *NUMERIC)) + 1
@@ -117,7 +122,7 @@ def parse_table(path: Path, lines: list[str], required: Collection[str], form: s
     try:
         for row in reader:
             cells, line = [cell.strip() for cell in row], start + reader.line_num
-            blank = all(cell.lower() in EMPTY for cell in cells)
+            blank = not cells or (cells[0].lower() in EMPTY and all(cell.lower() in EMPTY for cell in cells))
             if (
                 blank
                 or cells == header
@@ -143,7 +148,11 @@ def parse_table(path: Path, lines: list[str], required: Collection[str], form: s
 
 def _has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:
     cells = table.cells.loc[:, table.cells.columns.isin({*NUMERIC, *required} - {"variable", "name"})]
-    commas = [cell for cell in cells.to_numpy().ravel() if re.fullmatch(r"\W?\d*,\d+([eE].?\d+)?", cell)]
+    commas = [
+        cell
+        for cell in cells.to_numpy().ravel()
+        if "," in cell and re.fullmatch(r"\W?\d*,\d+([eE].?\d+)?", cell)
+    ]
     # 1,234 may be a thousand, unless semicolons or another number settle it.
     if commas and separator != ";" and all(re.fullmatch(r"\W?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
         row = int((cells == commas[0]).any(axis=1).to_numpy().argmax())

@@ -1,6 +1,6 @@
 """One analysis: encode, update, decode. Twin experiments and users' files both come through here."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,14 @@ class Analysis:
     report: Report = field(default_factory=Report)
     largest: float = 0.0  # of the updated values, without its sign
 
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> "Analysis":
+        """A change that no observation made."""
+        largest = float(np.abs(extremes(ensemble.fields)).max())
+        return cls(
+            ensemble.fields, np.empty(0), report=Report(parameters=ensemble.parameters), largest=largest
+        )
+
 
 def encode(forecast: Ensemble, method: Method, context: Context) -> Representation:
     def plain(ensemble: Ensemble) -> Representation:
@@ -40,6 +48,24 @@ def encode(forecast: Ensemble, method: Method, context: Context) -> Representati
 
     fields = Warped(forecast, plain, context.threads) if method.warp else plain(forecast)
     return fields if forecast.parameters is None else WithParameters(forecast.parameters, fields)
+
+
+def blend(forecast: Ensemble, blends: np.ndarray, method: Method, context: Context) -> Analysis:
+    """With the new members given as blends (member, member) of the old ones' rows."""
+    if forecast.shared.all():
+        parameters = None if forecast.parameters is None else blends @ forecast.parameters
+        return Analysis.of(replace(forecast, fields=forecast.fields.copy(), parameters=parameters))
+    representation = encode(forecast, method, context)
+    fields = representation.finish(rows := blends @ representation.rows)
+    return Analysis(
+        fields, np.empty(0), report=representation.report(rows), largest=_largest(fields, context)
+    )
+
+
+def _largest(fields: np.ndarray, context: Context) -> float:
+    if np.isnan(largest := float(np.abs(extremes(fields, context.threads)).max())):
+        raise DivergenceError("the analysis holds NaN")
+    return largest
 
 
 def assimilate(forecast: Ensemble, observations: Observations, method: Method, context: Context) -> Analysis:
@@ -61,8 +87,6 @@ def assimilate(forecast: Ensemble, observations: Observations, method: Method, c
 
     mean = representation.decode(rows.mean(axis=0, keepdims=True))[0] if method.mean == "encoded" else None
     fields = representation.finish(rows)
-    largest = float(np.abs(extremes(fields, context.threads)).max())
-    if np.isnan(largest):
-        raise DivergenceError("the analysis holds NaN")
+    largest = _largest(fields, context)
     innovations = normalised_innovations(updater.predicted, observed, updater.sigma)
     return Analysis(fields, innovations, mean, len(shares), radius, representation.report(rows), largest)

@@ -9,7 +9,7 @@ from neural_enkf.files.settings import SHIPPED, choose, merge, read_yaml, valida
 from neural_enkf.filters.settings import Method
 from neural_enkf.network.naming import anchored
 
-DEFAULT, NEURAL = "morphing", "tempered"
+DEFAULT, NEURAL, SMOOTHER = "morphing", "tempered", "smoother"
 NETWORK_KEYS = ("network", "training", "network_per_variable", "keep_residual", "module")
 
 

@@ -32,14 +32,23 @@ def _with_numbers(given: Any) -> Any:
 
 class ModelError(Settings):
     length: Positive
-    std: Annotated[dict[str, Positive], Field(min_length=1)]
+    std: dict[str, Positive] = Field(default_factory=dict)
+    displacement: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_a_size(self) -> Self:
+        if not (self.std or self.displacement):
+            raise ValueError("needs std or displacement")
+        return self
 
 
 class Method(Settings):
     representation: Literal["identity", "log", "normal-score", "network"]
     warp: bool = False
-    update: Literal["stochastic", "etkf", "particle", "sampled", "none"] = "stochastic"
+    update: Literal["stochastic", "etkf", "particle", "sampled", "none", "smoother", "es-mda"] = "stochastic"
     tempering_steps: Count = 1
+    most_runs: Annotated[Count, Field(ge=2)] | None = None
+    traces: bool | None = False
     localisation: Positive | Literal["auto"] | None = None
     adaptive_inflation: bool = False
     rotation: bool = False
@@ -65,8 +74,27 @@ class Method(Settings):
 
     @model_validator(mode="after")
     def _model_error_meets_an_update(self) -> Self:
-        if self.model_error and self.update == "none":
-            raise ValueError("model_error: has no use with update: none")
+        if self.model_error and self.update in ("none", "es-mda"):
+            raise ValueError(f"model_error: has no use with update: {self.update}")
+        return self
+
+    @model_validator(mode="after")
+    def _only_smoothers_rerun(self) -> Self:
+        if self.most_runs and not self.reruns:
+            raise ValueError("most_runs: has no use, as only a smoother runs a member again")
+        if self.traces is not False and not (self.reruns or self.update == "none"):
+            raise ValueError("traces: only a smoother uses them, and only update: none records them")
+        unheeded = (
+            "tempering_steps",
+            "localisation",
+            "adaptive_inflation",
+            "rotation",
+            "inflation",
+            "relaxation",
+        )
+        for key in (*unheeded, "observation_inflation") if self.reruns else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"{key}: has no use with update: {self.update}")
         return self
 
     @model_validator(mode="after")
@@ -86,6 +114,15 @@ class Method(Settings):
         if self.module_arguments and not self.module:
             raise ValueError("module_arguments: has no use without a module")
         return self
+
+    @property
+    def reruns(self) -> bool:
+        return self.update in ("smoother", "es-mda")
+
+    @property
+    def runs(self) -> int:
+        """The most that each member may take, counted in runs of the whole time."""
+        return self.most_runs or (5 if self.update == "es-mda" else 20)
 
     @property
     def code(self) -> str:

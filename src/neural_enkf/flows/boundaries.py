@@ -64,6 +64,15 @@ class Domain:
         return np.where(self.solid, np.nan, cells.take(self.inside, axis=1))
 
 
+class Watch:
+    """Some cells, by their flat indices in the grid. A solver notes their values after each of its steps."""
+
+    def __init__(self, cells: Sequence[int] | np.ndarray = ()) -> None:
+        self.cells = np.asarray(cells, int)
+        self.times: np.ndarray = np.empty(0)
+        self.values: np.ndarray = np.empty(0)  # (time, variable, cell)
+
+
 def _mirrors(solid: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     faces = np.arange(2 * stride, solid.size - stride)
     stencil = faces + stride * np.arange(-2, 2)[:, None]

@@ -15,7 +15,7 @@ from numba import njit
 
 from neural_enkf.compiling import kernels
 from neural_enkf.errors import DivergenceError
-from neural_enkf.flows.boundaries import Domain, Edges
+from neural_enkf.flows.boundaries import Domain, Edges, Watch
 
 CFL_LIMIT = 0.9
 MOST_SUBSTEPS = 200
@@ -37,6 +37,7 @@ def advance_euler(
     flux: Literal["roe", "lax-friedrichs"] = "roe",
     limiter: Literal["van-albada", "minmod"] = "van-albada",
     domain: Domain | None = None,
+    watch: Watch | None = None,
 ) -> np.ndarray:
     """Advance (rho, u, p) over (x), or (rho, u, v, p) over (y, x). `spacing` is (dx[, dy]).
 
@@ -46,13 +47,16 @@ def advance_euler(
     cells = domain.padded(np.insert(state, 2, 0.0, axis=0) if state.ndim == 2 else state)
     cells[:, domain.edges.solids] = np.array(AT_REST)[:, None]
     options = (float(gamma), flux == "roe", limiter == "minmod")
-    done, speed = _advance(cells, domain.edges, 1 / np.array(spacing), time_step, steps, *options)
+    watch, kept = watch or Watch(), [0, 1, 3] if state.ndim == 2 else [0, 1, 2, 3]
+    notes = domain.inside.ravel()[watch.cells], np.empty((steps + 1, 4, watch.cells.size))
+    done, speed = _advance(cells, domain.edges, 1 / np.array(spacing), time_step, steps, *options, *notes)
+    watch.times, watch.values = time_step * np.arange(steps + 1), notes[1][:, kept]
     if done < steps:
         cause = "a density or pressure that is not positive"
         if speed > 0:
             cause = f"waves that need over {MOST_SUBSTEPS} substeps"
         raise DivergenceError(f"the solver met {cause} after {done} of {steps} steps")
-    return domain.inner(cells[[0, 1, 3]] if state.ndim == 2 else cells)
+    return domain.inner(cells[kept])
 
 
 @inlined
@@ -243,6 +247,13 @@ def _crossing_rate(cells: np.ndarray, inverse_spacing: np.ndarray, gamma: float,
 
 
 @kernel
+def _note(cells: np.ndarray, watched: np.ndarray, notes: np.ndarray) -> None:
+    for k in range(4):
+        for i in range(watched.size):
+            notes[k, i] = cells[k, watched[i]]
+
+
+@kernel
 def _advance(
     cells: np.ndarray,
     edges: Edges,
@@ -252,6 +263,8 @@ def _advance(
     gamma: float,
     roe: bool,
     minmod: bool,
+    watched: np.ndarray,
+    notes: np.ndarray,
 ) -> tuple[int, float]:
     """Advance the primitive `cells` in place. Returns the steps done and the last crossing rate."""
     conserved = np.empty_like(cells)
@@ -261,6 +274,7 @@ def _advance(
         conserved[3, i] = _energy((rho, u, v, p), gamma)
     predicted, fluxes, work = conserved.copy(), np.zeros_like(cells), np.empty(cells.shape[1])
     rate = _crossing_rate(cells, inverse_spacing, gamma, work)
+    _note(cells, watched, notes[0])
     for step in range(steps):
         remaining = time_step
         while remaining > 0:
@@ -286,4 +300,5 @@ def _advance(
                 _fill_ghosts(predicted, edges)
                 _to_primitive(predicted, gamma, cells)
             rate = _crossing_rate(cells, inverse_spacing, gamma, work)
+        _note(cells, watched, notes[step + 1])
     return (steps if rate >= 0 else steps - 1), rate

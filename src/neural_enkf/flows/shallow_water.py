@@ -13,7 +13,7 @@ from numba import njit
 
 from neural_enkf.compiling import REORDERING, kernels
 from neural_enkf.errors import DivergenceError
-from neural_enkf.flows.boundaries import Domain
+from neural_enkf.flows.boundaries import Domain, Watch
 
 GRAVITY = 9.81
 DRY = 1e-6  # metres; thinner water does not move
@@ -142,18 +142,20 @@ def _advance(
     spacing: np.ndarray,
     duration: float,
     manning: float,
-) -> bool:
-    """In place. False if the steps have become too short ever to arrive."""
+    watched: np.ndarray,
+) -> tuple[list[float], list[np.ndarray]]:
+    """In place. Returns the time left and the watched cells after each step; too short ones never arrive."""
     fluid = np.ones(bed.size, np.bool_)
     fluid[solids] = False
     work, rates, trial = np.zeros((13, bed.size)), np.empty_like(state), np.empty_like(state)
     old, change, new = state.reshape(-1), rates.reshape(-1), trial.reshape(-1)
     left, caution = duration, 1.0
     _close(state, ghosts, originals, solids)
+    lefts, notes = [left], [state[:, watched]]
     while left > 0:
         step = caution * COURANT / max(_rates(state, bed, fluid, row, spacing, work, rates), 1e-100)
         if not step * MOST_STEPS > duration:
-            return False
+            break
         step = min(step, left)
         for i in range(old.size):
             new[i] = old[i] + step * change[i]
@@ -168,7 +170,9 @@ def _advance(
         for i in range(old.size):
             old[i] = new[i]
         left, caution = left - step, min(1.0, 1.2 * caution)
-    return True
+        lefts.append(left)
+        notes.append(state[:, watched])
+    return lefts, notes
 
 
 def advance_water(
@@ -178,6 +182,7 @@ def advance_water(
     duration: float,
     manning: float,
     domain: Domain,
+    watch: Watch | None = None,
 ) -> np.ndarray:
     """`state` is (h, u, v) over (y, x), in metres and seconds, with NaN in the solids."""
     water = state[:, ~domain.solid]
@@ -186,10 +191,13 @@ def advance_water(
     cells, edges = np.nan_to_num(domain.padded(state)), domain.edges
     cells[1:] *= cells[0]
     around = (edges.row_length, edges.ghosts, edges.originals, edges.solids)
-    arrived = _advance(
-        cells, domain.padded(bed[None])[0], *around, np.array(spacing, float), float(duration), float(manning)
-    )
-    if not (arrived and np.isfinite(cells).all()):
+    watch = watch or Watch()
+    physics = (np.array(spacing, float), float(duration), float(manning))
+    watched = domain.inside.ravel()[watch.cells]
+    lefts, notes = _advance(cells, domain.padded(bed[None])[0], *around, *physics, watched)
+    if lefts[-1] > 0 or not np.isfinite(cells).all():
         raise DivergenceError("the water is too fast for any time step")
     cells[1:] /= np.maximum(cells[0], DRY)
+    watch.times, watch.values = duration - np.array(lefts), np.array(notes)
+    watch.values[:, 1:] /= np.maximum(watch.values[:, :1], DRY)
     return domain.inner(cells)

@@ -10,7 +10,7 @@ import xarray as xr
 from neural_enkf.constraints.declared import Declared
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.errors import InputError
-from neural_enkf.flows.boundaries import Domain
+from neural_enkf.flows.boundaries import Domain, Watch
 from neural_enkf.flows.burgers import advance_burgers
 from neural_enkf.flows.euler import advance_euler
 from neural_enkf.flows.riemann import solve_riemann
@@ -21,6 +21,7 @@ from neural_enkf.models.protocol import TRUTH, Model, OnStart, State, Step
 from neural_enkf.models.water_settings import Water
 
 Parameters = Mapping[str, float]
+EXACT_SAMPLES = 50  # per reading, as an exact shock is a jump
 
 
 class BuiltInModel(Model):
@@ -41,7 +42,7 @@ class BuiltInModel(Model):
     def initial(self, parameters: Parameters) -> np.ndarray: ...
 
     @abstractmethod
-    def moved(self, values: np.ndarray, step: Step) -> np.ndarray: ...
+    def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray: ...
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
         kind = np.float64 if step.member == TRUTH else np.float32
@@ -49,9 +50,17 @@ class BuiltInModel(Model):
             values = np.array([state.dataset.variables[name].values for name in self._form])
         else:
             values = self.initial(step.parameters).astype(kind)
-        return State(
-            self._form.copy(data=dict(zip(self._form, self.moved(values, step).astype(kind), strict=True)))
-        )
+        if not step.stops:
+            return State(self._dataset(self.moved(values, step, Watch()).astype(kind)))
+        sensors = self.sensors_in(self._dataset(values))
+        operator, link = sensors.sensors.observations.operator, sensors.problem.state.links[0]
+        last = self.moved(values, step, watch := Watch(link.sources[operator.points]))
+        order = [list(self._form).index(field.name) for field in sensors.problem.state.fields]
+        samples = step.start + watch.times, operator.apply(watch.values[:, order])
+        return State(self._dataset(last.astype(kind)), samples=samples)
+
+    def _dataset(self, values: np.ndarray) -> xr.Dataset:
+        return self._form.copy(data=dict(zip(self._form, values, strict=True)))
 
 
 class FlowModel(BuiltInModel):
@@ -72,10 +81,20 @@ class FlowModel(BuiltInModel):
         own = {name: value for name, value in parameters.items() if name != "gamma"}
         return np.where(self.domain.solid, np.nan, self.flow.start.fields(*self.mesh, **own))
 
-    def moved(self, values: np.ndarray, step: Step) -> np.ndarray:
+    def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         if step.member == TRUTH and self.exact_truth:
-            time = step.cycle * self.interval if self.interval else step.end  # which is rounded
-            return self.exact(step.parameters, self.axes[0], time)
+            if watch.cells.size:
+                watch.times = np.linspace(0, step.end - step.start, 2 + EXACT_SAMPLES * len(step.stops))
+                speeds = (self.axes[0][watch.cells] - step.parameters["diaphragm"]) / (
+                    step.start + watch.times[:, None] + 1e-300
+                )
+                watch.values = self.exact(
+                    step.parameters | {"diaphragm": 0}, speeds.clip(-1e9, 1e9), 1
+                ).swapaxes(0, 1)
+            unrounded = step.cycle * self.interval
+            return self.exact(
+                step.parameters, self.axes[0], unrounded if math.isclose(unrounded, step.end) else step.end
+            )
         if (solver := self.flow.solver) is None:
             return values
         time_step, count = solver.time_step, (step.end - step.start) / solver.time_step
@@ -85,7 +104,7 @@ class FlowModel(BuiltInModel):
             steps = math.ceil(count)
             time_step *= count / steps
         if self.flow.start.equations == "burgers":
-            return advance_burgers(values[0], self.spacing[0], time_step, steps)[None]
+            return advance_burgers(values[0], self.spacing[0], time_step, steps, watch)[None]
         scheme = solver.model_dump(include={"flux", "limiter"})
         return advance_euler(
             values,
@@ -94,6 +113,7 @@ class FlowModel(BuiltInModel):
             steps,
             gamma=step.parameters["gamma"],
             domain=self.domain,
+            watch=watch,
             **scheme,
         )
 
@@ -124,6 +144,6 @@ class WaterModel(BuiltInModel):
         high, low = (np.maximum(top - self.bed, 0) for top in (parameters["level"], self.channel.tailwater))
         return np.array([low + behind * (high - low), 0 * low, 0 * low])
 
-    def moved(self, values: np.ndarray, step: Step) -> np.ndarray:
+    def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         duration, manning = step.end - step.start, step.parameters["manning"]
-        return advance_water(values, self.bed, self.spacing, duration, manning, self.domain)
+        return advance_water(values, self.bed, self.spacing, duration, manning, self.domain, watch)

@@ -8,22 +8,38 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
+from uuid import uuid4
 
+import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.files.atomic import write_text
+from neural_enkf.files.atomic import atomic_path, write_text
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.outputs import copy_writable
+from neural_enkf.files.tables import Table
+from neural_enkf.files.traces import read_traces, uncovered
 from neural_enkf.models.placeholders import Values, commands_in, filled, names_in
 from neural_enkf.models.processes import FILES, Task, environment_with, execute
-from neural_enkf.models.protocol import TRUTH, Failure, Model, OnStart, State, Step, judge, name_of, revalued
+from neural_enkf.models.protocol import (
+    LEEWAY,
+    TRUTH,
+    Failure,
+    Model,
+    OnStart,
+    State,
+    Step,
+    judge,
+    name_of,
+    revalued,
+)
 from neural_enkf.models.settings import Commands
 from neural_enkf.models.slurm import Slurm
 from neural_enkf.randomness import generator
@@ -43,9 +59,9 @@ def read_state(path: Path) -> xr.Dataset:
 
 
 class CommandModel(Model):
-    def __init__(self, settings: Commands, place: Workplace, source: object) -> None:
+    def __init__(self, settings: Commands, place: Workplace, sensors: Table, source: object) -> None:
         super().__init__(place.run_folder / "logs", settings.retries)
-        self.settings, self.place, self.stop = settings, place, Event()
+        self.settings, self.place, self.sensors, self.stop = settings, place, sensors, Event()
         self.template, self.restart = place.case_folder / settings.template, place.run_folder / "restart"
         if place.run_folder.is_relative_to(self.template.resolve()):
             raise InputError(f"{place.run_folder}: the output must not be inside the template")
@@ -72,7 +88,10 @@ class CommandModel(Model):
             asides = (self.restart.with_name(f"restart-set-aside-{number}") for number in count(1))
             self.restart.rename(next(aside for aside in asides if not aside.exists()))
         write_text(mark, self.place.fingerprint)
-        return ""
+        # Checkpoints are of no use without the folders that they name.
+        if not (token := self.restart / "token").exists():
+            write_text(token, uuid4().hex)
+        return token.read_text()
 
     def _values(self, step: Step) -> Values:
         number = self.place.members if step.member == TRUTH else step.member
@@ -87,13 +106,16 @@ class CommandModel(Model):
         return {**step.parameters, **clock, **given}
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
-        values, digest = self._values(step), hashlib.sha256(repr((step, state and state.folder)).encode())
+        values, digest = (
+            self._values(step),
+            hashlib.sha256(repr((step._replace(stops=()), state and state.folder)).encode()),
+        )
         for name in state.changed if state else ():
             digest.update(state.dataset[name].values.tobytes())  # type: ignore[union-attr]
         target = f"cycle-{step.cycle:04d}-{name_of(step.member)}-{digest.hexdigest()[:12]}"
         file = filled(self.settings.state, values)
         if (self.restart / target).exists():
-            return State(read_state(self.restart / target / file), folder=target, file=file)
+            return self._kept(read_state(self.restart / target / file), step, target, file)
         if self.stop.is_set():
             raise Failure("was interrupted")
 
@@ -106,20 +128,50 @@ class CommandModel(Model):
             self._run(self.settings.start, step.member, folder, values)
         if on_start:
             on_start(lambda: read_state(folder / file))
-        before = _marks(folder / file)
+        before, old_traces = _marks(folder / file), self._trace_files(folder, values)
         self._run(self.settings.advance, step.member, folder, values)
         if _marks(folder / file) in (before, []):
             raise Failure(f"it wrote no new {file}")
         try:
             dataset = read_state(folder / file)
+            judge(dataset, step)
+            if step.stops and self.settings.traces:
+                written = sorted(
+                    self._trace_files(folder, values) - old_traces, key=lambda mark: (mark[1], mark[0])
+                )
+                self._keep_traces([path for path, *_ in written], step, target)
         except MissingLibrary:
             raise
         except InputError as error:
             raise Failure(str(error)) from error
-        judge(dataset, step)
-        self.restart.mkdir(exist_ok=True)
         folder.rename(self.restart / target)
-        return State(dataset, folder=target, file=file)
+        return self._kept(dataset, step, target, file)
+
+    def _trace_files(self, folder: Path, values: Values) -> set[tuple[Path, int, int]]:
+        paths = folder.glob(filled(self.settings.traces, values)) if self.settings.traces else ()
+        return {mark for path in paths for mark in _marks(path)}
+
+    def _keep_traces(self, paths: list[Path], step: Step, target: str) -> None:
+        if not paths:
+            raise Failure(f"it wrote no new {self.settings.traces}")
+        times, values = read_traces(paths, self.sensors)
+        own = (times >= step.start * (1 - 1e-9)) & (times <= step.end + LEEWAY * (step.end - step.start))
+        if cause := uncovered(times[own] if own.any() else times, step.start, step.end):
+            raise Failure(f"its traces {cause}")
+        with atomic_path(self.restart / f"{target}.npy") as partial:
+            np.save(partial, np.c_[times, values][own])
+
+    def _kept(self, dataset: xr.Dataset, step: Step, target: str, file: str) -> State:
+        state = State(dataset, folder=target, file=file)
+        if not step.stops:
+            return state
+        if not self.settings.traces:
+            last = {str(name): variable.values for name, variable in dataset.variables.items()}
+            return replace(
+                state, samples=(np.array([step.end]), self.sensors_in(dataset).read_series([last]))
+            )
+        table = np.load(self.restart / f"{target}.npy")
+        return replace(state, samples=(table[:, 0], table[:, 1:]))
 
     def restore(self, member: int, state: State | None) -> Path:
         """The member's working folder, which has the same path in every cycle."""
@@ -142,12 +194,10 @@ class CommandModel(Model):
         if cause := (self.slurm.execute if self.slurm and commands else execute)(task, self.stop):
             raise Failure(cause)
 
-    def holds(self, state: State) -> bool:
-        return (self.restart / state.folder).exists()
-
     def forget(self, states: Iterable[State]) -> None:
         for state in states:
             shutil.rmtree(self.restart / state.folder, ignore_errors=True)
+            (self.restart / f"{state.folder}.npy").unlink(missing_ok=True)
 
     def interrupt(self) -> None:
         self.stop.set()

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.constraints.declared import Declared
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.times import member_times
 from neural_enkf.files.conventions import with_values
+from neural_enkf.files.traces import Samples
 
 TRUTH = -1  # in place of a member's number
 LEEWAY = 0.25  # of a span, by which a solver with a fixed step may miss its end
@@ -32,6 +34,7 @@ class Step(NamedTuple):
     start: float
     end: float
     parameters: dict[str, float]
+    stops: tuple[float, ...] = ()  # if traces are wanted: the times at which they are needed
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class State:
     changed: tuple[str, ...] = ()
     folder: str = ""
     file: str = ""
+    samples: Samples | None = None  # what the sensors read during the step, in the fields' units
 
     def with_changes(self, changes: Mapping[str, np.ndarray]) -> "State":
         dataset = self.dataset.copy(deep=False)
@@ -66,6 +70,8 @@ class Model(ABC):
     options: StateOptions | None = None  # in place of the case's, if it knows its own state
     declared: Declared | None = None
     is_remote = False  # its members take no thread of this machine's
+    has_clock = True  # it samples the sensors at times of its own
+    sensors_in: Callable[[xr.Dataset], Snapshots]  # the loop sets it, for states like this one
 
     def __init__(self, logs: Path | None = None, retries: int = 0) -> None:
         self.logs, self.retries, self._details = logs, retries, dict[int, str]()
@@ -105,10 +111,6 @@ class Model(ABC):
     def prepare(self, first: Step) -> str:
         """Before a run with files. Returns whatever tells it from another model with the same settings."""
         return ""
-
-    def holds(self, state: State) -> bool:
-        """Whether a step can still start from a checkpoint's state."""
-        return True
 
     def forget(self, states: Iterable[State]) -> None:
         return None

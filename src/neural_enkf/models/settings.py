@@ -36,6 +36,7 @@ class Commands(OwnModel):
     start: str = ""
     advance: Annotated[str, Field(min_length=1)]
     state: Inside
+    traces: Inside | None = None
     fill: list[Inside] = Field(default_factory=list)
     environment: dict[str, str | int | float] = Field(default_factory=dict)
     time_limit: Positive | None = None
@@ -47,7 +48,10 @@ class Commands(OwnModel):
 
     def _texts(self, template: Path, source: object) -> dict[str, str]:
         """All that may hold placeholders, by its place."""
-        texts = {f"{source}: model.{key}": getattr(self, key) for key in ("start", "advance", "state")}
+        texts = {
+            f"{source}: model.{key}": getattr(self, key) or ""
+            for key in ("start", "advance", "state", "traces")
+        }
         texts[f"{source}: model.environment"] = " ".join(map(str, self.environment.values()))
         for file in self.fill:
             if not (template / file).is_file():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from neural_enkf.datasets.sensors import readings
+from neural_enkf.datasets.sensors import Warn, readings
 from neural_enkf.datasets.state import is_marker
 from neural_enkf.errors import InputError
 from neural_enkf.files.downloads import fetch
@@ -25,6 +25,7 @@ from neural_enkf.observing.settings import Noise, Observing, is_frame
 from neural_enkf.randomness import generator
 
 log = logging.getLogger(__name__)
+MOST_WINDOWS, USUAL_WINDOWS = 200, 10  # of whole traces, if the case sets no times
 PLACE_COLUMN = r"name|sensor|variable|units?|[xyz]|(.*_)?x?(lon|lat).*"
 
 
@@ -43,17 +44,38 @@ class Series:
     names: list[str]
     withheld: np.ndarray
     times: np.ndarray
+    rows: pd.DataFrame | None  # a table's time, sensor, value and sigma, in the order of time
     measured: np.ndarray | None  # (values or sigmas, cycle, sensor)
     noise: Noise | None  # in place of the sensors' own sigmas
+    sampling: float | None
+
+    def sigma_of(self, true: np.ndarray) -> np.ndarray:
+        return self.noise.sigma(true) if self.noise else _sigma(self.sensors)
 
     def readings(self, cycle: int, seed: int, true: np.ndarray | None) -> Readings:
-        """`true` is what the sensors would read of a true run."""
+        """At the cycle's end. `true` is what the sensors would read of a true run."""
         if self.measured is not None:
             return Readings(*self.measured[:, cycle - 1])
         assert true is not None
-        return drawn_readings(
-            true, self.noise.sigma(true) if self.noise else _sigma(self.sensors), seed, cycle
-        )
+        return drawn_readings(true, self.sigma_of(true), seed, cycle)
+
+    @property
+    def has_traces(self) -> bool:
+        """Whether there are readings between the analyses."""
+        if self.rows is None:
+            return bool(self.sampling)
+        times = np.unique(self.rows.time[(self.rows.time > 0) & (self.rows.time < self.times[-1])])
+        nearest = self.times[np.interp(times, self.times, np.arange(self.times.size)).round().astype(int)]
+        return bool((np.abs(times - nearest) > 1e-6 * times).any())
+
+    def at_analyses(self) -> "Series":
+        """Without the readings between them."""
+        if self.measured is None:
+            return replace(self, sampling=None)
+        cycles, sensors = np.nonzero(~np.isnan(self.measured[0]))
+        values, sigma = self.measured[:, cycles, sensors]
+        rows = pd.DataFrame({"time": self.times[cycles], "sensor": sensors, "value": values, "sigma": sigma})
+        return replace(self, rows=rows)
 
 
 def _sensor_list(seen: Observing, folder: Path, source: object, places: np.ndarray | None) -> Table | None:
@@ -85,36 +107,46 @@ def _tables(seen: Observing, folder: Path, sensors: Table | None) -> list[Table]
     ]
 
 
+def named_rows(tables: list[Table], sensors: Table | None, warn: Warn) -> tuple[Table, pd.DataFrame]:
+    """From either form of table: the sensors, each with a name, and their readings in the order of time."""
+    if sensors:
+        rows = _from_columns(list(map(with_time_column, tables)), sensors, warn)
+    else:
+        sensors, rows = _from_rows(replace(tables[0], cells=pd.concat([table.cells for table in tables])))
+    if "name" not in sensors.cells.columns:
+        numbered = [f"{name} {index}" for index, name in enumerate(sensors.texts("variable"))]
+        names = sensors.texts("sensor") if "sensor" in sensors.cells.columns else numbered
+        sensors = replace(sensors, cells=sensors.cells.assign(name=names))
+    sensors = replace(sensors, cells=sensors.cells.drop(columns="time", errors="ignore"))
+    return sensors, rows.dropna().sort_values("time", kind="stable")
+
+
 def read_series(
-    seen: Observing, folder: Path, source: object, places: np.ndarray | None, end: float | None
+    seen: Observing,
+    folder: Path,
+    source: object,
+    places: np.ndarray | None = None,
+    end: float | None = None,
+    whole: bool = False,
+    warn: Warn = log.warning,
 ) -> Series:
-    """`places` (axis, sensor) are those that the case gives its sensors, and `end` is its own, if any."""
-    sensors, measured = _sensor_list(seen, folder, source, places), None
+    """`places` (axis, sensor) and `end` are the case's own. With `whole`, the last time is the end itself."""
+    sensors, rows, measured = _sensor_list(seen, folder, source, places), None, None
     if seen.is_measured:
-        tables = _tables(seen, folder, sensors)
-        if sensors:
-            rows = _from_columns(list(map(with_time_column, tables)), sensors)
-        else:
-            cells = pd.concat([table.cells for table in tables])
-            sensors, rows = _from_rows(replace(tables[0], cells=cells))
+        sensors, rows = named_rows(_tables(seen, folder, sensors), sensors, warn)
         if seen.noise:
             rows["sigma"] = seen.noise.sigma(rows.value.to_numpy())
-        times = _times(seen, end, rows.time[rows.value.notna()].to_numpy(), source)
+        if (rows.time <= 0).any() and not (seen.times or seen.interval or seen.window):
+            warn(f"{source}: observations: readings at the time 0 or before are not used")
+        times = _times(seen, end, np.unique(rows.time), whole, source)
         measured = _averaged(rows, times, seen.window, len(sensors.cells))
-        if np.isnan(measured[0]).all():
-            raise InputError(
-                f"{source}: observations: no reading is at the time of an analysis; set a window"
-            )
     else:
-        times = _times(seen, end, np.empty(0), source) if end else np.zeros(1)  # a profile that does not move
+        times = _times(seen, end, np.empty(0), whole, source) if end else np.zeros(1)  # nothing moves
     assert sensors
-
-    column = next((name for name in ("name", "sensor") if name in sensors.cells.columns), None)
-    variables = sensors.texts("variable")
-    names = sensors.texts(column) if column else [f"{name} {index}" for index, name in enumerate(variables)]
+    names, variables = sensors.texts("name"), sensors.texts("variable")
     withheld = list(map(str, seen.withheld))
     if unknown := [name for name in withheld if name not in (*names, *variables)]:
-        known = ", ".join(dict.fromkeys([*(names if column else []), *variables]))
+        known = ", ".join(dict.fromkeys([*names, *variables]))
         raise InputError(
             f"{source}: observations.withheld: '{unknown[0]}' is no sensor's name or variable; known: {known}"
         )
@@ -122,7 +154,7 @@ def read_series(
     if hidden.all():
         raise InputError(f"{source}: observations.withheld: leaves no sensor to use")
     sensors = replace(sensors, cells=sensors.cells.drop(columns="time", errors="ignore"))
-    return Series(sensors, names, hidden, times, measured, seen.noise)
+    return Series(sensors, names, hidden, times, rows, measured, seen.noise, seen.sampling)
 
 
 def _sigma(sensors: Table) -> np.ndarray:
@@ -136,19 +168,14 @@ def _numbered_times(table: Table) -> np.ndarray:
     return times
 
 
-def _from_columns(tables: list[Table], sensors: Table) -> pd.DataFrame:
+def _from_columns(tables: list[Table], sensors: Table, warn: Warn) -> pd.DataFrame:
     """Each sensor's column is in one of the tables, or in several."""
     parts, names = [], column_names(sensors)
     present = np.array([np.isin(names, table.cells.columns) for table in tables])
     sensors.refuse(present.sum(axis=0) == 0, "name", f"heads no column of {tables[0].source}")
     for table, own in zip(tables, present, strict=True):
         if unlisted := ", ".join(unlisted_columns(table, sensors)):
-            log.warning(
-                "%s: these columns are not in %s, and are not used: %s",
-                table.source,
-                sensors.source,
-                unlisted,
-            )
+            warn(f"{table.source}: these columns are not in {sensors.source}, and are not used: {unlisted}")
         values = readings_of(table, sensors.where(own))
         rows = {"time": _numbered_times(table).repeat(own.sum()), "value": values.ravel()}
         rows["sensor"] = np.tile(np.flatnonzero(own), len(values))
@@ -163,11 +190,11 @@ def _from_rows(table: Table) -> tuple[Table, pd.DataFrame]:
         raise InputError(f"{table.source}: has no reading")
     (values, sigma), keys = readings(table), {}
     for column in table.cells.columns:
+        if column in ("time", "value", "sigma"):
+            continue
         numbers = pd.to_numeric(table.cells[column].astype(str).str.replace(",", "."), errors="coerce")
         # Any other column of numbers may be a coordinate by its own name, unless it counts the rows.
-        is_place = (
-            numbers.notna().all() and numbers.duplicated().any() and column not in ("time", "value", "sigma")
-        )
+        is_place = numbers.notna().all() and numbers.duplicated().any()
         named = pd.Series([column]).str.fullmatch(PLACE_COLUMN)[0]
         if named or (is_place and not {"x", "y", "z"} & set(table.cells.columns)):
             keys[column] = numbers if numbers.notna().all() else table.cells[column]
@@ -176,19 +203,25 @@ def _from_rows(table: Table) -> tuple[Table, pd.DataFrame]:
     return table.where(~pd.Series(sensor).duplicated().to_numpy()), rows
 
 
-def _times(schedule: Observing, end: float | None, measured: np.ndarray, source: object) -> np.ndarray:
+def _times(
+    schedule: Observing, end: float | None, measured: np.ndarray, whole: bool, source: object
+) -> np.ndarray:
     if measured.size and not (schedule.end or schedule.times):
         end = min(end or np.inf, measured.max())
-    end = end or 0
+    end, interval = end or 0, schedule.interval or schedule.window
+    if whole and not interval and np.sum(measured <= end) > MOST_WINDOWS:
+        interval = end / USUAL_WINDOWS
     if schedule.times:
         times = np.array(schedule.times)
-    elif interval := schedule.interval or schedule.window:
+    elif interval:
         times = interval * np.arange(1, int(end / interval + 1e-6) + 1)
+        times = np.append(
+            times, [end] * bool(whole and end > 0 and end > times.max(initial=0) + 1e-6 * interval)
+        )
     else:
         times = measured[measured > 0]
-        if times.size < measured.size:
-            log.warning("%s: observations: readings at the time 0 or before are not used", source)
-    times = np.unique([float(f"{time:.12g}") for time in np.unique(times) if time <= end * (1 + 1e-9)])
+    times = np.array([float(f"{time:.12g}") for time in times if time <= end * (1 + 1e-9)])
+    times = np.unique(times)
     if not times.size:
         raise InputError(f"{source}: observations: there is no time of analysis after 0 and up to {end:g}")
     return times
@@ -196,10 +229,7 @@ def _times(schedule: Observing, end: float | None, measured: np.ndarray, source:
 
 def _averaged(rows: pd.DataFrame, times: np.ndarray, window: float | None, sensors: int) -> np.ndarray:
     """Values and sigmas. A window keeps the sigma, as a fast series' errors are seldom independent."""
-    rows, averages = (
-        rows.dropna().sort_values("time", kind="stable"),
-        np.full((2, times.size, sensors), np.nan),
-    )
+    averages = np.full((2, times.size, sensors), np.nan)
     half = (window or 0) / 2
     slack = np.minimum((1e-9 if window else 1e-6) * times, 0.1 * np.diff(times).min(initial=np.inf))
     # A reading on the border of two windows belongs to the earlier one.

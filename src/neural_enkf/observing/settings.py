@@ -63,6 +63,7 @@ class Observing(Settings):
     table: Annotated[Any, AfterValidator(_table), Stored] = None
     times: Annotated[list[Positive], Field(min_length=1)] | None = None
     interval: Positive | None = None
+    sampling: Positive | None = None
     end: Positive | None = None
     window: Positive | None = None
     withheld: list[str | int] = Field(default_factory=list)
@@ -91,6 +92,8 @@ class Observing(Settings):
             raise ValueError("needs a table; or, for a twin experiment, sensors")
         if self.window and not self.is_measured:
             raise ValueError("a window averages a table's series, and there is no table")
+        if self.sampling and self.is_measured:
+            raise ValueError("sampling: is for a twin experiment, and a table has its own times")
         if self.is_placed and not (self.variable and self.noise):
             raise ValueError("sensors: a count or a list of places needs variable and noise beside it")
         if not self.is_placed and (self.variable or self.noise):

@@ -23,7 +23,7 @@ def before_and_after(outcome: Outcome) -> Figure:
     for index, row in zip(shown, grid, strict=True):
         field = state.fields[index]
         label = style.as_text(f"{field.name} ({field.units})" if field.units else field.name)
-        stages = [state.values[:, index], outcome.fields[:, index]]
+        stages = [state.values[:, index], outcome.change.fields[:, index]]
         (_profiles if flat else _maps)(row, outcome, stages, np.asarray(variables == index), label)
         row[0].set_ylabel(label if flat else names[1])
     titles = (

@@ -127,6 +127,11 @@ COMPARED = {
         [Run("six-charges", method=name) for name in ("none", "normal-score", "tempered", "morphing")],
         "Six charges in a closed tube, under each filter.",
     ),
+    "echo": Entry(
+        "figures.echo.echo",
+        [Run("echo", method=name) for name in ("smoother", "es-mda")],
+        "A closed tube whose model is wrong: the pressure over space and time, and the three traces.",
+    ),
 }
 
 FLUME = {

@@ -66,6 +66,32 @@ def overview_table(results: list[Result]) -> str:
     return markdown(["Case", *(f"`{method}`" for method in rmse), *judged], rows)
 
 
+def traces_table(results: list[Result]) -> str:
+    """A row per case. The first method is set against the second."""
+    runs = _headline_runs(results)
+    spent = {
+        result.folder: result.states.attrs.get("solver_runs", np.nan) / result.case.members
+        for result in results
+    }
+    runs["spent"] = list(spent.values())
+    rmse, last, trust, spent_runs = (
+        _medians(runs, name) for name in ("rmse", "rmse_last", "mean_ratio", "spent")
+    )
+    ours, rival = rmse.columns[0], rmse.columns[:2][-1]
+    rows = [
+        [
+            case,
+            *map(_shown, errors),
+            *(_shown(scores[ours][case] / scores[rival][case], ".2f") for scores in (rmse, last)),
+            *(_shown(trust[method][case]) for method in (ours, rival)),
+            _shown(spent_runs[ours][case]),
+        ]
+        for case, errors in rmse.iterrows()
+    ]
+    judged = [f"Over `{rival}`", "At the last time", "Trust", f"Trust of `{rival}`", "Runs per member"]
+    return markdown(["Case", *(f"`{method}`" for method in rmse), *judged], rows)
+
+
 def ablation_table(results: list[Result]) -> str:
     """A row per method: its RMSE over the first method's, and its RMSE over its spread."""
     runs = _headline_runs(results)

@@ -46,7 +46,9 @@ def draw_run(result: Result, folder: Path) -> None:
             drawers["training"] = panels.training
         pictures |= {name: partial(draw, result) for name, draw in drawers.items()}
     else:
-        pictures["sensors"] = partial(solver_pictures.sensors, result)
+        pictures["sensors"] = partial(
+            solver_pictures.traces if result.experiment.method.reruns else solver_pictures.sensors, result
+        )
         pictures["scores"] = partial(solver_pictures.scores, result)
     if "x" in result.states and "ensemble" not in pictures and "sensor_z" not in result.states:
         pictures["fields"] = partial(solver_pictures.fields, result)

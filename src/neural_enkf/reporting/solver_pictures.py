@@ -52,6 +52,11 @@ def over_time(axes: Axes, values: xr.DataArray, colour: object, label: str, mark
     _band(axes, values.time.values, mean, spread, colour, label, marker, 0 if values.min() >= 0 else -np.inf)
 
 
+def along_trace(axes: Axes, trace: xr.DataArray, colour: object, label: str) -> None:
+    """Of (member, trace_time)."""
+    over_time(axes, trace.assign_coords(time=trace.trace_time), colour, label, marker="")
+
+
 def course_of(parameter: xr.DataArray) -> xr.DataArray:
     """Its prior at the time 0, and then its analyses."""
     prior = parameter[:1, 0].assign_coords(time=("cycle", [0.0]))
@@ -75,8 +80,27 @@ def sensors(result: Result) -> Figure:
     return figure
 
 
+def traces(result: Result) -> Figure:
+    """Each sensor's whole record, before and after it was used. The withheld ones come first."""
+    states = result.states
+    shown = np.argsort(-states.sensor_withheld.values, kind="stable")[:MOST_SENSORS]
+    figure, panels = _panels(len(shown), 1 + len(shown) // 5, 1.8)
+    figure.set_figwidth(max(10, figure.get_figwidth()))
+    for axes, index in zip(panels, shown, strict=True):
+        own = states.isel(sensor=index)
+        axes.plot(
+            own.trace_time, own.trace_observation, ".", color=style.OBSERVED, markersize=2, label="Measured"
+        )
+        for stage, colour in (("forecast", style.FORECAST), ("analysis", style.ANALYSIS)):
+            along_trace(axes, own.trace.sel(stage=stage), colour, f"{stage.capitalize()}, with its 90% band")
+        title = f"{own.sensor_name.item()}" + " (withheld)" * bool(own.sensor_withheld)
+        axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(own.sensor_variable.item()))
+    style.legend_above(figure)
+    return figure
+
+
 def scores(result: Result) -> Figure:
-    names = [name for name in result.variables if result.series("rmse", name).max() > 0][:MOST_SCORES]
+    names = [name for name in result.reported if result.series("rmse", name).max() > 0][:MOST_SCORES]
     figure, panels = _panels(max(1, len(names)), 4, 2.2)
     curves = [(result, "rmse", style.BLUE, "RMSE"), (result, "spread", style.ORANGE, "Spread")]
     curves += [

@@ -13,7 +13,7 @@ def headline(result: Result) -> str:
     """What runs are ranked by: the pressure, or else the error at the withheld sensors."""
     if isinstance(flow := result.case.model, Flow) and result.case.truth:
         return flow.headline
-    return min(result.variables, key=lambda name: (name != "p", not name.endswith("withheld sensors")))
+    return min(result.reported, key=lambda name: (name != "p", " withheld " not in name))
 
 
 def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
@@ -81,6 +81,10 @@ def metrics_of(result: Result) -> Iterator[tuple[str, int, float]]:
         "collapsed": states.collapsed,
         "floored_cells": states.get("floored_cells", 0 * states.seconds),
     }
+    if "solver_runs" in states.attrs:
+        yield "solver_runs", int(states.cycle[-1]), states.attrs["solver_runs"]
+    if "model_error" in states:
+        by_cycle["model_error"] = states.model_error
     if trained:
         by_cycle |= {
             "fit/worst_loss": states.fit_loss.max("member"),

@@ -19,7 +19,7 @@ from neural_enkf.files.atomic import atomic_path
 from neural_enkf.files.conventions import PACKING
 
 log = logging.getLogger(__name__)
-KINDS = ("cycle", "members")  # with which the files' names begin
+KINDS = ("cycle", "members", "pass")  # with which the files' names begin
 
 
 class Checkpoints:
@@ -90,14 +90,17 @@ class Checkpoints:
             return json.loads(archive.read("outline"), object_hook=built)
 
     def has(self, name: str) -> bool:
-        """One that cannot be used is set aside, with all the others."""
-        if not self.folder or not (path := self.folder / f"{name}.npz").exists():
-            return name in self._held
-        try:
-            self.read(name)
-        except Exception as error:  # damage can surface as almost any error of zipfile's or numpy's
-            self.set_aside(f"{path} {error if isinstance(error, InputError) else 'is damaged'}")
-        return path.exists()
+        return (self.folder / f"{name}.npz").exists() if self.folder else name in self._held
+
+    def open(self, label: str) -> None:
+        """`label` is a further part of the fingerprint. If one cannot be used, all are set aside."""
+        self.fingerprint += label
+        for path in sorted(self._files()):
+            try:
+                self.read(path.stem)
+            except Exception as error:  # damage can surface as almost any error of zipfile's or numpy's
+                self._set_aside(f"{path} {error if isinstance(error, InputError) else 'is damaged'}")
+                return
 
     def _files(self, start: str = "") -> list[Path]:
         """What runs wrote, and nothing else that the folder may hold."""
@@ -107,7 +110,7 @@ class Checkpoints:
             else []
         )
 
-    def set_aside(self, cause: str) -> None:
+    def _set_aside(self, cause: str) -> None:
         assert self.folder
         folders = (self.folder.with_name(f"checkpoints-set-aside-{n}") for n in count(1))
         (aside := next(folder for folder in folders if not folder.exists())).mkdir()

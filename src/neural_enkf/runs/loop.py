@@ -2,7 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,140 +15,126 @@ from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.cases.experiment import Experiment
 from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.ensemble import Context
-from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed, normalised_innovations
+from neural_enkf.filters.innovations import COLLAPSE_WARNING
 from neural_enkf.models.protocol import State
-from neural_enkf.observing.series import Readings, read_series
+from neural_enkf.observing.traces import Window
 from neural_enkf.parallel import Errands
 from neural_enkf.runs.checkpoints import Checkpoints
 from neural_enkf.runs.members import Forecaster, Members
-from neural_enkf.runs.records import Cycle, Recorder, Stage
+from neural_enkf.runs.records import Cycle, Forecast, Pass, Stage
 from neural_enkf.runs.results import Ending
 
 log = logging.getLogger(__name__)
 Progress = Callable[[float], None]  # hears what further share of the work is done
+Turn = Callable[[int, Members], tuple[Cycle, Members]]
 
 
 class Run:
     def __init__(
         self, experiment: Experiment, folder: Path | None, threads: int, on_progress: Progress
     ) -> None:
-        self.experiment, self.folder, self.threads, self.on_progress = (
-            experiment,
-            folder,
-            threads,
-            on_progress,
+        self.experiment, self.folder, self.threads = experiment, folder, threads
+        self.forecaster, self.on_progress = Forecaster(experiment, folder, threads), on_progress
+        self.series, self.model, self._said = self.forecaster.series, self.forecaster.model, set[str]()
+        self.count = len(self.series.times)
+        self.checkpoints = Checkpoints(
+            folder, experiment.fingerprint, (Cycle, Stage, Window, Members, State, Pass)
         )
-        self.series = read_series(
-            experiment.case.observations,
-            experiment.folder,
-            experiment.place,
-            experiment.case.sensor_places,
-            experiment.case.end,
-        )
-        self.forecaster = Forecaster(experiment, self.series, folder, threads)
-        self.model, self.count, self._said = self.forecaster.model, len(self.series.times), set[str]()
+
+    def forecast(self, number: int, members: Members, earlier: Cycle | None = None) -> Forecast:
+        """With its readings: from the table or the true run, or else those of an `earlier` try."""
+        members, problem = self.forecaster.advance(number, members)
+        snapshots = Snapshots(problem, self.series.sensors, self.warner(number))
+        return Forecast(self.forecaster, number, members, snapshots, earlier)
 
     def cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:
-        experiment, series, prior = self.experiment, self.series, self.forecaster.prior
+        experiment, prior, estimated = self.experiment, self.forecaster.prior, self.experiment.case.estimate
 
-        # Forecast, and find the sensors in it.
-        members, problem = self.forecaster.advance(number, members)
-        snapshots = Snapshots(problem, series.sensors, self.warner(number))
-        recorder = Recorder(experiment, self.forecaster, number, snapshots, members)
-
-        # Observe: from the table, or from the true run. Only the readings go further.
-        true = snapshots.as_written(snapshots.read(recorder.true)[0]) if recorder.true else None
-        written = series.readings(number, experiment.seed, true)
-        used = ~series.withheld & ~np.isnan(written.values)
-        sensors = snapshots.with_readings(*written, used, drawn=not experiment.case.observations.is_measured)
+        # Forecast and observe. Of a true run, only the readings go further.
+        forecast = self.forecast(number, members)
+        members, problem = forecast.members, forecast.snapshots.problem
+        used = ~self.series.withheld & ~np.isnan(forecast.written.values)
+        sensors = forecast.snapshots.with_readings(*forecast.written, used, drawn=self.series.rows is None)
 
         # Analyse the fields, and the estimated parameters with them.
-        context = Context(
-            experiment.seed,
-            number,
-            self.threads,
-            members.weights,
-            lambda share: self.on_progress(share / self.count),
-        )
+        context = Context(experiment.seed, number, self.threads, members.weights, self._advance_bar)
         request = Request(experiment.method_name, experiment.method, context, self.warner(number))
-        estimated = experiment.case.estimate
         outcome = analyse_problem(problem, sensors, request, prior.scores(members.parameters, estimated))
-        analysed = members.analysed(outcome, prior.updated(members.parameters, estimated, outcome.extra))
+        parameters = prior.updated(members.parameters, estimated, outcome.change.extra)
+        analysed = members.analysed(problem, outcome.change, parameters)
 
         # Score and record, without the readings that no flow like these could give.
-        readings = Readings(*snapshots.in_fields_units(*written))
-        readings.values[np.flatnonzero(used)[outcome.left_out]] = np.nan
-        readings.values[series.withheld & snapshots.impossible(*readings)] = np.nan
-        used &= ~np.isnan(readings.values)
-        analysis, variables = outcome.analysis, recorder.observed(readings)
-        forecast = recorder.stage("forecast", outcome.forecast, members, readings)
-        innovations = normalised_innovations(
-            forecast.variables["predicted"].values[members.numbers], *readings
-        )
-        mean = None
-        if problem.declared:
-            if analysis and analysis.innovations.size == used.sum():
-                innovations[used] = analysis.innovations  # these count the representation's error
-            if analysis and analysis.encoded_mean is not None:
-                variables |= recorder.fields(mean := recorder.on_grid(analysis.encoded_mean), "_mean")
-            variables["floored_cells"] = xr.Variable((), outcome.floored)
-            variables["tempering_steps"] = xr.Variable((), analysis.steps if analysis else 0)
-        variables["innovation"] = xr.Variable("sensor", innovations)
-        variables["collapsed"] = xr.Variable((), np.int8(has_collapsed(innovations[used])))
-        after = recorder.stage("analysis", outcome.dataset, analysed, readings, mean)
-        fault = problem.fault(outcome.fields, members.numbers)
-        return Cycle(
-            forecast, after, variables | recorder.training(analysis), recorder.fixed(), fault
-        ), analysed
+        forecast.readings.values[np.flatnonzero(used)[outcome.left_out]] = np.nan
+        record = forecast.record_with(outcome, analysed)
+        return replace(record, fault=problem.fault(outcome.change.fields, members.numbers)), analysed
 
-    def warner(self, cycle: int) -> Callable[[str], None]:
-        """What holds of every cycle is said once."""
+    def free_cycle(
+        self, number: int, members: Members, earlier: Cycle | None = None
+    ) -> tuple[Cycle, Members]:
+        """With no analysis."""
+        forecast = self.forecast(number, members, earlier)
+        return forecast.record(), forecast.members
 
-        def warn(text: str) -> None:
-            if text != COLLAPSE_WARNING and text not in self._said:
-                self._said.add(text)
-                log.warning("cycle %d: %s", cycle, text)
-
-        return warn
-
-    def open_checkpoints(self) -> Checkpoints:
-        first = self.forecaster.steps(1, self.forecaster.first)[0]
-        label = self.experiment.fingerprint + (self.model.prepare(first) if self.folder else "")
-        return Checkpoints(self.folder, label, (Cycle, Stage, Members, State))
-
-    def resume(self, checkpoints: Checkpoints) -> tuple[int, Members]:
-        """The cycles that need not be run again, and the members after them."""
-        done = next((n for n in range(self.count, 0, -1) if checkpoints.has(f"members-{n:04d}")), 0)
-        if done and all(checkpoints.has(f"cycle-{n:04d}") for n in range(1, done + 1)):
-            members = checkpoints.read(f"members-{done:04d}")
-            if all(map(self.model.holds, members.by_number.values())):
-                log.info("resuming after cycle %d", done)
-                return done, members
-        checkpoints.clear()
-        return 0, self.forecaster.first
-
-    def all_cycles(self, checkpoints: Checkpoints) -> tuple[Ending, Members]:
-        done, members = self.resume(checkpoints)
-        self.on_progress(done / self.count)
-        fault = checkpoints.read(f"cycle-{done:04d}").fault if done else None
+    def sweep(
+        self, name: str, turn: Turn, members: Members, numbers: range, keeps_start: bool = False
+    ) -> tuple[Ending, Members]:
+        """Some cycles in a row, with a checkpoint after each. The last such sweep has no name."""
+        checkpoints, first = self.checkpoints, members
+        done, members = self._resumed(name, numbers) or (numbers.start - 1, members)
+        self._advance_bar(done + 1 - numbers.start)
+        fault = checkpoints.read(f"cycle-{name}{done:04d}").fault if done in numbers else None
         with Errands(self.threads) as errands:
-            while done < self.count and not fault:
+            while done + 1 in numbers and not fault:
                 began, last = time.perf_counter(), members
                 try:
-                    record, members = self.cycle(done + 1, last)
+                    record, members = turn(done + 1, last)
                 except DivergenceError as error:
-                    if not done:  # no filter has acted yet, so the settings are at fault
+                    if not done or self.experiment.method.reruns:  # no filter has acted, so it is no result
                         raise
                     return Ending(done, done + 1, str(error)), last
                 done, fault = done + 1, record.fault
                 record.variables["seconds"] = xr.Variable((), time.perf_counter() - began)
-                errands.do(checkpoints.save, f"cycle-{done:04d}", record)
-                errands.do(checkpoints.save, f"members-{done:04d}", members)
-                errands.do(checkpoints.remove, f"members-{done - 1:04d}")
-                errands.do(self.model.forget, last.by_number.values())
-                self.on_progress(0 if members.weights is not None else 1 / self.count)
-                _log_cycle(f"cycle {done}", self.count, record)
+                errands.do(checkpoints.save, f"cycle-{name}{done:04d}", record)
+                errands.do(checkpoints.save, f"members-{name}{done:04d}", members)
+                errands.do(checkpoints.remove, f"members-{name}{done - 1:04d}")
+                if not (keeps_start and last is first):
+                    errands.do(self.model.forget, last.by_number.values())
+                self._advance_bar(members.weights is None)  # or else the fits have moved it
+                if not self.experiment.method.reruns:
+                    _log_cycle(f"cycle {done}", self.count, record)
         return Ending(done, done, fault), members
+
+    def _resumed(self, name: str, numbers: range) -> tuple[int, Members] | None:
+        """The last cycle that need not be run again, and the members after it."""
+        has = self.checkpoints.has
+        for done in (number for number in numbers[::-1] if has(f"members-{name}{number:04d}")):
+            members = self.checkpoints.read(f"members-{name}{done:04d}")
+            recorded = all(has(f"cycle-{name}{number:04d}") for number in range(numbers.start, done + 1))
+            if recorded:
+                log.info("resuming after cycle %d", done)
+                return done, members
+        return None
+
+    def records(self, name: str, numbers: range) -> Iterator[Cycle]:
+        return (self.checkpoints.read(f"cycle-{name}{number:04d}") for number in numbers)
+
+    def discard(self, name: str, cycles: int) -> None:
+        """A sweep that a later one has replaced."""
+        with suppress(FileNotFoundError):
+            self.model.forget(self.checkpoints.read(f"members-{name}{cycles:04d}").states)
+        for key in [f"members-{name}{cycles:04d}", *(f"cycle-{name}{n:04d}" for n in range(1, cycles + 1))]:
+            self.checkpoints.remove(key)
+
+    def _advance_bar(self, cycles: float) -> None:
+        self.on_progress(cycles / self.count / (5 if self.experiment.method.reruns else 1))
+
+    def warn_once(self, text: str, place: str = "") -> None:
+        if text != COLLAPSE_WARNING and text not in self._said:
+            self._said.add(text)
+            log.warning("%s%s", place, text)
+
+    def warner(self, cycle: int) -> Callable[[str], None]:
+        return lambda text: self.warn_once(text, f"cycle {cycle}: ")
 
 
 def _log_cycle(cycle: str, count: int, record: Cycle) -> None:

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.door import Outcome
+from neural_enkf.analyses.changes import Change
 from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.cases.experiment import Experiment
@@ -17,19 +19,21 @@ from neural_enkf.cases.priors import Prior
 from neural_enkf.errors import DivergenceError, InputError, OutsideError, SolverError
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import join_members
+from neural_enkf.files.tables import Table
 from neural_enkf.models.built_in import FlowModel, WaterModel
 from neural_enkf.models.command import CommandModel, Workplace
 from neural_enkf.models.flow_settings import Flow
 from neural_enkf.models.functions import PythonModel
-from neural_enkf.models.protocol import TRUTH, Model, State, Step, name_of
+from neural_enkf.models.protocol import TRUTH, Model, OnStart, State, Step, name_of
 from neural_enkf.models.settings import Functions, OwnModel
 from neural_enkf.models.water_settings import Water
-from neural_enkf.observing.series import Series
+from neural_enkf.observing.recording import Recording
 
 log = logging.getLogger(__name__)
+PILOTS = 3  # members that may be tried, should the first fail
 
 
-def model_of(experiment: Experiment, folder: Path | None) -> Model:
+def model_of(experiment: Experiment, sensors: Table, folder: Path | None) -> Model:
     case, settings = experiment.case, experiment.case.model
     if isinstance(settings, Flow):
         exact = case.truth is not None and case.truth.solution == "exact"
@@ -43,7 +47,7 @@ def model_of(experiment: Experiment, folder: Path | None) -> Model:
     place = Workplace(
         experiment.folder, folder.resolve(), experiment.fingerprint, experiment.seed, case.members
     )
-    return CommandModel(settings, place, experiment.place)
+    return CommandModel(settings, place, sensors, experiment.place)
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,19 @@ class Members:
     truth: State | None = None
     weights: np.ndarray | None = None  # of the last analysis's networks
     losses: Sequence[str] = ()  # why the others were lost
+    cycles_run: float = 0  # by each member, with its reruns
+    model_error: float = 0  # the size that the smoother has found
+
+    @property
+    def datasets(self) -> dict[int, xr.Dataset]:
+        return {
+            number: state.dataset for number, state in zip(self.numbers.tolist(), self.states, strict=True)
+        }
+
+    def among(self, numbers: np.ndarray) -> "Members":
+        kept = np.isin(self.numbers, numbers)
+        states = list(compress(self.states, kept))
+        return replace(self, numbers=self.numbers[kept], parameters=self.parameters[kept], states=states)
 
     @property
     def by_number(self) -> dict[int, State]:
@@ -63,40 +80,81 @@ class Members:
             {TRUTH: self.truth} if self.truth else {}
         )
 
-    def analysed(self, outcome: Outcome, parameters: np.ndarray) -> "Members":
-        members, weights = outcome.problem.members, outcome.report.weights
+    def analysed(self, problem: Problem, change: Change, parameters: np.ndarray) -> "Members":
         changes = {
-            name: physical(outcome.dataset.variables[name].transpose(members.dimension, ...))
-            for name in outcome.changed
+            name: physical(change.dataset.variables[name].transpose(problem.members.dimension, ...))
+            for name in change.variables
         }
         states = [
             state.with_changes({name: values[index] for name, values in changes.items()})
-            for state, index in zip(self.states, members.sound, strict=True)
+            for index, state in enumerate(self.states)
         ]
-        weights = None if weights is None else weights.astype(np.float32)
+        weights = None if change.weights is None else change.weights.astype(np.float32)
         return replace(self, states=states, parameters=parameters, weights=weights)
 
 
 class Forecaster:
-    def __init__(self, experiment: Experiment, series: Series, folder: Path | None, threads: int) -> None:
-        self.case, self.source, self.series, self.threads = experiment.case, experiment.place, series, threads
-        self.model, self.prior = (
-            model_of(experiment, folder),
-            Prior(self.case.prior, self.case.members, experiment.seed),
+    def __init__(self, experiment: Experiment, folder: Path | None, threads: int) -> None:
+        self.experiment, self.case, self.threads = experiment, experiment.case, threads
+        self.series, self.traced = experiment.series()
+        self.model, self.source = model_of(experiment, self.series.sensors, folder), experiment.place
+        self.prior = Prior(self.case.prior, self.case.members, experiment.seed)
+        self.first, self.recording = (
+            Members(np.arange(self.case.members), self.prior.drawn),
+            cast(Recording | None, None),
         )
-        self.first = Members(np.arange(self.case.members), self.prior.drawn)
         self.least_members = getattr(self.case.model, "least_members", None) or max(
             2, (self.case.members + 1) // 2
         )
+        self.model.sensors_in, self._placed = self._sensors_in, list[Snapshots]()
+
+    def _sensors_in(self, state: xr.Dataset) -> Snapshots:
+        if not self._placed:
+            self._placed.append(Snapshots(self.problem_of({0: state, 1: state}), self.series.sensors))
+        return self._placed[0]
+
+    def start_recording(self) -> None:
+        """One member's first step shows how finely the model samples its sensors."""
+        if not self.traced:
+            return
+        series, resolution = self.series if self.case.gives_traces else self.series.at_analyses(), 0.0
+        steps = [
+            step._replace(stops=(step.end,))
+            for step in self.steps(1, self.first).values()
+            if step.member != TRUTH
+        ]
+        for step in steps[:PILOTS] if self.model.has_clock and self.case.gives_traces else ():
+            if not isinstance(state := self._attempt(step, None, self._on_start), str) and state.samples:
+                resolution = float(f"{np.median(np.diff(np.union1d(0, state.samples[0]))):.6g}")
+                break
+        self.recording = Recording(series, resolution, self.experiment.seed)
 
     def steps(self, cycle: int, members: Members) -> dict[int, Step]:
+        """The true run goes along with the first members, and with no rerun of them."""
         drawn = (dict(zip(self.prior.names, row, strict=True)) for row in members.parameters.tolist())
-        parameters = {TRUTH: self.case.true_values} if self.case.truth else {}
+        has_truth = self.case.truth and (members.truth or members is self.first)
+        parameters = {TRUTH: self.case.true_values} if has_truth else {}
         parameters |= zip(
             members.numbers.tolist(), (self.case.known_values | own for own in drawn), strict=True
         )
         start, end = [0.0, *self.series.times.tolist()][cycle - 1 : cycle + 1]
-        return {member: Step(member, cycle, start, end, own) for member, own in parameters.items()}
+        stops = self.recording.stops(cycle) if self.recording else ()
+        return {member: Step(member, cycle, start, end, own, stops) for member, own in parameters.items()}
+
+    def acting_parameters(self, cycle: int, members: Members) -> list[str]:
+        """Those that change a step, and do not only set the start. One member tries each."""
+        step, state = self.steps(cycle, members)[int(members.numbers[0])], members.states[0]
+        others = dict(zip(self.prior.names, members.parameters[1].tolist(), strict=True))
+        tries = [step._replace(parameters=step.parameters | {name: other}) for name, other in others.items()]
+        usual, *changed = (self._attempt(each, state) for each in (step, *tries))
+
+        def fields(outcome: State | str) -> xr.Dataset:
+            data = xr.Dataset() if isinstance(outcome, str) else outcome.dataset
+            return data[[name for name, array in data.items() if array.size > 1]]
+
+        return [
+            name for name, own in zip(others, changed, strict=True) if not fields(own).equals(fields(usual))
+        ]
 
     def problem_of(self, states: dict[int, xr.Dataset]) -> Problem:
         """The members' times are judged as they finish, and their failures are reported with their logs."""
@@ -119,9 +177,8 @@ class Forecaster:
 
     def advance(self, cycle: int, members: Members) -> tuple[Members, Problem]:
         steps, last = self.steps(cycle, members), members.by_number
-        outcomes = (
-            self._pilot(steps[0]) if not last and 0 in steps and isinstance(self.case.model, OwnModel) else {}
-        )
+        is_untried = members is self.first and isinstance(self.case.model, OwnModel)
+        outcomes = self._pilot(steps[0]) if is_untried else {}
         outcomes |= self._side_by_side([step for step in steps.values() if step.member not in outcomes], last)
         if isinstance(truth := outcomes.pop(TRUTH, None), str):
             raise SolverError(f"cycle {cycle}: {self.model.explain(TRUTH, truth)}")
@@ -140,23 +197,34 @@ class Forecaster:
             )
         for cause in causes:
             log.warning("cycle %d: dropped %s", cycle, cause)
-        numbers, losses = members.numbers[alive], [*members.losses, *causes]
-        kept = [states[member] for member in numbers.tolist()]
-        return Members(numbers, members.parameters[alive], kept, truth, members.weights, losses), problem
+        left = members.among(members.numbers[alive])
+        left = replace(
+            left,
+            states=[states[member] for member in left.numbers.tolist()],
+            truth=truth,
+            losses=[*members.losses, *causes],
+            cycles_run=members.cycles_run + 1,
+        )
+        return left, self.problem_of(left.datasets) if problem.members.failed else problem
+
+    def _attempt(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State | str:
+        try:
+            return self.model.attempt(step, state, on_start)
+        except DivergenceError as error:
+            # For a filter, a built-in solver that cannot go on is the result.
+            if self.experiment.method.reruns and step.member != TRUTH:
+                return str(error)
+            whose = "the truth" if step.member == TRUTH else f"member {step.member}"
+            raise DivergenceError(f"forecast of {whose}: {error}") from error
 
     def _side_by_side(self, steps: list[Step], last: dict[int, State]) -> dict[int, State | str]:
-        def attempt(step: Step) -> State | str:
-            try:
-                return self.model.attempt(step, last.get(step.member))
-            except DivergenceError as error:
-                whose = "the truth" if step.member == TRUTH else f"member {step.member}"
-                raise DivergenceError(f"forecast of {whose}: {error}") from error
-
         workers = len(steps) if self.model.is_remote else self.threads
         pool = ThreadPoolExecutor(workers)
         try:
             # One worker is this thread, so that Ctrl-C and a debugger reach a Python model.
-            outcomes = (pool.map if workers > 1 else map)(attempt, steps)
+            outcomes = (pool.map if workers > 1 else map)(
+                lambda step: self._attempt(step, last.get(step.member)), steps
+            )
             return {step.member: outcome for step, outcome in zip(steps, outcomes, strict=True)}
         except BaseException:
             self.model.interrupt()
@@ -164,21 +232,17 @@ class Forecaster:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def _on_start(self, read: Callable[[], xr.Dataset]) -> None:
+        """A first state may lack what the sensors read, so only their places are judged by it."""
+        try:
+            Snapshots(self.problem_of(dict.fromkeys((0, 1), read())), self.series.sensors)
+        except OutsideError:
+            raise
+        except InputError:
+            pass
+
     def _pilot(self, step: Step) -> dict[int, State | str]:
         """One member ahead of the others, so that a sensor outside the domain wastes no ensemble."""
-
-        def place_sensors(state: xr.Dataset) -> None:
-            Snapshots(self.problem_of({0: state, 1: state}), self.series.sensors)
-
-        def on_start(read: Callable[[], xr.Dataset]) -> None:
-            # A first state may lack what the sensors read, so only their places are judged by it.
-            try:
-                place_sensors(read())
-            except OutsideError:
-                raise
-            except InputError:
-                pass
-
-        if not isinstance(outcome := self.model.attempt(step, None, on_start), str):
-            place_sensors(outcome.dataset)
+        if not isinstance(outcome := self._attempt(step, None, self._on_start), str):
+            self._sensors_in(outcome.dataset)
         return {step.member: outcome}

@@ -1,16 +1,18 @@
 """A cycle's result, as states.nc and metrics.csv will hold it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
+from neural_enkf.analyses.door import Outcome
 from neural_enkf.analyses.snapshots import Snapshot, Snapshots
-from neural_enkf.cases.experiment import Experiment
 from neural_enkf.errors import InputError
 from neural_enkf.filters.analysis import Analysis
+from neural_enkf.filters.innovations import has_collapsed, normalised_innovations
 from neural_enkf.models.built_in import FlowModel
 from neural_enkf.observing.series import Readings
+from neural_enkf.observing.traces import Window
 from neural_enkf.parallel import thread_map
 from neural_enkf.randomness import generator
 from neural_enkf.runs.members import Forecaster, Members
@@ -35,29 +37,127 @@ class Cycle:
     variables: Variables  # those with no stage
     fixed: xr.Dataset = field(default_factory=xr.Dataset)  # what the file holds once; the first cycle has it
     fault: str | None = None  # why no forecast can start from the analysis
+    window: Window | None = None  # the readings along the traces
+    blur: np.ndarray | None = None  # the error of reading the members' traces there
 
 
-class Recorder:
-    """For one cycle, whose forecast `snapshots` and `members` are of."""
+@dataclass(frozen=True)
+class Pass:
+    """Its cycles' records are checkpoints, under its name."""
+
+    index: int
+    cycles: int
+    members: Members  # at its end, without their states
+    predicted: np.ndarray  # (member, sensor, time)
+    blur: np.ndarray
+    seconds: float  # of all passes so far
+
+    @property
+    def name(self) -> str:
+        return f"pass{self.index}-"
+
+
+class Forecast:
+    """The members at a cycle's end, with the readings that go with them, and the way to its record."""
 
     def __init__(
         self,
-        experiment: Experiment,
         forecaster: Forecaster,
         cycle: int,
-        snapshots: Snapshots,
         members: Members,
+        snapshots: Snapshots,
+        earlier: Cycle | None,
     ) -> None:
-        self.experiment, self.case, self.forecaster = experiment, experiment.case, forecaster
-        self.cycle, self.snapshots, self.numbers = cycle, snapshots, members.numbers
-        self.series, self.true = (
-            forecaster.series,
-            snapshots.of_member(members.truth.dataset) if members.truth else None,
-        )
+        self.forecaster, self.cycle, self.members, self.snapshots = forecaster, cycle, members, snapshots
+        self.experiment, self.case, self.series = forecaster.experiment, forecaster.case, forecaster.series
         if taken := set(self.case.estimate) & set(snapshots.dimensions):
             raise InputError(
-                f"{experiment.place}: estimate: {min(taken)} is a field's name too; choose another"
+                f"{self.experiment.place}: estimate: {min(taken)} is a field's name too; choose another"
             )
+        self.numbers, self.true, self.window = (
+            members.numbers,
+            self._truth(earlier),
+            earlier.window if earlier else None,
+        )
+        if earlier:
+            self.readings = Readings(
+                *(earlier.variables[key].values for key in ("observation", "observation_sigma"))
+            )
+        else:
+            self._observe()
+        if self.window:
+            self.traces, self.blur = self.window.read_all([state.samples for state in members.states])  # type: ignore[misc]
+
+    def _truth(self, earlier: Cycle | None) -> Snapshot:
+        if earlier and self.case.truth:
+            return {key: earlier.variables[f"{key}_true"].values[None] for key in self.snapshots.dimensions}
+        return self.snapshots.of_member(self.members.truth.dataset) if self.members.truth else {}
+
+    def _observe(self) -> None:
+        snapshots, truth = self.snapshots, self.members.truth
+        true = snapshots.as_written(snapshots.read(self.true)[0]) if self.true else None
+        self.written = self.series.readings(self.cycle, self.experiment.seed, true)
+        self.readings = Readings(*snapshots.in_fields_units(*self.written))
+        unscreened = self.series.withheld | self.experiment.method.reruns
+        self.readings.values[unscreened & snapshots.impossible(*self.readings)] = np.nan
+        if recording := self.forecaster.recording:
+            samples = (
+                (truth.samples[0], snapshots.as_written(truth.samples[1]))
+                if truth and truth.samples
+                else None
+            )
+            written = recording.window(self.cycle, samples, self.written)
+            self.window = written.in_fields_units(snapshots)
+            lost = np.isnan(self.window.values) & ~np.isnan(written.values)
+            for name in np.array(self.series.names)[lost.any(axis=1)]:
+                snapshots.warn(
+                    f"the sensor {name} has readings that no flow like these could give; they are left out"
+                )
+
+    def record(self, dataset: xr.Dataset | None = None) -> Cycle:
+        """With no analysis."""
+        stage = self.stage("forecast", dataset, self.members)
+        innovations = normalised_innovations(
+            stage.variables["predicted"].values[self.numbers], *self.readings
+        )
+        variables = self.fields({key: values[0] for key, values in self.true.items()}, "_true")
+        for key, values in zip(("observation", "observation_sigma"), self.readings, strict=True):
+            variables[key] = xr.Variable("sensor", values)
+            if self.window:
+                along = self.window.values if key == "observation" else self.window.sigma
+                variables[f"trace_{key}"] = xr.Variable(["sensor", "trace_time"], along)
+        if self.window:
+            variables["trace_time"] = xr.Variable("trace_time", self.window.times)
+        variables |= self._surprise(innovations)
+        return Cycle(
+            stage, stage, variables, self.fixed(), None, self.window, self.blur if self.window else None
+        )
+
+    def _surprise(self, innovations: np.ndarray) -> Variables:
+        collapsed = has_collapsed(innovations[~self.series.withheld & ~np.isnan(innovations)])
+        return {
+            "innovation": xr.Variable("sensor", innovations),
+            "collapsed": xr.Variable((), np.int8(collapsed)),
+        }
+
+    def record_with(self, outcome: Outcome, analysed: Members) -> Cycle:
+        record, analysis, mean = self.record(outcome.forecast), outcome.change.analysis, None
+        variables = record.variables | self.training(analysis)
+        if outcome.problem.declared:
+            innovations = variables["innovation"].values
+            used = ~self.series.withheld & ~np.isnan(innovations)
+            if analysis and analysis.innovations.size == used.sum():
+                innovations[used] = analysis.innovations  # these count the representation's error
+            if analysis and analysis.encoded_mean is not None:
+                variables |= self.fields(mean := self.on_grid(analysis.encoded_mean), "_mean")
+            variables |= self._surprise(innovations)
+            variables["floored_cells"] = xr.Variable((), outcome.change.floored)
+            variables["tempering_steps"] = xr.Variable((), analysis.steps if analysis else 0)
+        return replace(
+            record,
+            analysis=self.stage("analysis", outcome.change.dataset, analysed, mean),
+            variables=variables,
+        )
 
     def per_member(self, dimensions: list[str], values: np.ndarray, fill: float = np.nan) -> xr.Variable:
         """With `fill` for the members that are lost."""
@@ -66,15 +166,11 @@ class Recorder:
         return xr.Variable(["member", *dimensions], whole)
 
     def stage(
-        self,
-        name: str,
-        dataset: xr.Dataset,
-        members: Members,
-        readings: Readings,
-        mean: Snapshot | None = None,
+        self, name: str, dataset: xr.Dataset | None, members: Members, mean: Snapshot | None = None
     ) -> Stage:
-        """`mean` is scored in place of the members' own."""
-        snapshot, seed = self.snapshots.of(dataset), self.experiment.seed
+        """Of the forecast itself, with no `dataset`. `mean` is scored in place of the members' own."""
+        snapshot = self.snapshots.of(self.snapshots.problem.layout.dataset if dataset is None else dataset)
+        seed = self.experiment.seed
         predicted = self.snapshots.read(snapshot)
         variables = {"predicted": self.per_member(["sensor"], predicted)}
         for key in self.case.estimate:
@@ -99,7 +195,7 @@ class Recorder:
                 list(snapshot)[index],
                 generator(seed, f"ties {(STAGES.index(name), index)}", self.cycle),
             )
-            values, true = snapshot[key], (self.true or {})[key][0].astype(snapshot[key].dtype)
+            values, true = snapshot[key], self.true[key][0].astype(snapshot[key].dtype)
             ranks = np.pad(rank_histogram(values, true, ties), (0, self.case.members - len(values)))
             return scores(values, true, mean[key] if mean else None), ranks
 
@@ -114,7 +210,17 @@ class Recorder:
         for key in () if self.case.is_benchmark else dict.fromkeys(observed):
             for kind, group in (("used", ~self.series.withheld), ("withheld", self.series.withheld)):
                 if (own := group & (observed == key)).any():
-                    table[f"{key} at {kind} sensors"] = sensor_scores(predicted[:, own], readings.values[own])
+                    table[f"{key} at {kind} sensors"] = sensor_scores(
+                        predicted[:, own], self.readings.values[own]
+                    )
+                    if self.window:
+                        along = (
+                            self.traces[:, own].reshape(len(predicted), -1),
+                            self.window.values[own].ravel(),
+                        )
+                        table[f"{key} along {kind} traces"] = sensor_scores(*along)
+        if self.window:
+            variables["trace"] = self.per_member(["sensor", "trace_time"], self.traces)
         return Stage(variables, table)
 
     def fields(self, snapshot: Snapshot, suffix: str, per_member: bool = False) -> Variables:
@@ -124,16 +230,8 @@ class Recorder:
             for key, values in snapshot.items()
         }
 
-    def observed(self, readings: Readings) -> Variables:
-        """The readings, and the truth that they may have come from."""
-        true = self.fields({key: values[0] for key, values in (self.true or {}).items()}, "_true")
-        return true | {
-            "observation": xr.Variable("sensor", readings.values),
-            "observation_sigma": xr.Variable("sensor", readings.sigma),
-        }
-
     def fixed(self) -> xr.Dataset:
-        if self.cycle > 1:
+        if self.cycle > 1 or (self.case.truth and not self.members.truth):
             return xr.Dataset()
         coordinates = self.snapshots.coordinates() | {
             "variable": (["variable"], np.array(list(self.snapshots.dimensions))),

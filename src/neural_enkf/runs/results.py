@@ -27,6 +27,7 @@ class Ending(NamedTuple):
     cycle: int  # in which it diverged, if there is a cause
     cause: str | None
     losses: Sequence[str] = ()
+    solver_runs: float | None = None
 
 
 def _attributes(experiment: Experiment, ending: Ending) -> dict[str, Any]:
@@ -35,6 +36,7 @@ def _attributes(experiment: Experiment, ending: Ending) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         **(diverged if ending.cause else {"status": "complete"}),
         **({"lost_members": "\n".join(ending.losses)} if ending.losses else {}),
+        **({"solver_runs": ending.solver_runs} if ending.solver_runs else {}),
         "case": experiment.case_name,
         "variant": experiment.variant,
         "method": experiment.method_name,
@@ -46,15 +48,23 @@ def _attributes(experiment: Experiment, ending: Ending) -> dict[str, Any]:
 
 
 def _append(file: netCDF4.Dataset, cycle: int, variables: "Variables") -> None:
+    """Traces go on along their own time, and all else has a row per cycle."""
+    start = len(file.dimensions.get("trace_time", ()))
     for name, variable in variables.items():
+        is_trace = "trace_time" in variable.dims
         if name not in file.variables:
             for dimension, size in variable.sizes.items():
                 if dimension not in file.dimensions:
-                    file.createDimension(str(dimension), size)
+                    file.createDimension(str(dimension), None if dimension == "trace_time" else size)
             # A cycle that lacks an entry, as one with no observation lacks fits, must not read as data.
             fill: Any = np.nan if variable.dtype.kind == "f" else None
-            file.createVariable(name, variable.dtype, ["cycle", *map(str, variable.dims)], fill_value=fill)
-        file[name][cycle - 1] = variable.values
+            chunks = (*variable.shape[:-1], max(1, variable.shape[-1])) if is_trace else None
+            dimensions = ["cycle"] * (not is_trace) + list(map(str, variable.dims))
+            file.createVariable(name, variable.dtype, dimensions, fill_value=fill, chunksizes=chunks)
+        if not is_trace:
+            file[name][cycle - 1] = variable.values
+        elif variable.size:
+            file[name][..., start : start + variable.shape[-1]] = variable.values
 
 
 def _write(
@@ -122,6 +132,15 @@ class Result:
         self.experiment = Experiment.from_json(self.states.attrs["settings"])
         self.case, self.variables = self.experiment.case, tuple(self.metrics.variable.unique())
         self.diverged = self.states.attrs["status"] == "diverged"
+
+    @property
+    def reported(self) -> list[str]:
+        """A smoother is judged along its traces, and not by the few readings at the windows' ends."""
+        return [
+            name
+            for name in self.variables
+            if not (self.experiment.method.reruns and name.endswith(" sensors"))
+        ]
 
     def baseline(self) -> "Result | None":
         """The same members without assimilation, if they were run."""

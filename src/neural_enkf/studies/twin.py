@@ -9,6 +9,7 @@ from neural_enkf.cases.priors import Gaussian, draw
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.filters.observations import Observations, grid_neighbours, weighted_sensors
+from neural_enkf.flows.boundaries import Watch
 from neural_enkf.models.built_in import FlowModel
 from neural_enkf.models.protocol import TRUTH, Step
 from neural_enkf.observing.series import drawn_readings
@@ -37,14 +38,16 @@ class Twin(FlowModel):
         return np.array([*map(self.initial, parameters)])
 
     def forecast(self, states: np.ndarray, duration: float) -> np.ndarray:
-        return np.array([self.moved(state, Step(0, 1, 0, duration, self.flow.gas)) for state in states])
+        return np.array(
+            [self.moved(state, Step(0, 1, 0, duration, self.flow.gas), Watch()) for state in states]
+        )
 
     def truths(self) -> Iterator[np.ndarray]:
         """The true state at the start, and then in each cycle."""
         yield (state := self.initial(true := self.case.true_values))
         for cycle in range(1, self.cycles + 1):
             span = (cycle - 1) * self.interval, cycle * self.interval
-            yield (state := self.moved(state, Step(TRUTH, cycle, *span, true)))
+            yield (state := self.moved(state, Step(TRUTH, cycle, *span, true), Watch()))
 
     def observe(self, truth: np.ndarray, cycle: int) -> Observations:
         assert self.case.observations.noise
