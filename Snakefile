@@ -41,6 +41,16 @@ rule flume:
         logged("flume"),
 
 
+rule:
+    """The measured shock tube."""
+    name:
+        "stanford-tube"
+    input:
+        rules.score_tube.output,
+        figure_files(TUBE),
+        logged("stanford-tube"),
+
+
 rule fourier:
     """The example of another network, against the built-in one."""
     input:
@@ -55,15 +65,16 @@ rule matrix:
         rules.judge_claims.output,
         rules.compare_methods.output,
         rules.score_flume.output,
+        rules.score_tube.output,
         rules.compare_networks.output,
-        figure_files(COMPARED | FLUME),
+        figure_files(COMPARED | FLUME | TUBE),
         rules.summarise_matrix.output,
         logged("matrix"),
 
 
 check_target_names({each.name for each in workflow.rules})
 
-for case in CONFIG.case_files.keys() - {"flume"}:
+for case in CONFIG.case_files.keys() - MEASURED:
 
     rule:
         name:

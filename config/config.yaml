@@ -169,4 +169,10 @@ matrix:
 
   # The runs behind docs/flume.md.
   flume:
-    - {cases: [flume], methods: [morphing, morphing-model-error, tempered, enkf, none], seeds: *three}
+    - {cases: [flume], methods: [smoother, es-mda, morphing, morphing-model-error, tempered, enkf, none], seeds: *three}
+
+  # The runs behind docs/tube.md.
+  stanford-tube:
+    - cases: [stanford-tube, stanford-tube-2, stanford-tube-3]
+      methods: [smoother, es-mda, none]
+      seeds: *three

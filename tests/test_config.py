@@ -11,13 +11,14 @@ def test_the_shipped_matrix_is_valid_and_covers_every_case_and_variant():
     config = Config()
     config.check()
     methods = dict.fromkeys(["tanh", "burgers", "sod", "toro", "blast"], ("chain", "enkf"))
+    methods |= dict.fromkeys(["stanford-tube", "stanford-tube-2", "stanford-tube-3"], ("smoother",))
     wanted = {
         Run(case, variant, method)
         for case in config.case_files
         for variant in config.variants_of(case)
         for method in methods.get(case, ["morphing"])
     }
-    assert len(wanted) == 2 * (5 * 7 - 2) + 6 * 7 + 7
+    assert len(wanted) == 2 * (5 * 7 - 2) + 6 * 7 + 10
     assert wanted <= set(config.runs())
 
 

@@ -17,9 +17,10 @@ from neural_enkf.filters.settings import Method
 from neural_enkf.models.flow_settings import Flow, Solver
 from neural_enkf.models.grids import Grid
 from neural_enkf.models.settings import Commands, Functions
+from neural_enkf.models.tube_settings import Gas, Section, Sections, Tube
 from neural_enkf.models.water_settings import Channel, Water
 from neural_enkf.network.settings import Training
-from neural_enkf.observing.settings import Noise, Observing
+from neural_enkf.observing.settings import Clock, Instrument, Noise, Observing
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = [
@@ -104,6 +105,8 @@ def test_links_lead_somewhere(page):
         ("your-solver", [Commands]),
         ("python", [Functions]),
         ("flume", [Water, Channel]),
+        ("tube", [Tube, Sections, Section, Gas]),
+        ("sensors", [Instrument, Clock]),
     ],
 )
 def test_every_key_is_documented(page, models):

@@ -40,12 +40,12 @@ def test_the_flume_finds_its_parameters_and_improves_the_withheld_gauges(tmp_pat
 
 
 def test_neither_the_withheld_gauges_nor_the_reference_reach_the_filter(tmp_path):
-    first = run(small_flume(tmp_path), tmp_path / "first").states
+    first = run(small_flume(tmp_path), tmp_path / "first", "--method", "morphing").states
     case = small_flume(tmp_path, reference__level=9)
     table = pd.read_csv(tmp_path / "flume/gauges.csv")
     table.iloc[:, 6:] *= 0.5
     table.to_csv(tmp_path / "flume/gauges.csv", index=False)
-    second = run(case, tmp_path / "second", "--threads", 2).states
+    second = run(case, tmp_path / "second", "--method", "morphing", "--threads", 2).states
     kept = ["h", "u", "v", "level", "manning"]
     xr.testing.assert_equal(first[kept], second[kept])
     assert not first.level[0, 0].equals(first.level[0, 1]) and not first.observation.equals(
@@ -105,7 +105,7 @@ def test_model_error_widens_the_stored_forecast_and_leaves_the_banks_dry(tmp_pat
     ],
 )
 def test_a_mistake_in_the_case_is_named(tmp_path, change, cause):
-    result = cli("run", small_flume(tmp_path, **change), "-o", tmp_path / "run")
+    result = cli("run", small_flume(tmp_path, **change), "--method", "morphing", "-o", tmp_path / "run")
     assert result.exit_code == 2 and cause in result.stderr
 
 

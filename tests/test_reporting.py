@@ -45,6 +45,16 @@ def small_run(tmp_path_factory):
         if run.case == "flume":
             assert cli("run", small_flume(root), "--method", run.method, "-o", folder).exit_code == 0
             return Result(folder)
+        if run.case == "stanford-tube":
+            seen = {"variable": "p", "sensors": [13.3], "noise": {"absolute": 1000}, "sampling": 5e-4}
+            changes = {
+                "observations": seen | {"interval": 0.0125, "end": 0.025},
+                "members": 10,
+                "tube__cells": 40,
+            }
+            changes["truth"] = {"driver": 2e5, "friction": 1, "heat_loss": 1}
+            case = edit_yaml(ROOT / "config/cases/stanford-tube.yaml", root / "tube.yaml", **changes)
+            assert cli("run", case, "--method", run.method, "-o", folder).exit_code == 0
         if not folder.exists():
             changes = (
                 small[run.case] | hurried | {"members": 10, "network__width": 16, "network__hidden_layers": 4}
@@ -63,7 +73,7 @@ def small_run(tmp_path_factory):
 PANELS = dict(
     zip(
         FIGURES,
-        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 9, 6, 16],
+        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 9, 6, 16, 2],
         strict=True,
     )
 )

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import bits
-from scipy.linalg import block_diag
 
 import neural_enkf
 from neural_enkf.filters.misfits import whiten
@@ -84,17 +83,10 @@ def hears(caplog):
 
 
 def test_whitening_is_that_of_the_dense_covariance():
-    random, times = np.random.default_rng(0), np.sort(np.random.default_rng(1).random(12))
-    sigma, sizes, rows = (
-        random.uniform(0.1, 1, 24),
-        random.uniform(0, 2, (24, 2)),
-        random.normal(size=(24, 3)),
-    )
-    memories, gaps = np.array([0.05, 0.4]), np.tile(np.diff(times, prepend=-np.inf), 2)
-    covariance = np.diag(sigma**2)
-    for size, memory in zip(sizes.T, memories, strict=True):
-        covariance += np.outer(size, size) * block_diag(*[np.exp(-abs(times - times[:, None]) / memory)] * 2)
-    white, determinant = whiten(rows, sigma, sizes, np.exp(-gaps[:, None] / memories))
+    random, lags = np.random.default_rng(0), abs(np.arange(24) - np.arange(24)[:, None])
+    sigma, sizes, rows = random.uniform(0.1, 1, 24), random.uniform(0, 2, 24), random.normal(size=(24, 3))
+    covariance = np.diag(sigma**2) + np.outer(sizes, sizes) * 0.7**lags
+    white, determinant = whiten(rows, sigma, sizes, 0.7)
     np.testing.assert_allclose(white, np.linalg.solve(np.linalg.cholesky(covariance), rows))
     assert determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
 

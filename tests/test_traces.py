@@ -208,3 +208,21 @@ def test_traces_that_do_not_fit_the_members_are_refused_or_warned_of(own_cycle):
     early = forecast.roll(x=-40).assign(h=lambda own: own.h.where(own.x < 0.75, 1))
     with pytest.warns(UserWarning, match="in the members' order"):
         neural_enkf.analyse(early, table, sensors=sensors, predicted=traces[::-1, :, :41])
+
+
+@pytest.mark.slow
+def test_a_command_whose_model_is_wrong_goes_on_window_by_window(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case, true, *_ = command(tmp_path)
+    case["model"]["traces"] = "probes/*.csv"
+    Path("sensors.csv").write_text("name,x,variable,sigma\nfar,0.6,h,0.02\nnear,0.45,h,0.02\n")
+    seen = {"sensors": "sensors.csv", "times": [0.2, 0.5], "sampling": 0.02}
+    case |= {"truth": true | {"speed": 0.8}, "observations": seen, "forecast_to": 0.55}
+    ours, rival = (
+        neural_enkf.run(case, method=name, output=name, threads=2) for name in ("smoother", "es-mda")
+    )
+    errors = [float(abs(run.h[1, 1].mean("member") - run.h_true[1]).mean()) for run in (ours, rival)]
+    assert ours.model_error[1] > 0 and errors[0] < 0.8 * errors[1] and not Path("smoother/restart").exists()
+    np.testing.assert_allclose(
+        pd.read_csv("smoother/members/member-002/my state.csv").h, ours.h[-1, 1, 2], rtol=1e-6
+    )

@@ -30,7 +30,8 @@ observations:
       header_lines: 2
       columns: [time, G1_u, G1_v, G2_u, G2_v, G3_u, G3_v, G4_u, G4_v, G5_u, G5_v]
   sensors: flume/sensors.csv
-  times: [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]  # the wave has then reached every gauge
+  times: [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]
+  start: 2.9  # the gauges read 0 until the wave has reached them
   window: 0.2
   withheld: [G6, u, v]
 

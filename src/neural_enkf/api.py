@@ -23,6 +23,7 @@ from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.methods import SMOOTHER, Methods
 from neural_enkf.observing.predicted import Predicted, analyse_traces
+from neural_enkf.observing.settings import checked_length
 
 
 class WarmStart:
@@ -98,6 +99,7 @@ def analyse(
     time: object = None,
     operator: UserOperator | None = None,
     predicted: Predicted | None = None,
+    correlation_length: float | None = None,
     warm_start: WarmStart | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -128,6 +130,7 @@ def analyse(
         predicted: Each member's traces since the last analysis, to compare with the table's:
             a DataFrame or a file for each, with a time column and a column per sensor, or a
             Dataset over member and time. The method is then smoother by default.
+        correlation_length: The distance over which the errors of one variable's observations are alike.
         warm_start: Carries the networks from one analysis to the next.
         settings: Changes to the method, such as {"inflation": 1.05}.
         seed: Seeds every random draw.
@@ -162,7 +165,7 @@ def analyse(
     memory, troubles = warm_start or WarmStart(), list[str]()
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)
     chosen = Methods.shipped().resolve(method or (None if predicted is None else SMOOTHER), settings or {})
-    request = Request(*chosen, context, troubles.append)
+    request = Request(*chosen, context, troubles.append, checked_length(correlation_length))
     if predicted is None:
         outcome = analyse_forecast(Forecast(forecast), measurements, options, request)
     else:

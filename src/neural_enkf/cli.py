@@ -136,6 +136,9 @@ def analyse(
         list[Path] | None,
         _text("Each member's traces, in the members' order; the method is then smoother.", "FILES"),
     ] = None,
+    correlation_length: Annotated[
+        float | None, _text("The distance over which the observations' errors are alike.", "LENGTH")
+    ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw before and after to this PNG, PDF or SVG.")] = None,
     seed: Seed = 0,
     threads: Threads = 1,
@@ -149,6 +152,7 @@ def analyse(
         from neural_enkf.files.limits import Demand
         from neural_enkf.files.outputs import Output, check_plot
         from neural_enkf.files.sensor_columns import read_observations
+        from neural_enkf.observing.settings import checked_length
         from neural_enkf.parallel import Errands
 
         others = [observations, *filter(None, [sensors, config]), *(predicted or [])]
@@ -177,7 +181,13 @@ def analyse(
         measurements = Measurements(*tables, time)
         with progress_bar(name, 1) as advance:
             context = Context(seed, threads=threads, on_progress=advance)
-            request = Request(name, chosen, context, logging.getLogger("neural_enkf").warning)
+            request = Request(
+                name,
+                chosen,
+                context,
+                logging.getLogger("neural_enkf").warning,
+                checked_length(correlation_length),
+            )
             if predicted:
                 from neural_enkf.observing.predicted import analyse_traces, traces_in
 

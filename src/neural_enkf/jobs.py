@@ -132,6 +132,13 @@ def flume(changes: str, template: Path, page: Path) -> None:
 
 
 @app.command()
+def tube(changes: str, template: Path, page: Path) -> None:
+    from neural_enkf.reporting.tube import shots_table
+
+    _fill(template, page, shots=shots_table(_results(_config(changes), "stanford-tube")))
+
+
+@app.command()
 def log() -> None:
     from neural_enkf.reporting.tracking import Tracker
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from neural_enkf.errors import InputError
 from neural_enkf.cases.config import Config, Run
 from neural_enkf.cases.experiment import SCIENCE, code_fingerprint
-from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER
+from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER, TUBE
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
@@ -22,7 +22,8 @@ CONDA = "../envs/jobs.yaml"
 # Newer than the committed figures and tables, so that a fresh clone computes them.
 CHECKOUT = Path("results/.checkout")
 TRACKING_URI = os.environ.get("MLFLOW_TRACKING_URI", "")
-GROUPS_WITH_A_RULE = {"reproduction", "compare", "flume", "fourier"}
+MEASURED = {"flume", "stanford-tube"}  # cases that are groups of the matrix too, and have a page
+GROUPS_WITH_A_RULE = {"reproduction", "compare", "fourier", *MEASURED}
 
 
 def refuse(error):
@@ -46,7 +47,7 @@ for name, path in CONFIG.case_files.items():
 def check_target_names(rules):
     """Each case and each group of the matrix becomes a rule."""
     for name, path in CONFIG.case_files.items():
-        if name in rules | CONFIG.file.matrix.keys() and name != "flume":
+        if name in rules | CONFIG.file.matrix.keys() and name not in MEASURED:
             refuse(f"{path}: a case cannot be named '{name}', which is a target of make already; rename it")
     for name in (CONFIG.file.matrix.keys() & rules) - GROUPS_WITH_A_RULE:
         refuse(f"{CONFIG.source}: matrix.{name}: is a target of make already; rename the group")

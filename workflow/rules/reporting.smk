@@ -126,6 +126,24 @@ rule score_flume:
         "python -m neural_enkf.jobs flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
 
 
+rule score_tube:
+    input:
+        run_files(runs_of("stanford-tube")),
+        CHECKOUT,
+        template="workflow/templates/tube.md",
+    output:
+        "docs/tube.md",
+    log:
+        "results/logs/tube.log",
+    params:
+        changes=CHANGES,
+        code=reporting_code("tables", "tube"),
+    conda:
+        CONDA
+    shell:
+        "python -m neural_enkf.jobs tube {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+
+
 rule compare_networks:
     input:
         run_files(runs_of("fourier")),

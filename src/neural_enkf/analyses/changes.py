@@ -23,6 +23,8 @@ class Request(NamedTuple):
     method: Method
     context: Context
     warn: Warn
+    correlation_length: float | None = None  # of the observations' errors
+    is_ahead: bool = False  # of the last reading that is used, so that only model error is added
 
 
 class Change(NamedTuple):

@@ -1,6 +1,6 @@
 """The one door to the filter: `analyse`, its command and every run's cycle come through here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.screening import judge, misfit, screen
 from neural_enkf.analyses.summary import Summary
 from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn
+from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn, require_ideal
 from neural_enkf.datasets.times import rows_at
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import physical
@@ -19,6 +19,7 @@ from neural_enkf.files.limits import MOST_OBSERVATIONS, Demand, check_memory, re
 from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
+from neural_enkf.filters.correlation import redundancy
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
 from neural_enkf.filters.model_error import with_model_error
@@ -44,6 +45,8 @@ class Outcome:
 
 
 def problem_of(forecast: Forecast, places: Table | None, options: StateOptions, request: Request) -> Problem:
+    if places:
+        require_ideal(places)
     copies = request.method.copies + (not forecast.disposable)
     check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
     return Problem(forecast, places, options, request.warn, threads=request.context.threads)
@@ -69,7 +72,7 @@ def analyse_problem(
     problem: Problem, sensors: Sensors, request: Request, extra: np.ndarray | None = None
 ) -> Outcome:
     """`extra` are further numbers (sound member, any) to update."""
-    (_, method, context, warn), state, forecast = request, problem.state, problem.layout.dataset
+    (_, method, context, warn, *_), state, forecast = request, problem.state, problem.layout.dataset
     doubt: Warn = (lambda text: None) if sensors.drawn else warn
     verdicts = screen(state, problem.bounds, sensors, doubt)
     observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
@@ -85,10 +88,21 @@ def analyse_problem(
             if not problem.declared:
                 problem.bounds.impose(ensemble.fields, True, warn)
             forecast = problem.dataset_with(ensemble.fields)
-        return assimilate(ensemble, observations, method, context)
+        if request.is_ahead:
+            return Analysis.of(ensemble)
+        if not (length := request.correlation_length):
+            return assimilate(ensemble, observations, method, context)
+        if observations.positions is None:
+            raise InputError(
+                "correlation_length: needs sensors with a place, and an operator of your own has none"
+            )
+        sigma = observations.sigma * redundancy(observations, state.geometry, length)
+        return assimilate(ensemble, replace(observations, sigma=sigma), method, context)
 
     change = Change(forecast, state.values, extra=extra)
-    if not observations.values.size and method.traces is False:
+    if request.is_ahead:
+        change = change_problem(problem, analyse, request, extra) if method.model_error else change
+    elif not observations.values.size and method.traces is False:
         warn(f"{sensors.table.source}: no usable observation, so the analysis equals the forecast")
     elif not state.varies.any():
         warn(f"{problem.layout.source}: the members are identical, so the analysis equals the forecast")

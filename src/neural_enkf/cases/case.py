@@ -11,6 +11,7 @@ from neural_enkf.datasets.options import StateOptions
 from neural_enkf.models.flow_settings import Flow
 from neural_enkf.models.grids import BuiltIn, is_whole
 from neural_enkf.models.settings import Commands, Functions, OwnModel
+from neural_enkf.models.tube_settings import Tube
 from neural_enkf.models.water_settings import Water
 from neural_enkf.network.settings import Shape
 from neural_enkf.observing.settings import Observing
@@ -18,7 +19,7 @@ from neural_enkf.schema import Count, Number, Positive, Settings, refuse_unknown
 
 Parameter = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 # A built-in model's keys stand beside the case's own. This is the key that marks each kind.
-BUILT_IN: dict[str, type[BuiltIn]] = {"initial_condition": Flow, "water": Water}
+BUILT_IN: dict[str, type[BuiltIn]] = {"initial_condition": Flow, "water": Water, "tube": Tube}
 STORED_NAMES = {"x", "y", "z", "time", "stage", "variable", "sensor", "seconds", "observation", "predicted"}
 STORED_NAMES |= {"member", "cycle", "innovation", "collapsed", "trace", "trace_time", "model_error"}
 
@@ -64,7 +65,7 @@ def _as_truth(given: Any) -> Any:
 
 
 class Case(StateOptions):
-    model: Annotated[Flow | Water | Commands | Functions, BeforeValidator(_as_model)]
+    model: Annotated[Flow | Water | Tube | Commands | Functions, BeforeValidator(_as_model)]
     members: Annotated[Count, Field(ge=2)]
     prior: dict[Parameter, Gaussian] = Field(default_factory=dict)
     known: dict[Parameter, Number] = Field(default_factory=dict)
@@ -72,6 +73,7 @@ class Case(StateOptions):
     truth: Annotated[Truth | None, BeforeValidator(_as_truth)] = None
     reference: dict[str, Number] = Field(default_factory=dict)
     observations: Observing
+    forecast_to: Positive | None = None
     rounding: Rounding = Rounding()
     network: Shape | None = None
     baseline: bool | None = None
@@ -106,7 +108,7 @@ class Case(StateOptions):
         """A twin experiment as in the paper: a built-in flow, and a lattice of sensors that are all used."""
         seen = self.observations
         plain = isinstance(seen.sensors, int) and not (
-            seen.is_measured or seen.times or seen.withheld or seen.sampling
+            seen.is_measured or seen.times or seen.withheld or seen.sampling or self.forecast_to
         )
         return plain and isinstance(self.model, Flow)
 
@@ -216,6 +218,8 @@ class Case(StateOptions):
     @model_validator(mode="after")
     def _times_fit(self) -> Self:
         interval, solver = self.observations.interval, getattr(self.model, "solver", None)
+        if self.forecast_to and not self.moves:
+            raise ValueError(f"forecast_to: {self.flow.initial_condition} does not move")
         if self.observations.is_measured or self.observations.times:
             return self
         if solver and interval and not (is_whole(steps := interval / solver.time_step) and steps > 0.5):

@@ -113,7 +113,7 @@ class Config:
     def default_method(self, name: str) -> str:
         case, path = self.case(name), self.case_file(name)
         seen = case.observations
-        if case.gives_traces and seen.is_measured and (seen.times or seen.interval or seen.window):
+        if case.gives_traces and seen.is_measured and (seen.times or seen.interval) and not seen.window:
             from neural_enkf.observing.series import read_series  # slow to load
 
             series = read_series(

@@ -110,6 +110,7 @@ class Experiment(Settings):
             case.sensor_places,
             case.end,
             traced and case.gives_traces,
+            forecast_to=case.forecast_to,
         )
         traced = traced or (method.traces is None and case.gives_traces and series.has_traces)
         if (

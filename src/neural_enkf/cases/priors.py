@@ -68,11 +68,13 @@ class Gaussian(Settings):
         return self._natural(ndtri(shares)).clip(*self.bounds)
 
 
-def draw(prior: Mapping[str, Gaussian], members: int, seed: int) -> list[dict[str, float]]:
+def draw(
+    prior: Mapping[str, Gaussian], members: int, seed: int, stream: str = "prior"
+) -> list[dict[str, float]]:
     """A member is the same in a larger ensemble."""
     drawn = []
     for member in range(members):
-        random = generator(seed, "prior", member=member)
+        random = generator(seed, stream, member=member)
         drawn.append({name: gaussian.draw(member, random) for name, gaussian in sorted(prior.items())})
     return drawn
 
@@ -80,9 +82,18 @@ def draw(prior: Mapping[str, Gaussian], members: int, seed: int) -> list[dict[st
 class Prior:
     """Values are (member, parameter), for all of its `names`."""
 
-    def __init__(self, gaussians: Mapping[str, Gaussian], members: int, seed: int) -> None:
-        self.gaussians, self.names = gaussians, sorted(gaussians)
-        self.drawn = np.array([list(own.values()) for own in draw(gaussians, members, seed)]).reshape(
+    def __init__(
+        self, models: Mapping[str, Gaussian], sensors: Mapping[str, Gaussian], members: int, seed: int
+    ) -> None:
+        """The sensors' parameters have a stream of their own, so they leave the model's draws as they are."""
+        self.gaussians, self.of_model, self.of_sensors = (
+            {**models, **sensors},
+            sorted(models),
+            sorted(sensors),
+        )
+        self.names = self.of_model + self.of_sensors
+        pairs = zip(draw(models, members, seed), draw(sensors, members, seed, "sensors"), strict=True)
+        self.drawn = np.array([[*first.values(), *second.values()] for first, second in pairs]).reshape(
             members, -1
         )
 

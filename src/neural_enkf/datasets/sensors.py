@@ -19,6 +19,7 @@ from neural_enkf.filters.observations import Observations, Operator, weighted_se
 
 UserOperator = Callable[[xr.Dataset], np.typing.ArrayLike]
 Warn = Callable[[str], None]
+INSTRUMENT_COLUMNS = ("zero_std", "gain_std", "response_time", "saturation_low", "saturation_high")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
     table.refuse(np.isinf(values), "value", "is infinite; leave it empty for a dead sensor")
     table.refuse(~((sigma > 0) & np.isfinite(sigma)), "sigma", "must be a number above zero")
     return values, sigma
+
+
+def require_ideal(table: Table) -> None:
+    for column in set(INSTRUMENT_COLUMNS) & set(table.cells.columns):
+        cause = "is heeded only by a smoother in a run, and one analysis would silently ignore it"
+        table.refuse(np.nan_to_num(table.numbers(column)) != 0, column, cause)
 
 
 def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Sensors:

@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from neural_enkf.errors import InputError
-from neural_enkf.schema import Inside, Settings, Whole
+from neural_enkf.schema import Inside, Positive, Settings, Whole
 
 FOLDER_VARIABLE = "NEURAL_ENKF_DATA"
 
@@ -19,6 +19,7 @@ class PublicFile(Settings):
     sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
     columns: list[str] | None = None  # in place of the file's own header
     header_lines: Whole = 1  # that those replace
+    sampling: Positive | None = None  # the time between its rows, from 0, in place of a time column
 
 
 def _cached(public: PublicFile) -> Path:

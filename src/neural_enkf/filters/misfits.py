@@ -1,6 +1,6 @@
-"""The errors along sensors' traces: independent noise, and two misfits that are correlated in time.
+"""The errors along a sensor's trace: independent noise, and a misfit that is correlated in time.
 
-Each misfit is an Ornstein-Uhlenbeck process with a size of its own at each reading. So a small Kalman
+The misfit is autoregressive, with a size of its own at each reading. So a scalar Kalman
 filter whitens a trace exactly, at a cost that is linear in its length.
 """
 
@@ -23,32 +23,24 @@ class Traces(NamedTuple):
     def where(self, keep: np.ndarray) -> "Traces":
         return Traces(*(part[keep] for part in self))
 
-    @property
-    def gaps(self) -> np.ndarray:
-        """Since the sensor's last reading."""
-        return np.where(np.diff(self.sensors, prepend=-1) == 0, np.diff(self.times, prepend=0), np.inf)
-
 
 @kernels()
 def whiten(
-    rows: np.ndarray, sigma: np.ndarray, sizes: np.ndarray, memories: np.ndarray
+    rows: np.ndarray, sigma: np.ndarray, size: np.ndarray, likeness: float
 ) -> tuple[np.ndarray, float]:
     """Errors (reading, row) made independent and of variance 1, and the log-determinant of their covariance.
 
-    `sizes` and `memories`, each reading's correlation with the one before it, are (reading, 2).
+    `likeness` is the misfit's correlation from one reading to the next.
     """
-    white, first, second = np.empty_like(rows), np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
-    aa, ab, bb, determinant = 1.0, 0.0, 1.0, 0.0  # the two misfits' covariance, given the readings so far
+    white, state, variance, determinant = np.empty_like(rows), np.zeros(rows.shape[1]), 1.0, 0.0
     for i in range(len(rows)):
-        (size_a, size_b), (keep_a, keep_b) = sizes[i], memories[i]
-        aa, ab, bb = 1 + keep_a**2 * (aa - 1), keep_a * keep_b * ab, 1 + keep_b**2 * (bb - 1)
-        with_a, with_b = aa * size_a + ab * size_b, ab * size_a + bb * size_b
-        total = max(size_a * with_a + size_b * with_b, 0.0) + sigma[i] ** 2
-        gain_a, gain_b, scale = with_a / total, with_b / total, 1 / math.sqrt(total)
+        variance = 1 + likeness**2 * (variance - 1)
+        total = size[i] ** 2 * variance + sigma[i] ** 2
+        gain, scale = variance * size[i] / total, 1 / math.sqrt(total)
         for k in range(rows.shape[1]):
-            a, b = keep_a * first[k], keep_b * second[k]
-            surprise = rows[i, k] - size_a * a - size_b * b
-            first[k], second[k], white[i, k] = a + gain_a * surprise, b + gain_b * surprise, surprise * scale
-        aa, ab, bb = aa - gain_a * with_a, ab - gain_a * with_b, bb - gain_b * with_b
+            surprise = rows[i, k] - size[i] * likeness * state[k]
+            state[k] = likeness * state[k] + gain * surprise
+            white[i, k] = surprise * scale
+        variance *= sigma[i] ** 2 / total
         determinant += math.log(total)
     return white, determinant

@@ -6,7 +6,7 @@ regression. What the regression leaves over counts as an error of the readings, 
 learns little, and on a linear problem the first step is the Kalman smoother's.
 """
 
-from itertools import product
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +14,17 @@ from scipy.linalg import helmert
 
 from neural_enkf.filters.misfits import Traces, whiten
 
-MISFITS = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 128, 1024])  # in a sensor's sigmas
-MEMORIES = (0.2, 1.5, 5, 15, 50, 200)  # of that misfit, in readings
+MISFITS = np.array([0, 0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1024])  # in a sensor's sigmas
 LEFTOVERS = (1, 3, 10)  # factors on the variance that the regression leaves over
-SHORTEST_LEFTOVER = 1.5  # its memory, in readings
+LEFTOVER_LIKENESS = 0.5  # from one reading to the next
 SHARES = (0, 0.003, 0.03, 0.3)  # of the members' variance, in its place, if they are too few to leave any
-FEWEST_SPARE = 4
+FEWEST_SPARE, FEWEST_INDEPENDENT = 4, 10  # members beyond the regression's; pieces of a trace
 PRICE, OWN_PRICE = 6.0, 20.0  # in -2 log likelihood: of any misfit, and of one sensor's own
 
 
 class Posterior(NamedTuple):
     mean: np.ndarray
     root: np.ndarray  # of the covariance, and symmetric
-    misfit: np.ndarray  # per sensor, in its sigmas
 
     def members(self, coordinates: np.ndarray) -> np.ndarray:
         """With exactly these moments, and as near to the old members as that allows."""
@@ -53,65 +51,70 @@ def _cost(products: np.ndarray, determinant: float) -> float:
     return determinant + products[0, 0] - explained + np.linalg.slogdet(precision)[1]
 
 
-def _memory_of(left_over: np.ndarray) -> float:
-    """In readings. Half of what shows is taken: with more, a front's edges would seem to tell too much."""
-    likeness = np.sum(left_over[:, 1:] * left_over[:, :-1]) / (np.sum(left_over**2) + 1e-300)
-    return max(SHORTEST_LEFTOVER, -0.5 / np.log(np.clip(likeness, 1e-9, 0.9999)))
+def repetition(errors: np.ndarray) -> float:
+    """How many errors in a row say no more than one: their summed autocorrelation, beyond chance."""
+    count, spectrum = errors.size, np.abs(np.fft.rfft(errors, 2 * errors.size)) ** 2
+    likeness = np.fft.irfft(spectrum)[1:count] / (errors @ errors + 1e-300)
+    lags = np.cumprod(likeness > 2 / np.sqrt(count)).astype(bool)
+    return float(np.clip(1 + 2 * likeness[lags].sum(), 1, max(1, count / FEWEST_INDEPENDENT)))
 
 
 def posterior(coordinates: np.ndarray, predicted: np.ndarray, traces: Traces) -> Posterior:
-    """`predicted` is (member, reading). The misfit has the size and the memory that are most likely."""
+    """`predicted` is (member, reading). The model's misfit has the size that is most likely."""
     (members, size), centre, mean = coordinates.shape, coordinates.mean(axis=0), predicted.mean(axis=0)
     if not traces.values.size:
-        return Posterior(np.zeros(size), np.eye(size), np.zeros(0))
+        return Posterior(np.zeros(size), np.eye(size))
     slopes = np.linalg.lstsq(coordinates - centre, predicted - mean, rcond=1e-10)[0]
-    left_over, factors = predicted - mean, [share / (members - 1) for share in SHARES]
+    left_over, factors = predicted - mean, np.divide(SHARES, members - 1)
     if (spare := members - 1 - size) >= FEWEST_SPARE:
-        left_over, factors = (
-            left_over - (coordinates - centre) @ slopes,
-            [factor / spare for factor in LEFTOVERS],
+        left_over, factors = left_over - (coordinates - centre) @ slopes, np.divide(LEFTOVERS, spare)
+    scatter = np.sqrt(np.sum(left_over**2, axis=0))
+    columns = np.vstack([traces.values - mean + centre @ slopes, slopes]).T
+    sensors = [traces.sensors == sensor for sensor in np.unique(traces.sensors)]
+    parts = [(traces.where(own), np.ascontiguousarray(columns[own]), scatter[own]) for own in sensors]
+
+    def whitened(factor: float, misfit: float, sensor: int) -> tuple[np.ndarray, float]:
+        own, errors, sizes = parts[sensor]
+        return whiten(
+            errors,
+            np.hypot(own.sigma, misfit * np.sqrt(np.mean(own.sigma**2))),
+            np.sqrt(factor) * sizes,
+            LEFTOVER_LIKENESS,
         )
-    variances = [factor * np.sum(left_over**2, axis=0) for factor in factors]
-    columns = np.ascontiguousarray(np.vstack([traces.values - mean + centre @ slopes, slopes]).T)
-    starts, gaps = np.flatnonzero(np.isinf(traces.gaps)), traces.gaps
-    sensors = [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
-    usual_gap = np.median(gaps[np.isfinite(gaps)]) if len(sensors) < gaps.size else 1.0
 
-    def terms(
-        variance: np.ndarray, memory: np.ndarray, misfit: float, own: slice
-    ) -> tuple[np.ndarray, float]:
-        sizes = np.sqrt(
-            np.c_[variance[own], np.full(len(memory[own]), misfit**2 * np.mean(traces.sigma[own] ** 2))]
-        )
-        white, determinant = whiten(columns[own], traces.sigma[own], sizes, memory[own])
-        return white.T @ white, determinant
+    # Per factor, misfit and sensor: the products of the whitened innovation and slopes.
+    grid = (factors.size, MISFITS.size, len(sensors))
+    products, determinants = np.empty((*grid, size + 1, size + 1)), np.empty(grid)
+    for index in np.ndindex(grid):
+        white, determinants[index] = whitened(factors[index[0]], MISFITS[index[1]], index[2])
+        products[index] = white.T @ white
+    each = np.arange(len(sensors))
 
-    def cost(choice: tuple[np.ndarray, np.ndarray, float]) -> float:
-        products, determinants = zip(*(terms(*choice, own) for own in sensors), strict=True)
-        return _cost(np.sum(products, axis=0), sum(determinants)) + PRICE * (choice[2] > 0)
-
-    brief = _memory_of(left_over / traces.sigma)
-    memories = [np.exp(-gaps[:, None] / (usual_gap * np.array([brief, readings]))) for readings in MEMORIES]
-    variance, memory, common = min(product(variances, memories, MISFITS), key=cost)
-
-    # A sensor that disagrees with the others must not make them count less.
-    table = [[terms(variance, memory, misfit, own) for misfit in MISFITS] for own in sensors]
-    products, determinants = (np.array([[entry[k] for entry in row] for row in table]) for k in (0, 1))
-    each, chosen = np.arange(len(sensors)), np.full(len(sensors), list(MISFITS).index(common))
-
-    def cost_of(levels: np.ndarray) -> float:
+    def cost(factor: int, levels: np.ndarray) -> float:
         prices = PRICE * levels.any() + OWN_PRICE * (levels.size - np.bincount(levels).max())
-        return _cost(products[each, levels].sum(axis=0), determinants[each, levels].sum()) + prices
+        return (
+            _cost(products[factor, levels, each].sum(axis=0), determinants[factor, levels, each].sum())
+            + prices
+        )
 
-    for sensor in each:
-        apart = [np.where(each == sensor, level, chosen) for level in range(MISFITS.size)]
-        chosen = min(apart, key=cost_of)
-        if chosen[sensor] > chosen.min():
-            chosen = min(
-                (np.where(chosen == chosen.min(), level, chosen) for level in range(MISFITS.size)),
-                key=cost_of,
-            )
-    total = products[each, chosen].sum(axis=0)
-    strengths, axes = np.linalg.eigh(total[1:, 1:])
+    factor, level = min(np.ndindex(grid[:2]), key=lambda at: cost(at[0], np.full(each.size, at[1])))
+    levels, cost_of = np.full(each.size, level), partial(cost, factor)
+    for sensor in each:  # one that disagrees with the others must not make them count less
+        levels = min((np.where(each == sensor, level, levels) for level in range(MISFITS.size)), key=cost_of)
+        levels = min(
+            (np.where(levels == levels.min(), level, levels) for level in range(MISFITS.size)), key=cost_of
+        )
+
+    # What the fit leaves of a trace is correlated in time, and so its readings count less.
+    chosen = products[factor, levels, each]
+    fitted = np.append(1, -_solved(chosen.sum(axis=0)).mean)
+    residuals = (
+        whitened(factors[factor], MISFITS[level], sensor)[0] @ fitted for sensor, level in enumerate(levels)
+    )
+    return _solved(np.tensordot([1 / repetition(errors) for errors in residuals], chosen, 1))
+
+
+def _solved(products: np.ndarray) -> Posterior:
+    strengths, axes = np.linalg.eigh(products[1:, 1:])
     root = axes / np.sqrt(1 + np.maximum(strengths, 0)) @ axes.T
-    return Posterior(root @ root @ total[0, 1:], root, MISFITS[chosen])
+    return Posterior(root @ root @ products[0, 1:], root)

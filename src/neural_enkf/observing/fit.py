@@ -1,16 +1,25 @@
 """How an ensemble's traces stand to the readings. Nothing here needs the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from neural_enkf.filters.smoothing import Posterior, posterior
+from neural_enkf.filters.smoothing import Posterior, posterior, repetition
 from neural_enkf.observing.traces import Window
 
 ENCLOSED = 2  # an error of up to so many variances is within the spread
 TOLERANCE = 0.5  # of a single reading's variance: a smaller misfit is no reason to doubt the model
+QUIET = 0.3  # of the declared variance
 FEWEST_FOR_NOISE = 20  # readings of a sensor
+
+
+def _noise_in(errors: np.ndarray, lag: int) -> float:
+    """The variance of what is independent between errors so far apart, or 1 if they are too few."""
+    if errors.size - 2 * lag < FEWEST_FOR_NOISE:
+        return 1.0
+    bends = errors[2 * lag :] - 2 * errors[lag:-lag] + errors[: -2 * lag]
+    return float((np.median(np.abs(bends)) / 0.6745) ** 2 / 6)
 
 
 @dataclass(frozen=True)
@@ -20,9 +29,10 @@ class Fit:
     window: Window
     predicted: np.ndarray  # (member, sensor, time)
     blur: np.ndarray
+    per_window: int = 0  # entries
 
     def part(self, keep: np.ndarray) -> "Fit":
-        return Fit(self.window.without(~keep), self.predicted, self.blur)
+        return Fit(self.window.without(~keep), self.predicted, self.blur, self.per_window)
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -30,6 +40,40 @@ class Fit:
 
     def posterior(self, coordinates: np.ndarray) -> Posterior:
         return posterior(coordinates, self.predicted[:, self.present], self.window.traces(self.blur))
+
+    @property
+    def doubt(self) -> np.ndarray:
+        """Per sensor, the size of independent errors that would hide as much as its misfit does."""
+        errors = (
+            row[own]
+            for row, own in zip(self.window.values - self.predicted.mean(axis=0), self.present, strict=True)
+        )
+        return np.array([np.sqrt(np.mean(own**2) * repetition(own)) if own.size else 0 for own in errors])
+
+    @property
+    def slow_errors(self) -> np.ndarray:
+        """A doubt per sensor. With far less noise than its sigma, that is of an error that lasts a window."""
+        errors, doubts = (
+            (self.window.values - self.predicted.mean(axis=0)) / self.window.sigma,
+            np.zeros(len(self.present)),
+        )
+        for index, own in enumerate(self.present):
+            if _noise_in(errors[index, own], self._lag) < QUIET:
+                declared = np.mean((self.window.sigma**2 * self.window.counts)[index, own])
+                doubts[index] = np.sqrt(declared * self.per_window * own.mean())
+        return doubts
+
+    @property
+    def _lag(self) -> int:
+        return max(1, self.per_window // FEWEST_FOR_NOISE)
+
+    def doubted(self, doubt: np.ndarray) -> "Fit":
+        return replace(
+            self,
+            window=replace(
+                self.window, shared=np.hypot(self.window.shared, doubt[:, None] / self.window.sigma)
+            ),
+        )
 
     @cached_property
     def _terms(self) -> np.ndarray:
@@ -40,10 +84,10 @@ class Fit:
         )
         noise = variance.copy()
         for own, error in zip(noise, errors / np.sqrt(variance), strict=True):
-            # Noise shows from one reading to the next, and may be larger than was declared.
-            if (steps := np.diff(error[~np.isnan(error)], 2)).size >= FEWEST_FOR_NOISE:
-                found = (np.median(np.abs(steps)) / 0.6745) ** 2 / 6
-                own *= found if found > 2 else 1
+            # Noise shows between near readings. It may be larger than was declared, or much smaller.
+            error = error[~np.isnan(error)]
+            nearest, near = (_noise_in(error, lag) for lag in (1, self._lag))
+            own *= nearest if nearest > 2 else near if near < QUIET else 1
         unit = np.maximum(self.window.sigma**2 * self.window.counts, noise)
         return np.array([errors**2, self.predicted.var(axis=0, ddof=1), noise]) / unit
 

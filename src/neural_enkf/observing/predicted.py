@@ -68,7 +68,7 @@ def analyse_traces(
     options: StateOptions,
     request: Request,
 ) -> Outcome:
-    """The readings within the traces' time decide a blend of the members, which is applied to their states."""
+    """The readings within the traces' time decide a blend of the members' states."""
     if measurements.operator or measurements.time is not None:
         raise InputError(
             "predicted: the traces decide which readings are used, so give no operator and no time"
@@ -108,7 +108,7 @@ def analyse_traces(
         )
     most = int(min(MOST_ENTRIES, (end - start) / step + 1e-6)) if step else 1
     edges = np.linspace(start, end, most + 1) if rows.time.nunique() > most + 1 else None
-    window = Window.of(rows, len(sensors.cells), edges).in_fields_units(snapshots)
+    window = Window.of(rows, len(sensors.cells), edges).in_fields_units(snapshots, request.correlation_length)
     fit = Fit(window, *window.read_all(samples))
     fit = fit.part(~faulty(window, fit.predicted, sensors.texts("name"), request.warn))
     _check_order(snapshots, samples, window, request)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.datasets.state import is_marker
+from neural_enkf.observing.instruments import Instruments
 from neural_enkf.observing.series import Readings, Series
 from neural_enkf.observing.traces import Window
 from neural_enkf.randomness import generator
@@ -74,7 +75,13 @@ class Recording:
             np.union1d(self._times(cycle) if edges is None else edges[1:], self.borders[cycle]).tolist()
         )
 
-    def window(self, cycle: int, true: tuple[np.ndarray, np.ndarray] | None, last: Readings) -> Window:
+    def window(
+        self,
+        cycle: int,
+        true: tuple[np.ndarray, np.ndarray] | None,
+        last: Readings | None,
+        instruments: Instruments,
+    ) -> Window:
         """`true` are a true run's samples, in the table's units, and `last` the readings at its end."""
         sensors = len(self.series.names)
         if self.rows is not None:
@@ -84,8 +91,13 @@ class Recording:
             times = self._times(cycle)
             clean = np.transpose([np.interp(times, true[0], trace) for trace in true[1].T])
             sigma = np.broadcast_to(self.series.sigma_of(clean), clean.shape)
-            values = generator(self.seed, "traces", cycle).normal(clean, sigma)
-            values[times == self.borders[cycle]] = last.values
+            values = (
+                generator(self.seed, "traces", cycle)
+                .normal(clean, sigma)
+                .clip(instruments.low, instruments.high)
+            )
+            if last:
+                values[times == self.borders[cycle]] = last.values
             places = {"time": times.repeat(sensors), "sensor": np.tile(np.arange(sensors), times.size)}
             rows = pd.DataFrame(places | {"value": values.ravel(), "sigma": sigma.ravel()})
         return Window.of(rows, sensors, self._edges(cycle))

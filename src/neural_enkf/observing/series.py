@@ -1,6 +1,7 @@
 """A case's sensors, the times of its analyses, and what a table has measured by then."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pandas as pd
 from neural_enkf.datasets.sensors import Warn, readings
 from neural_enkf.datasets.state import is_marker
 from neural_enkf.errors import InputError
-from neural_enkf.files.downloads import fetch
+from neural_enkf.files.downloads import PublicFile, fetch
 from neural_enkf.files.sensor_columns import (
     column_names,
     read_columns,
@@ -48,6 +49,7 @@ class Series:
     measured: np.ndarray | None  # (values or sigmas, cycle, sensor)
     noise: Noise | None  # in place of the sensors' own sigmas
     sampling: float | None
+    fitted: int  # cycles whose readings are used; the others are forecast
 
     def sigma_of(self, true: np.ndarray) -> np.ndarray:
         return self.noise.sigma(true) if self.noise else _sigma(self.sensors)
@@ -86,6 +88,7 @@ def _sensor_list(seen: Observing, folder: Path, source: object, places: np.ndarr
             **dict(zip("xyz", places, strict=False)),
             "variable": seen.variable,
             "sigma": 1.0,
+            **(seen.instrument.model_dump(exclude_none=True) if seen.instrument else {}),
         }
         return Table(pd.DataFrame(cells), f"{source}: observations.sensors", "sensor")
     if is_frame(seen.sensors):
@@ -99,12 +102,19 @@ def _tables(seen: Observing, folder: Path, sensors: Table | None) -> list[Table]
         return [Table.of(frame.reset_index() if indexed else frame, source="observations.table")]
     if isinstance(seen.table, str):
         return [read_columns(folder / seen.table, sensors) if sensors else read_table(folder / seen.table)]
-    return [
-        read_columns(fetch(file), sensors, file.columns, file.header_lines)
+    return [_public_table(file, sensors) for file in seen.table]
+
+
+def _public_table(file: PublicFile, sensors: Table | None) -> Table:
+    path = fetch(file)
+    table = (
+        read_columns(path, sensors, file.columns, file.header_lines)
         if sensors or file.columns
-        else read_table(fetch(file))
-        for file in seen.table
-    ]
+        else read_table(path)
+    )
+    if file.sampling:
+        return replace(table, cells=table.cells.assign(time=file.sampling * np.arange(len(table.cells))))
+    return table
 
 
 def named_rows(tables: list[Table], sensors: Table | None, warn: Warn) -> tuple[Table, pd.DataFrame]:
@@ -129,20 +139,24 @@ def read_series(
     end: float | None = None,
     whole: bool = False,
     warn: Warn = log.warning,
+    forecast_to: float | None = None,
 ) -> Series:
     """`places` (axis, sensor) and `end` are the case's own. With `whole`, the last time is the end itself."""
     sensors, rows, measured = _sensor_list(seen, folder, source, places), None, None
     if seen.is_measured:
         sensors, rows = named_rows(_tables(seen, folder, sensors), sensors, warn)
+        rows = rows[rows.time >= seen.start].copy() if seen.start else rows
         if seen.noise:
             rows["sigma"] = seen.noise.sigma(rows.value.to_numpy())
         if (rows.time <= 0).any() and not (seen.times or seen.interval or seen.window):
             warn(f"{source}: observations: readings at the time 0 or before are not used")
         times = _times(seen, end, np.unique(rows.time), whole, source)
-        measured = _averaged(rows, times, seen.window, len(sensors.cells))
     else:
         times = _times(seen, end, np.empty(0), whole, source) if end else np.zeros(1)  # nothing moves
     assert sensors
+    fitted, times = times.size, np.append(times, _ahead(times, seen.interval, forecast_to, source))
+    if rows is not None:
+        measured = _averaged(rows, times, seen.window, len(sensors.cells))
     names, variables = sensors.texts("name"), sensors.texts("variable")
     withheld = list(map(str, seen.withheld))
     if unknown := [name for name in withheld if name not in (*names, *variables)]:
@@ -154,7 +168,7 @@ def read_series(
     if hidden.all():
         raise InputError(f"{source}: observations.withheld: leaves no sensor to use")
     sensors = replace(sensors, cells=sensors.cells.drop(columns="time", errors="ignore"))
-    return Series(sensors, names, hidden, times, rows, measured, seen.noise, seen.sampling)
+    return Series(sensors, names, hidden, times, rows, measured, seen.noise, seen.sampling, fitted)
 
 
 def _sigma(sensors: Table) -> np.ndarray:
@@ -225,6 +239,19 @@ def _times(
     if not times.size:
         raise InputError(f"{source}: observations: there is no time of analysis after 0 and up to {end:g}")
     return times
+
+
+def _ahead(times: np.ndarray, interval: float | None, end: float | None, source: object) -> list[float]:
+    """The forecast goes on at the analyses' pace."""
+    if end is None:
+        return []
+    if end <= times[-1]:
+        raise InputError(
+            f"{source}: forecast_to: must be after the last analysis, at {times[-1]:g}; set observations.end"
+        )
+    interval = interval or float(np.median(np.diff(times, prepend=0)))
+    steps = times[-1] + interval * np.arange(1, math.ceil((end - times[-1]) / interval - 1e-6))
+    return [*(float(f"{time:.12g}") for time in steps), end]
 
 
 def _averaged(rows: pd.DataFrame, times: np.ndarray, window: float | None, sensors: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, TypeAdapter, model_validator
 
 from neural_enkf.files.downloads import PublicFile
+from neural_enkf.files.settings import validate
 from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings
 
 
@@ -23,6 +24,27 @@ class Noise(Settings):
 
     def sigma(self, values: np.ndarray) -> np.ndarray:
         return np.maximum(self.relative * np.abs(values) + self.absolute, self.minimum)
+
+
+class Clock(Settings):
+    """The model's time when the record's clock shows 0."""
+
+    mean: Number = 0.0
+    std: NonNegative = 0.0
+
+
+class Instrument(Settings):
+    """For sensors that the case places itself. A list of sensors has these as columns."""
+
+    zero_std: NonNegative | None = None
+    gain_std: NonNegative | None = None
+    response_time: NonNegative | None = None
+    saturation_low: Number | None = None
+    saturation_high: Number | None = None
+
+
+def checked_length(length: Any) -> float | None:
+    return validate(Observing, {"table": "", "correlation_length": length}, "").correlation_length
 
 
 def is_frame(given: Any) -> bool:
@@ -60,10 +82,14 @@ class Observing(Settings):
     sensors: Annotated[Any, AfterValidator(_sensors), Stored] = None
     span: tuple[Number, Number] | None = None
     noise: Noise | None = None
+    instrument: Instrument | None = None
+    clock: Clock | None = None
+    correlation_length: Positive | None = None
     table: Annotated[Any, AfterValidator(_table), Stored] = None
     times: Annotated[list[Positive], Field(min_length=1)] | None = None
     interval: Positive | None = None
     sampling: Positive | None = None
+    start: Positive | None = None
     end: Positive | None = None
     window: Positive | None = None
     withheld: list[str | int] = Field(default_factory=list)
@@ -92,12 +118,16 @@ class Observing(Settings):
             raise ValueError("needs a table; or, for a twin experiment, sensors")
         if self.window and not self.is_measured:
             raise ValueError("a window averages a table's series, and there is no table")
+        if self.start and not self.is_measured:
+            raise ValueError("start: leaves out a table's first readings, and there is no table")
         if self.sampling and self.is_measured:
             raise ValueError("sampling: is for a twin experiment, and a table has its own times")
         if self.is_placed and not (self.variable and self.noise):
             raise ValueError("sensors: a count or a list of places needs variable and noise beside it")
-        if not self.is_placed and (self.variable or self.noise):
-            raise ValueError("variable and noise have no use, as the tables give each sensor's; remove them")
+        if not self.is_placed and (self.variable or self.noise or self.instrument):
+            raise ValueError(
+                "variable, noise and instrument have no use, as the tables give each sensor's; remove them"
+            )
         if self.span and not isinstance(self.sensors, int):
             raise ValueError("span: has no use without a count of sensors")
         return self

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.analyses.snapshots import Snapshots
+from neural_enkf.filters.correlation import redundancy
 from neural_enkf.filters.misfits import Traces
 
 
@@ -20,6 +21,7 @@ class Window:
     counts: np.ndarray
     begins: np.ndarray  # of the time that an entry stands for
     ends: np.ndarray
+    shared: np.ndarray  # a factor on sigma, for the errors that neighbouring sensors share
 
     @classmethod
     def of(cls, rows: pd.DataFrame, sensors: int, edges: np.ndarray | None) -> "Window":
@@ -41,7 +43,15 @@ class Window:
         values, variance, counts, first, last = table
         first, last = (np.where(np.isnan(ends), times, ends) for ends in (first, last))
         margin = np.nan_to_num((last - first) / np.maximum(counts - 1, 1) / 2)
-        return cls(times, values, np.sqrt(variance / counts), counts, first - margin, last + margin)
+        return cls(
+            times,
+            values,
+            np.sqrt(variance / counts),
+            counts,
+            first - margin,
+            last + margin,
+            np.ones_like(values),
+        )
 
     @classmethod
     def joined(cls, windows: list["Window"]) -> "Window":
@@ -52,11 +62,19 @@ class Window:
             )
         )
 
-    def in_fields_units(self, snapshots: Snapshots) -> "Window":
-        """And without the readings that no flow like these could give."""
+    def in_fields_units(
+        self, snapshots: Snapshots, correlation_length: float | None, slack: np.ndarray | float = 0
+    ) -> "Window":
+        """And without the readings that no flow like these could give, even with a `slack` in their zeros."""
         values, sigma = snapshots.in_fields_units(self.values.T, self.sigma.T)
-        wrong = snapshots.impossible(values, sigma * np.sqrt(self.counts.T))
-        return replace(self, values=np.where(wrong, np.nan, values).T, sigma=sigma.T)
+        wrong = snapshots.impossible(values, sigma * (np.sqrt(self.counts.T) + slack / self.sigma.T))
+        window = replace(self, values=np.where(wrong, np.nan, values).T, sigma=sigma.T)
+        if not correlation_length:
+            return window
+        factors = redundancy(
+            snapshots.sensors.observations, snapshots.problem.state.geometry, correlation_length
+        )
+        return replace(window, shared=window.shared * factors[:, None])
 
     def at(self, slots: np.ndarray | slice) -> "Window":
         return Window(*(part[..., slots] for part in vars(self).values()))
@@ -91,7 +109,12 @@ class Window:
     def traces(self, blur: np.ndarray) -> Traces:
         """Its entries with a value, in the order of `present`."""
         sensors, slots = np.nonzero(present := ~np.isnan(self.values))
-        return Traces(self.values[present], np.hypot(self.sigma, blur)[present], self.times[slots], sensors)
+        return Traces(
+            self.values[present],
+            np.hypot(self.sigma * self.shared, blur)[present],
+            self.times[slots],
+            sensors,
+        )
 
 
 def _integral(limits: np.ndarray, times: np.ndarray, trace: np.ndarray) -> np.ndarray:

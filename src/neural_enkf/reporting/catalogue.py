@@ -146,4 +146,11 @@ FLUME = {
         "The forecasts at every gauge of the flume, with and without model error.",
     ),
 }
-FIGURES = PAPER | COMPARED | FLUME
+TUBE = {
+    "tube": Entry(
+        "figures.tube.forecast",
+        [Run("stanford-tube", method=name) for name in ("smoother", "es-mda", "none")],
+        "The end wall of a measured shock tube (data: Grogan and Ihme, 2020), followed and then forecast.",
+    ),
+}
+FIGURES = PAPER | COMPARED | FLUME | TUBE

@@ -52,7 +52,7 @@ def draw_run(result: Result, folder: Path) -> None:
         pictures["scores"] = partial(solver_pictures.scores, result)
     if "x" in result.states and "ensemble" not in pictures and "sensor_z" not in result.states:
         pictures["fields"] = partial(solver_pictures.fields, result)
-    if result.case.estimate:
+    if result.estimated:
         pictures["parameters"] = partial(solver_pictures.parameters, result)
     for name, draw in pictures.items():
         style.save(draw, folder / f"{name}.png", dpi=100)

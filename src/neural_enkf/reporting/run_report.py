@@ -19,7 +19,7 @@ def scores_table(result: Result) -> pd.DataFrame:
 
 def parameters_table(result: Result) -> pd.DataFrame:
     rows = {}
-    for name in result.case.estimate:
+    for name in result.estimated:
         prior, posterior = result.states[name][0, 0], result.states[name][-1, 1]
         rows[name] = {
             "prior": float(prior.mean()),
@@ -39,7 +39,7 @@ def report_run(result: Result) -> str:
     texts = [
         table.reset_index().to_string(index=False, float_format="{:.4g}".format) for table in tables.values()
     ]
-    if result.has_files and (result.case.estimate or not result.case.is_benchmark):
+    if result.has_files and (result.estimated or not result.case.is_benchmark):
         from neural_enkf.reporting.run_pictures import draw_run  # slow to load
 
         for name, table in tables.items():

@@ -182,7 +182,7 @@ def _maps(row: np.ndarray, x: np.ndarray, y: np.ndarray, maps: list[np.ndarray],
 
 def parameters(result: Result) -> Figure:
     """Per parameter, the members before and after, and the estimate over time."""
-    names = result.case.estimate
+    names = result.estimated
     figure, grid = style.panels(len(names), 2, 0.7 + 2.3 * len(names))
     for name, (left, right) in zip(names, grid, strict=True):
         values = result.states[name]

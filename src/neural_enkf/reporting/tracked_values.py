@@ -13,7 +13,9 @@ def headline(result: Result) -> str:
     """What runs are ranked by: the pressure, or else the error at the withheld sensors."""
     if isinstance(flow := result.case.model, Flow) and result.case.truth:
         return flow.headline
-    return min(result.reported, key=lambda name: (name != "p", " withheld " not in name))
+    return min(
+        result.reported, key=lambda name: (name != "p", " withheld " not in name, " later " not in name)
+    )
 
 
 def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
@@ -58,7 +60,7 @@ def metrics_of(result: Result) -> Iterator[tuple[str, int, float]]:
                 for cycle, value in result.series(score, variable).items()
             )
         yield f"mean_rmse/{key_of(variable)}", int(states.cycle[-1]), result.average("rmse", variable)
-    for name in result.case.estimate:
+    for name in result.estimated:
         after = states[name].sel(stage="analysis")
         for key, values in (
             ("estimate", after.mean("member")),

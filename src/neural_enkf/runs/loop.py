@@ -36,7 +36,7 @@ class Run:
         self.experiment, self.folder, self.threads = experiment, folder, threads
         self.forecaster, self.on_progress = Forecaster(experiment, folder, threads), on_progress
         self.series, self.model, self._said = self.forecaster.series, self.forecaster.model, set[str]()
-        self.count = len(self.series.times)
+        self.count, self.fitted = len(self.series.times), self.series.fitted
         self.checkpoints = Checkpoints(
             folder, experiment.fingerprint, (Cycle, Stage, Window, Members, State, Pass)
         )
@@ -53,12 +53,15 @@ class Run:
         # Forecast and observe. Of a true run, only the readings go further.
         forecast = self.forecast(number, members)
         members, problem = forecast.members, forecast.snapshots.problem
-        used = ~self.series.withheld & ~np.isnan(forecast.written.values)
+        used = ~self.series.withheld & ~np.isnan(forecast.written.values) & (number <= self.fitted)
         sensors = forecast.snapshots.with_readings(*forecast.written, used, drawn=self.series.rows is None)
 
         # Analyse the fields, and the estimated parameters with them.
         context = Context(experiment.seed, number, self.threads, members.weights, self._advance_bar)
-        request = Request(experiment.method_name, experiment.method, context, self.warner(number))
+        length, is_ahead = experiment.case.observations.correlation_length, number > self.fitted
+        request = Request(
+            experiment.method_name, experiment.method, context, self.warner(number), length, is_ahead
+        )
         outcome = analyse_problem(problem, sensors, request, prior.scores(members.parameters, estimated))
         parameters = prior.updated(members.parameters, estimated, outcome.change.extra)
         analysed = members.analysed(problem, outcome.change, parameters)

@@ -1,7 +1,7 @@
 """The members of a run, side by side through any model. Some of them may fail."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -15,7 +15,7 @@ from neural_enkf.analyses.changes import Change
 from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.cases.experiment import Experiment
-from neural_enkf.cases.priors import Prior
+from neural_enkf.cases.priors import Gaussian, Prior, draw
 from neural_enkf.errors import DivergenceError, InputError, OutsideError, SolverError
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import join_members
@@ -26,10 +26,14 @@ from neural_enkf.models.flow_settings import Flow
 from neural_enkf.models.functions import PythonModel
 from neural_enkf.models.protocol import TRUTH, Model, OnStart, State, Step, name_of
 from neural_enkf.models.settings import Functions, OwnModel
+from neural_enkf.models.tube import TubeModel
+from neural_enkf.models.tube_settings import Tube
 from neural_enkf.models.water_settings import Water
+from neural_enkf.observing.instruments import Instruments
 from neural_enkf.observing.recording import Recording
 
 log = logging.getLogger(__name__)
+SHORTEST = 1e-6  # of a window: a step that a member takes even before its own clock has started
 PILOTS = 3  # members that may be tried, should the first fail
 
 
@@ -40,6 +44,8 @@ def model_of(experiment: Experiment, sensors: Table, folder: Path | None) -> Mod
         return FlowModel(settings, exact, case.observations.interval)
     if isinstance(settings, Water):
         return WaterModel(settings, experiment.place)
+    if isinstance(settings, Tube):
+        return TubeModel(settings)
     if isinstance(settings, Functions):
         return PythonModel(settings, experiment.folder, experiment.place, folder and folder / "logs")
     if folder is None:
@@ -98,7 +104,20 @@ class Forecaster:
         self.experiment, self.case, self.threads = experiment, experiment.case, threads
         self.series, self.traced = experiment.series()
         self.model, self.source = model_of(experiment, self.series.sensors, folder), experiment.place
-        self.prior = Prior(self.case.prior, self.case.members, experiment.seed)
+        self.instruments = Instruments(self.series.sensors, self.series.names, self.case.observations.clock)
+        faults = {name: Gaussian(mean=mean, std=std) for name, (mean, std) in self.instruments.priors.items()}
+        if taken := set(faults) & {*self.case.prior, *self.case.known}:
+            raise InputError(
+                f"{self.source}: prior: the name {min(taken)} is a sensor's parameter; choose another"
+            )
+        if not self.instruments.are_ideal and not (self.traced and self.case.gives_traces):
+            raise InputError(
+                f"{self.source}: observations: a clock, zero, gain, response or saturation is heeded only "
+                "along traces; use smoother or es-mda, with a model that gives them"
+            )
+        self.prior = Prior(self.case.prior, faults, self.case.members, experiment.seed)
+        self.estimated = [*self.case.estimate, *self.prior.of_sensors]
+        self.true_faults = draw(faults, 1, experiment.seed, "true sensors")[0]  # for a twin experiment
         self.first, self.recording = (
             Members(np.arange(self.case.members), self.prior.drawn),
             cast(Recording | None, None),
@@ -124,29 +143,52 @@ class Forecaster:
             if step.member != TRUTH
         ]
         for step in steps[:PILOTS] if self.model.has_clock and self.case.gives_traces else ():
-            if not isinstance(state := self._attempt(step, None, self._on_start), str) and state.samples:
-                resolution = float(f"{np.median(np.diff(np.union1d(0, state.samples[0]))):.6g}")
+            if not isinstance(state := self._alone(step, None, self._on_start), str) and state.samples:
+                resolution = float(f"{np.median(np.diff(np.union1d(step.start, state.samples[0]))):.6g}")
                 break
         self.recording = Recording(series, resolution, self.experiment.seed)
 
-    def steps(self, cycle: int, members: Members) -> dict[int, Step]:
-        """The true run goes along with the first members, and with no rerun of them."""
+    def parameters_of(self, members: Members) -> dict[int, dict[str, float]]:
+        """The prior's. The true run goes along with the first members, and with no rerun of them."""
         drawn = (dict(zip(self.prior.names, row, strict=True)) for row in members.parameters.tolist())
         has_truth = self.case.truth and (members.truth or members is self.first)
-        parameters = {TRUTH: self.case.true_values} if has_truth else {}
-        parameters |= zip(
-            members.numbers.tolist(), (self.case.known_values | own for own in drawn), strict=True
+        return ({TRUTH: self.true_faults} if has_truth else {}) | dict(
+            zip(members.numbers.tolist(), drawn, strict=True)
         )
-        start, end = [0.0, *self.series.times.tolist()][cycle - 1 : cycle + 1]
+
+    def steps(self, cycle: int, members: Members) -> dict[int, Step]:
+        """Each on its own clock, so that all states are at the record's time."""
+        borders, steps = [0.0, *self.series.times.tolist()], {}
         stops = self.recording.stops(cycle) if self.recording else ()
-        return {member: Step(member, cycle, start, end, own, stops) for member, own in parameters.items()}
+        for member, own in self.parameters_of(members).items():
+            given = (
+                self.case.true_values
+                if member == TRUTH
+                else self.case.known_values | {name: own[name] for name in self.prior.of_model}
+            )
+            steps[member] = Step(member, cycle, borders[cycle - 1], borders[cycle], given, stops)
+            if offset := self.instruments.offset(own):
+                start, end = (
+                    max(time + offset, SHORTEST * time) if time else 0.0
+                    for time in borders[cycle - 1 : cycle + 1]
+                )
+                shifted = (*(time + offset for time in stops[:-1] if start < time + offset < end), end)
+                steps[member] = Step(member, cycle, start, end, given, shifted if stops else ())
+        return steps
+
+    def _as_sensed(self, state: State, last: State | None, parameters: dict[str, float]) -> State:
+        """With its samples on the record's clock, and after the sensors' response."""
+        if not state.samples or self.instruments.are_ideal:
+            return state
+        samples = state.samples[0] - self.instruments.offset(parameters), state.samples[1]
+        return replace(state, samples=self.instruments.lagged(samples, last.samples if last else None))
 
     def acting_parameters(self, cycle: int, members: Members) -> list[str]:
         """Those that change a step, and do not only set the start. One member tries each."""
         step, state = self.steps(cycle, members)[int(members.numbers[0])], members.states[0]
-        others = dict(zip(self.prior.names, members.parameters[1].tolist(), strict=True))
+        others = dict(zip(self.prior.of_model, members.parameters[1].tolist(), strict=False))
         tries = [step._replace(parameters=step.parameters | {name: other}) for name, other in others.items()]
-        usual, *changed = (self._attempt(each, state) for each in (step, *tries))
+        usual, *changed = (self._alone(each, state) for each in (step, *tries))
 
         def fields(outcome: State | str) -> xr.Dataset:
             data = xr.Dataset() if isinstance(outcome, str) else outcome.dataset
@@ -180,6 +222,9 @@ class Forecaster:
         is_untried = members is self.first and isinstance(self.case.model, OwnModel)
         outcomes = self._pilot(steps[0]) if is_untried else {}
         outcomes |= self._side_by_side([step for step in steps.values() if step.member not in outcomes], last)
+        for member, own in self.parameters_of(members).items():
+            if not isinstance(outcome := outcomes[member], str):
+                outcomes[member] = self._as_sensed(outcome, last.get(member), own)
         if isinstance(truth := outcomes.pop(TRUTH, None), str):
             raise SolverError(f"cycle {cycle}: {self.model.explain(TRUTH, truth)}")
         failed = {member: cause for member, cause in outcomes.items() if isinstance(cause, str)}
@@ -217,13 +262,18 @@ class Forecaster:
             whose = "the truth" if step.member == TRUTH else f"member {step.member}"
             raise DivergenceError(f"forecast of {whose}: {error}") from error
 
-    def _side_by_side(self, steps: list[Step], last: dict[int, State]) -> dict[int, State | str]:
+    def _alone(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State | str:
+        return self._side_by_side([step], {step.member: state}, on_start)[step.member]
+
+    def _side_by_side(
+        self, steps: list[Step], last: Mapping[int, State | None], on_start: OnStart | None = None
+    ) -> dict[int, State | str]:
         workers = len(steps) if self.model.is_remote else self.threads
         pool = ThreadPoolExecutor(workers)
         try:
             # One worker is this thread, so that Ctrl-C and a debugger reach a Python model.
-            outcomes = (pool.map if workers > 1 else map)(
-                lambda step: self._attempt(step, last.get(step.member)), steps
+            outcomes = (pool.map if workers > 1 or self.model.is_remote else map)(
+                lambda step: self._attempt(step, last.get(step.member), on_start), steps
             )
             return {step.member: outcome for step, outcome in zip(steps, outcomes, strict=True)}
         except BaseException:
@@ -243,6 +293,6 @@ class Forecaster:
 
     def _pilot(self, step: Step) -> dict[int, State | str]:
         """One member ahead of the others, so that a sensor outside the domain wastes no ensemble."""
-        if not isinstance(outcome := self._attempt(step, None, self._on_start), str):
+        if not isinstance(outcome := self._alone(step, None, self._on_start), str):
             self._sensors_in(outcome.dataset)
         return {step.member: outcome}

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -31,9 +32,12 @@ class Passes:
                 f"{run.experiment.place}: prior: is missing, and {run.experiment.method_name} updates it"
             )
         self.first = self.last = self._sweep(0, run.forecaster.first, run.count, 0.0)
-        windows = [self.before(number).window for number in range(1, run.count + 1)]
-        self.cycle_of = np.repeat(np.arange(1, run.count + 1), [window.times.size for window in windows])  # type: ignore[union-attr]
-        self.readings = Window.joined(windows).without(run.series.withheld[:, None])  # type: ignore[arg-type]
+        windows = [cast(Window, self.before(number).window) for number in range(1, run.count + 1)]
+        self.cycle_of = np.repeat(np.arange(1, run.count + 1), [window.times.size for window in windows])
+        self.readings = Window.joined(windows).without(
+            run.series.withheld[:, None] | (self.cycle_of > run.fitted)
+        )
+        self.per_window = self.cycle_of.size // run.count
         if run.experiment.method.update == "smoother":
             self.readings = self.readings.without(
                 faulty(self.readings, self.first.predicted, run.series.names, log.warning)
@@ -50,6 +54,10 @@ class Passes:
             self.centre = scores.mean(axis=0)
             self.axes = np.linalg.svd(scores - self.centre, full_matrices=False)[2][: len(scores) - 1]
         self._tell()
+
+    def left(self, members: Members) -> float:
+        """Of each member's allowed runs, in cycles, beside those of the forecast."""
+        return (self.run.experiment.method.runs - 1) * self.run.count + self.run.fitted - members.cycles_run
 
     def before(self, number: int) -> Cycle:
         """The prior's record, which has the readings and the truth."""
@@ -87,7 +95,7 @@ class Passes:
         done = done or self.last
         slots = int(np.sum(self.cycle_of <= (cycles or done.cycles)))
         window = self.readings.at(slice(slots))
-        return Fit(window, done.predicted[..., :slots], done.blur[:, :slots])
+        return Fit(window, done.predicted[..., :slots], done.blur[:, :slots], self.per_window)
 
     def coordinates(self, done: Pass | None = None) -> np.ndarray:
         scores = self.prior.scores((done or self.last).members.parameters, self.prior.names)
@@ -99,7 +107,7 @@ class Passes:
             members.parameters, self.prior.names, self.centre + coordinates @ self.axes
         )
         self.last = self._sweep(
-            old.index + 1, replace(members, parameters=parameters), cycles or self.run.count, old.seconds
+            old.index + 1, replace(members, parameters=parameters), cycles or self.run.fitted, old.seconds
         )
         if old.index:
             self.run.discard(old.name, old.cycles)
@@ -107,7 +115,7 @@ class Passes:
 
     def _tell(self) -> None:
         part = f", up to {self.run.series.times[self.last.cycles - 1]:g}" * (
-            self.last.cycles < self.run.count
+            self.last.cycles < self.run.fitted
         )
         log.info(
             "pass %d%s: the members miss the readings by %.3g sigmas",

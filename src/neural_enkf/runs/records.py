@@ -8,9 +8,11 @@ import xarray as xr
 from neural_enkf.analyses.door import Outcome
 from neural_enkf.analyses.snapshots import Snapshot, Snapshots
 from neural_enkf.errors import InputError
+from neural_enkf.files.traces import Samples
 from neural_enkf.filters.analysis import Analysis
 from neural_enkf.filters.innovations import has_collapsed, normalised_innovations
 from neural_enkf.models.built_in import FlowModel
+from neural_enkf.models.protocol import TRUTH
 from neural_enkf.observing.series import Readings
 from neural_enkf.observing.traces import Window
 from neural_enkf.parallel import thread_map
@@ -79,6 +81,7 @@ class Forecast:
             self._truth(earlier),
             earlier.window if earlier else None,
         )
+        self._states, self._parameters = members.by_number, forecaster.parameters_of(members)
         if earlier:
             self.readings = Readings(
                 *(earlier.variables[key].values for key in ("observation", "observation_sigma"))
@@ -86,7 +89,18 @@ class Forecast:
         else:
             self._observe()
         if self.window:
-            self.traces, self.blur = self.window.read_all([state.samples for state in members.states])  # type: ignore[misc]
+            shown = [self._shown(member) for member in self.numbers.tolist()]
+            self.traces, self.blur = self.window.read_all(
+                [(t, snapshots.in_fields_units(v, v)[0]) for t, v in shown]
+            )
+
+    def _shown(self, member: int) -> Samples:
+        """What the sensors' displays would show of a member, in the table's units."""
+        samples = self._states[member].samples
+        assert samples
+        return samples[0], self.forecaster.instruments.shown(
+            self.snapshots.as_written(samples[1]), self._parameters[member]
+        )
 
     def _truth(self, earlier: Cycle | None) -> Snapshot:
         if earlier and self.case.truth:
@@ -101,13 +115,12 @@ class Forecast:
         unscreened = self.series.withheld | self.experiment.method.reruns
         self.readings.values[unscreened & snapshots.impossible(*self.readings)] = np.nan
         if recording := self.forecaster.recording:
-            samples = (
-                (truth.samples[0], snapshots.as_written(truth.samples[1]))
-                if truth and truth.samples
-                else None
+            instruments = self.forecaster.instruments
+            last = self.written if instruments.are_ideal else None
+            written = recording.window(self.cycle, self._shown(TRUTH) if truth else None, last, instruments)
+            self.window = written.in_fields_units(
+                snapshots, self.case.observations.correlation_length, instruments.slack
             )
-            written = recording.window(self.cycle, samples, self.written)
-            self.window = written.in_fields_units(snapshots)
             lost = np.isnan(self.window.values) & ~np.isnan(written.values)
             for name in np.array(self.series.names)[lost.any(axis=1)]:
                 snapshots.warn(
@@ -173,7 +186,7 @@ class Forecast:
         seed = self.experiment.seed
         predicted = self.snapshots.read(snapshot)
         variables = {"predicted": self.per_member(["sensor"], predicted)}
-        for key in self.case.estimate:
+        for key in self.forecaster.estimated:
             variables[key] = self.per_member(
                 [], members.parameters[:, self.forecaster.prior.names.index(key)]
             )
@@ -206,9 +219,14 @@ class Forecast:
             )
             table = dict(zip(snapshot, rows, strict=True))
             variables["rank_histogram"] = xr.Variable(["variable", "rank"], np.array(ranks))
-        observed = np.array(self.snapshots.observed)
+        observed, withheld = np.array(self.snapshots.observed), self.series.withheld
+        groups = (
+            {"used": ~withheld, "withheld": withheld}
+            if self.cycle <= self.series.fitted
+            else {"later": withheld | True}
+        )
         for key in () if self.case.is_benchmark else dict.fromkeys(observed):
-            for kind, group in (("used", ~self.series.withheld), ("withheld", self.series.withheld)):
+            for kind, group in groups.items():
                 if (own := group & (observed == key)).any():
                     table[f"{key} at {kind} sensors"] = sensor_scores(
                         predicted[:, own], self.readings.values[own]
@@ -254,7 +272,9 @@ class Forecast:
             if self.case.store == "members":
                 own = {key: values[bool(self.true) + self.numbers] for key, values in starts.items()}
                 initial |= self.fields(own, "_initial", per_member=True)
-        return xr.Dataset(initial, coordinates)
+        faults = self.forecaster.true_faults
+        initial |= {f"{name}_true": xr.Variable((), value) for name, value in faults.items() if self.true}
+        return xr.Dataset(initial, coordinates, {"sensor_parameters": " ".join(faults)} if faults else {})
 
     def on_grid(self, fields: np.ndarray) -> Snapshot:
         """A built-in flow's (..., variable, point)."""

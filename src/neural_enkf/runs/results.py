@@ -134,6 +134,10 @@ class Result:
         self.diverged = self.states.attrs["status"] == "diverged"
 
     @property
+    def estimated(self) -> list[str]:
+        return [*self.case.estimate, *self.states.attrs.get("sensor_parameters", "").split()]
+
+    @property
     def reported(self) -> list[str]:
         """A smoother is judged along its traces, and not by the few readings at the windows' ends."""
         return [
@@ -150,12 +154,14 @@ class Result:
         return blind if blind.experiment.essence == self.experiment.without_assimilation().essence else None
 
     def true_value(self, parameter: str) -> float | None:
+        if parameter not in self.case.prior and f"{parameter}_true" in self.states:
+            return float(self.states[f"{parameter}_true"])
         return ((self.case.true_values if self.case.truth else {}) | self.case.reference).get(parameter)
 
     def series(self, score: str, variable: str) -> pd.Series:
         """A score by cycle. As in the paper, cycle 0 is the first forecast, and the rest are analyses."""
         rows = self.metrics[self.metrics.variable == variable].set_index(["stage", "cycle"])[score]
-        return pd.concat([pd.Series({0: rows["forecast", 1]}), rows["analysis"]])
+        return pd.concat([pd.Series({0: rows["forecast"].iloc[0]}), rows["analysis"]])
 
     def average(self, score: str, variable: str) -> float:
         """The mean over the analyses."""

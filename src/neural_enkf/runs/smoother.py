@@ -16,23 +16,41 @@ log = logging.getLogger(__name__)
 USUAL_PASSES, MOST_PASSES = 5, 12
 GAIN = 0.7  # to this share, the misfit must fall in two passes for another to be worth its cost
 SETTLED = 0.25  # spreads, by which another pass would still move or narrow the members
-FEWEST_WINDOW_RUNS = 2
+FEWEST_WINDOW_RUNS, DOUBTING_PASSES = 2, 2
 
 
 def smooth(run: Run) -> tuple[Iterator[Cycle], Members]:
-    passes, method = Passes(run), run.experiment.method
-    if method.update == "es-mda":
-        es_mda(passes, method.runs - 1)
-        return passes.records(), passes.members()
-    _fit_parameters(passes, run.count, method.runs)
+    passes, windows = Passes(run), None
+    if run.experiment.method.update == "es-mda":
+        es_mda(passes, run.experiment.method.runs - 1)
+    elif _needs_windows(passes):
+        windows = Windows(run, passes)
+    members, records = passes.members(), passes.records()
+
+    def free(number: int, members: Members) -> tuple[Cycle, Members]:
+        return run.free_cycle(number, members, passes.before(number))
+
+    for name, turn, numbers in (
+        ("", windows.cycle if windows else free, range(passes.last.cycles + 1, run.fitted + 1)),
+        ("ahead-", windows.ahead if windows else free, range(run.fitted + 1, run.count + 1)),
+    ):
+        _, members = run.sweep(name, turn, members, numbers, keeps_start=True)
+        records = chain(records, run.records(name, numbers))
+    return records, members
+
+
+def _needs_windows(passes: Passes) -> bool:
+    """Fits the parameters: to all readings, or else to the first."""
+    run, method = passes.run, passes.run.experiment.method
+    _fit_parameters(passes, run.fitted)
     cycles = _cycles_to_keep(passes)
-    if cycles == run.count and not method.model_error and _is_explained(passes):
+    if cycles == run.fitted and not method.model_error and _is_explained(passes):
         log.info("the parameters explain the readings, so no model error is added")
-        return passes.records(), passes.members()
-    if cycles == run.count or _spent(passes) + FEWEST_WINDOW_RUNS > method.runs:
+        return False
+    if cycles == run.fitted or passes.left(passes.last.members) < FEWEST_WINDOW_RUNS * run.fitted:
         advice = (
             "raise most_runs"
-            if cycles < run.count
+            if cycles < run.fitted
             else "a shorter observations.interval would let it add some"
         )
         log.warning(
@@ -41,7 +59,7 @@ def smooth(run: Run) -> tuple[Iterator[Cycle], Members]:
             passes.fit().sigmas,
             advice,
         )
-        return passes.records(), passes.members()
+        return False
 
     log.info(
         "the parameters %s; after %g, it goes on window by window",
@@ -50,19 +68,18 @@ def smooth(run: Run) -> tuple[Iterator[Cycle], Members]:
         else "do not explain the readings",
         run.series.times[cycles - 1],
     )
+    doubt = passes.fit().doubt
     # Fitted afresh, so that no forecast below has seen a later reading.
     prior = passes.coordinates(passes.first)
     alive = np.isin(passes.first.members.numbers, passes.last.members.numbers)
     passes.rerun(passes.fit(passes.first, cycles).posterior(prior).members(prior[alive]), cycles)
-    _fit_parameters(passes, cycles, method.runs - FEWEST_WINDOW_RUNS * (run.count - cycles) / run.count)
-    numbers = range(cycles + 1, run.count + 1)
-    _, members = run.sweep("", Windows(run, passes).cycle, passes.members(), numbers, keeps_start=True)
-    return chain(passes.records(), run.records("", numbers)), members
-
-
-def _spent(passes: Passes) -> float:
-    """Runs of each member, over the whole time."""
-    return passes.last.members.cycles_run / passes.run.count
+    _fit_parameters(passes, cycles, reserve := FEWEST_WINDOW_RUNS * (run.fitted - cycles))
+    # A wrong model fits a short record with wrong parameters. They get the doubt that the whole one showed.
+    for _ in range(0 if passes.fit().explains() else DOUBTING_PASSES):
+        if passes.left(passes.last.members) >= cycles + reserve:
+            coordinates = passes.coordinates()
+            passes.rerun(passes.fit().doubted(doubt).posterior(coordinates).members(coordinates), cycles)
+    return True
 
 
 def _next_coordinates(passes: Passes, cycles: int) -> np.ndarray:
@@ -70,9 +87,9 @@ def _next_coordinates(passes: Passes, cycles: int) -> np.ndarray:
     return passes.fit(cycles=cycles).posterior(coordinates).members(coordinates)
 
 
-def _fit_parameters(passes: Passes, cycles: int, most_runs: float) -> None:
+def _fit_parameters(passes: Passes, cycles: int, reserve: int = 0) -> None:
     misfits = [passes.fit().excess]
-    while _spent(passes) + cycles / passes.run.count <= most_runs + 1e-9 and len(misfits) < MOST_PASSES:
+    while passes.left(passes.last.members) >= cycles + reserve and len(misfits) < MOST_PASSES:
         old, new = passes.coordinates(), _next_coordinates(passes, cycles)
         moves = np.linalg.lstsq((new - new.mean(axis=0)).T, (new - old).T, rcond=1e-10)[0]
         if (
@@ -117,13 +134,13 @@ def _cycles_to_keep(passes: Passes) -> int:
     explained = (
         0 if passes.run.experiment.method.model_error else int(np.cumprod(_explained_cycles(passes)).sum())
     )
-    if explained == passes.run.count:
+    if explained == passes.run.fitted:
         return explained
     coordinates = passes.coordinates()
 
     def variance(cycles: int) -> float:
         return float(np.sum(passes.fit(cycles=cycles).posterior(coordinates).root ** 2))
 
-    enough = variance(passes.run.count) + 0.25 * (coordinates.shape[1] - variance(passes.run.count))
-    last = max(1, passes.run.count - 1)
+    enough = variance(passes.run.fitted) + 0.5 * (coordinates.shape[1] - variance(passes.run.fitted))
+    last = max(1, passes.run.fitted - 1)
     return next((cycles for cycles in range(max(1, explained), last) if variance(cycles) <= enough), last)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from neural_enkf.analyses.changes import Request, change_problem
 from neural_enkf.analyses.snapshots import Snapshots
+from neural_enkf.errors import DivergenceError, SolverError
 from neural_enkf.filters.analysis import Analysis, blend
 from neural_enkf.filters.ensemble import Context, Ensemble
 from neural_enkf.filters.model_error import with_found_error, with_model_error
@@ -21,7 +22,7 @@ from neural_enkf.runs.passes import Passes
 from neural_enkf.runs.records import Cycle, Forecast, Stage
 
 log = logging.getLogger(__name__)
-FIRST_SIZE, LARGEST_SIZE = 0.02, 1.0  # of the model error
+FIRST_SIZE, LARGEST_SIZE = 0.02, 0.15  # of the model error
 MOST_RESIZINGS, MOST_UPDATES = 3, 3
 MEMORY = 0.5  # the share of the model error's variance that the last window does not decide
 DRIFT = 5.0  # of a parameter in a window, in its prior's spreads per size of the model error
@@ -30,29 +31,29 @@ CLOSING = 4.0  # the variance of the misfit that is left, over what the sensors 
 
 class Windows:
     def __init__(self, run: Run, passes: Passes) -> None:
-        self.run, self.passes, self.prior, self.given = (
-            run,
-            passes,
-            passes.prior,
-            run.experiment.method.model_error,
-        )
+        self.run, self.passes, self.prior = run, passes, passes.prior
+        self.given = run.experiment.method.model_error
         self.drifting = run.forecaster.acting_parameters(passes.last.cycles + 1, passes.members())
-        self.probing = (1 + len(self.prior.names)) / run.experiment.case.members  # what that cost, in cycles
+        self.doubt = passes.fit(passes.first, run.fitted).slow_errors
+        # Those that only set the start would be worn down by sharp updates, as no drift renews their spread.
+        starting = [name for name in self.prior.of_model if name not in self.drifting and self.doubt.any()]
+        self.updated = starting + self.drifting
+        self.probing = (1 + len(self.prior.of_model)) / run.experiment.case.members  # its cost, in cycles
 
     def cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:
         run, before, size = self.run, self.passes.before(number), members.model_error
         window = self.passes.readings.at(self.passes.cycle_of == number)
         spent = members.cycles_run + self.probing * (number == self.passes.last.cycles + 1)
-        allowed = (run.experiment.method.runs * run.count - spent) // (run.count - number + 1)
+        allowed = (self.passes.left(members) - spent + members.cycles_run) // (run.fitted - number + 1)
         tries: list[Forecast] = []
 
         def attempt(start: Members) -> Fit:
             alive = start.among(tries[-1].members.numbers) if tries else start
             tries.append(run.forecast(number, alive, before))
-            return Fit(window, tries[-1].traces, tries[-1].blur)
+            return Fit(window, tries[-1].traces, tries[-1].blur, self.passes.per_window)
 
         # Model error, of the size at which the forecast's spread matches its error.
-        fit = attempt(start := self._disturbed(members, size, number, "start"))
+        first = fit = attempt(start := self._disturbed(members, size, number, "start"))
         while (
             not self.given
             and not fit.explains(with_spread=True)
@@ -69,32 +70,35 @@ class Windows:
         coordinates = own_coordinates(start.numbers.size)
         for _ in range(int(min(MOST_UPDATES, allowed - len(tries))) if fit.present.any() else 0):
             alive = np.isin(start.numbers, tries[-1].members.numbers)
-            coordinates[alive] = fit.posterior(coordinates[alive]).members(coordinates[alive])
-            fit = attempt(self._blended(start, blends_at(coordinates), number))
+            coordinates[alive] = (
+                fit.doubted(self.doubt).posterior(coordinates[alive]).members(coordinates[alive])
+            )
+            try:
+                fit = attempt(self._blended(start, blends_at(coordinates), number))
+            except (SolverError, DivergenceError) as error:
+                log.warning("cycle %d: an update is given up, and the try before it holds: %s", number, error)
+                break
             gained = fit.excess < 0.8 * best_fit.excess
             if fit.excess < best_fit.excess:
                 best, best_fit = tries[-1], fit
             if fit.explains() or not gained:
                 break
 
-        record = replace(
-            tries[0].record(), analysis=(closed := self._closed(best, best_fit, unfitted, size))[0]
-        )
-        analysed = closed[1]
+        stage, analysed = self._closed(best, best_fit, unfitted, size)
+        record = replace(tries[0].record(), analysis=stage)
         if number == self.passes.last.cycles + 1:
             self._close_the_passes(members, unfitted, size)
-        record.variables["model_error"] = xr.Variable((), np.nan if self.given else float(size))
+        record.variables["model_error"] = self._stored(size)
+        found = f"a model error of {size:.2%}" if size else "no model error"
         log.info(
             "cycle %d: %d runs, with %s; the members miss the readings by %.3g sigmas before, and %.3g after",
-            number,
-            len(tries),
-            "the given model error"
-            if self.given
-            else f"a model error of {size:.2%}"
-            if size
-            else "no model error",
-            Fit(window, tries[0].traces, tries[0].blur).sigmas,
-            best_fit.sigmas,
+            *(
+                number,
+                len(tries),
+                "the given model error" if self.given else found,
+                first.sigmas,
+                best_fit.sigmas,
+            ),
         )
         kept = {state.folder for state in analysed.states}
         run.model.forget(
@@ -106,6 +110,16 @@ class Windows:
         return record, replace(
             analysed, model_error=min(size, LARGEST_SIZE), losses=losses, cycles_run=spent + len(tries)
         )
+
+    def ahead(self, number: int, members: Members) -> tuple[Cycle, Members]:
+        """With no reading, and the model error that was found."""
+        start = self._disturbed(members, members.model_error, number, "start")
+        record, members = self.run.free_cycle(number, start, self.passes.before(number))
+        record.variables["model_error"] = self._stored(members.model_error)
+        return record, members
+
+    def _stored(self, size: float) -> xr.Variable:
+        return xr.Variable((), np.nan if self.given else float(size))
 
     def _closed(self, forecast: Forecast, fit: Fit, unfitted: Fit, size: float) -> tuple[Stage, Members]:
         """What no start could explain happened within the window, and so belongs to the state's error.
@@ -137,10 +151,10 @@ class Windows:
         context = Context(experiment.seed, number, self.run.threads)
         request = Request(experiment.method_name, experiment.method, context, self.run.warner(number))
         names = [field.name for field in problem.state.fields]
-        scores = self.prior.scores(members.parameters, self.drifting)
+        scores = self.prior.scores(members.parameters, self.updated)
         changed = change_problem(problem, lambda ensemble: change(ensemble, names, context), request, scores)
         return members.analysed(
-            problem, changed, self.prior.updated(members.parameters, self.drifting, changed.extra)
+            problem, changed, self.prior.updated(members.parameters, self.updated, changed.extra)
         )
 
     def _blended(self, members: Members, blends: np.ndarray, number: int) -> Members:
