@@ -1,4 +1,4 @@
-"""How well the flume's model can do with no assimilation, at the laboratory's roughness and several levels."""
+"""How well the flume's model does by itself, at the laboratory's roughness and several levels."""
 
 import logging
 

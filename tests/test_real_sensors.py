@@ -60,7 +60,7 @@ def test_a_sensors_fault_gives_a_wrong_answer_unless_it_is_declared(clean, fault
 
 def test_a_twin_experiment_draws_its_sensors_faults_and_reports_their_estimates(tmp_path):
     (tmp_path / "sensors.csv").write_text(
-        "name,x,variable,sigma,zero_std,gain_std\nin let,0.1,q,0.01,0.1,\nB,0.6,q,0.01,,0.1\n"
+        "name,x,variable,sigma,Zero Std,gain_std\nin let,0.1,q,0.01,0.1,\nB,0.6,q,0.01,,0.1\n"
     )
     case = short(
         sensors=tmp_path / "sensors.csv", variable=None, noise=None, clock={"mean": -0.05, "std": 0.03}

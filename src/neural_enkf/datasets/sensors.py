@@ -1,5 +1,6 @@
 """From the rows of a table to observations with their operator."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -39,8 +40,14 @@ def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return values, sigma
 
 
+def instrument_columns(table: Table) -> dict[str, str]:
+    """By their keys. A header may have spaces or hyphens for the underscores."""
+    columns = {re.sub(r"[ -]", "_", name): name for name in table.cells.columns}
+    return {key: columns[key] for key in INSTRUMENT_COLUMNS if key in columns}
+
+
 def require_ideal(table: Table) -> None:
-    for column in set(INSTRUMENT_COLUMNS) & set(table.cells.columns):
+    for column in instrument_columns(table).values():
         cause = "is heeded only by a smoother in a run, and one analysis would silently ignore it"
         table.refuse(np.nan_to_num(table.numbers(column)) != 0, column, cause)
 

@@ -68,7 +68,7 @@ class PythonModel(Model):
             if index:
                 now = self._call("advance", now, times[index - 1], time, dict(step.parameters))
             if step.stops and (index or state):  # a first state may lack what the sensors read
-                sensors = self._sensors(now, step._replace(end=time))
+                sensors = self._sensors(now, step._replace(end=time) if index else None)
                 waiting.append(
                     {name: now.variables[name].values.copy() for name in sensors.problem.layout.sites}
                 )
@@ -83,9 +83,10 @@ class PythonModel(Model):
             samples=(np.array(times[not state :]), np.concatenate(samples)) if samples else None,
         )
 
-    def _sensors(self, state: xr.Dataset, step: Step) -> Snapshots:
+    def _sensors(self, state: xr.Dataset, unjudged: Step | None) -> Snapshots:
         if self._placed is None:
-            judge(state, step)
+            if unjudged:
+                judge(state, unjudged)
             self._placed = self.sensors_in(state)
         return self._placed
 

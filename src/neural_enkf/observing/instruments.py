@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from neural_enkf.compiling import kernels
-from neural_enkf.datasets.sensors import INSTRUMENT_COLUMNS
+from neural_enkf.datasets.sensors import INSTRUMENT_COLUMNS, instrument_columns
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import Table
 from neural_enkf.files.traces import Samples
@@ -32,10 +33,12 @@ class Instruments:
     """A sensor reads gain x its lagged value + zero, within its limits, and all in the table's units."""
 
     def __init__(self, sensors: Table, names: Sequence[str], clock: Clock | None) -> None:
-        given = {
-            key: sensors.numbers(key) if key in sensors.cells.columns else np.full(len(names), np.nan)
-            for key in INSTRUMENT_COLUMNS
-        }
+        sensors = replace(
+            sensors,
+            cells=sensors.cells.rename(columns={v: k for k, v in instrument_columns(sensors).items()}),
+        )
+        given = dict.fromkeys(INSTRUMENT_COLUMNS, np.full(len(names), np.nan))
+        given |= {key: sensors.numbers(key) for key in instrument_columns(sensors)}
         for key in ("zero_std", "gain_std", "response_time"):
             sensors.refuse((given[key] < 0) | np.isinf(given[key]), key, "must be 0 or more, or empty")
         self.slack = np.nan_to_num(given["zero_std"])
@@ -43,7 +46,7 @@ class Instruments:
         self.low = np.where(np.isnan(given["saturation_low"]), -np.inf, given["saturation_low"])
         self.high = np.where(np.isnan(given["saturation_high"]), np.inf, given["saturation_high"])
         sensors.refuse(self.low >= self.high, "saturation_high", "must be above saturation_low")
-        self.clock, self.labels = clock, [re.sub(r"\W", "_", name, flags=re.ASCII) for name in names]
+        self.clock, self.labels = clock, [re.sub(r"\W", "_", name) for name in names]
         self.priors = {CLOCK: (clock.mean, clock.std)} if clock and clock.std else {}  # means and spreads
         for kind, mean in (("zero", 0.0), ("gain", 1.0)):
             for index in np.flatnonzero(given[f"{kind}_std"] > 0):
