@@ -15,7 +15,10 @@ SETTLED = 5.0  # seconds; earlier forecasts have had at most one analysis
 def forecast_scores(result: Result) -> dict[str, float]:
     states = result.states
     later = states.isel(cycle=states.time.values >= min(SETTLED, states.time.values[-1]))
-    predicted = later.predicted.sel(stage="forecast")
+    # The forecast of es-mda is the prior's run, so its fit to the whole record stands in.
+    predicted = later.predicted.sel(
+        stage="analysis" if result.experiment.method.update == "es-mda" else "forecast"
+    )
     errors, spread = predicted.mean("member") - later.observation, predicted.std("member", ddof=1)
     withheld, is_depth = states.sensor_withheld.values == 1, states.sensor_variable.values == "h"
     scores = {}
