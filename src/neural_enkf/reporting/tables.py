@@ -74,7 +74,7 @@ def summarise(results: Iterable[Result]) -> pd.DataFrame:
         for variable in result.variables:
             rmse = result.series("rmse", variable)
             scores = {score: result.average(score, variable) for score in SCORES}
-            ends = {"rmse_forecast": rmse[0], "rmse_first": rmse[1], "rmse_last": rmse.iloc[-1]}
+            ends = {"rmse_forecast": rmse[0], "rmse_first": rmse.iloc[1], "rmse_last": rmse.iloc[-1]}
             rows.append(
                 {
                     **run,
