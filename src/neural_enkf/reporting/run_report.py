@@ -13,8 +13,8 @@ def scores_table(result: Result) -> pd.DataFrame:
         rows = run.metrics[(run.metrics.stage == "forecast") == run.metrics.variable.str.endswith(" sensors")]
         by_variable, method = rows.groupby("variable", sort=False).rmse, run.experiment.method_name
         columns |= {f"{method}: mean": by_variable.mean(), f"{method}: last": by_variable.last()}
-    table = pd.DataFrame(columns).reindex(result.reported).rename_axis("RMSE of")
-    return table[table.max(axis=1) > 0]
+    table = pd.DataFrame(columns).rename_axis("RMSE of")
+    return table[(table.max(axis=1) > 0) & table.index.isin(result.reported)]
 
 
 def parameters_table(result: Result) -> pd.DataFrame:
