@@ -17,7 +17,6 @@ class Traces(NamedTuple):
 
     values: np.ndarray
     sigma: np.ndarray
-    times: np.ndarray
     sensors: np.ndarray
 
     def where(self, keep: np.ndarray) -> "Traces":

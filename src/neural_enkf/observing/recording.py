@@ -20,9 +20,11 @@ MOST_ENTRIES, MOST_STOPS, FEWEST_PER_WINDOW = 4000, 1000, 50
 def without_markers(rows: pd.DataFrame) -> pd.DataFrame:
     """A -9999 or the like would spoil a mean. Within the sensor's range, it may be a reading."""
     marked = is_marker(rows.value.to_numpy())
+    if not marked.any():
+        return rows
     others = rows.value.mask(marked).groupby(rows.sensor)
     beyond = np.maximum(others.transform("min") - rows.value, rows.value - others.transform("max"))
-    return rows[~(marked & ~(beyond <= 5 * rows.sigma))] if marked.any() else rows
+    return rows[~(marked & ~(beyond <= 5 * rows.sigma))]
 
 
 class Recording:

@@ -108,11 +108,10 @@ class Window:
 
     def traces(self, blur: np.ndarray) -> Traces:
         """Its entries with a value, in the order of `present`."""
-        sensors, slots = np.nonzero(present := ~np.isnan(self.values))
+        sensors, _ = np.nonzero(present := ~np.isnan(self.values))
         return Traces(
             self.values[present],
             np.hypot(self.sigma * self.shared, blur)[present],
-            self.times[slots],
             sensors,
         )
 

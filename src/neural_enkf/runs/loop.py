@@ -81,7 +81,7 @@ class Run:
     def sweep(
         self, name: str, turn: Turn, members: Members, numbers: range, keeps_start: bool = False
     ) -> tuple[Ending, Members]:
-        """Some cycles in a row, with a checkpoint after each. The last such sweep has no name."""
+        """Some cycles in a row, with a checkpoint after each. `name` tells the sweeps' files apart."""
         checkpoints, first = self.checkpoints, members
         done, members = self._resumed(name, numbers) or (numbers.start - 1, members)
         self._advance_bar(done + 1 - numbers.start)
