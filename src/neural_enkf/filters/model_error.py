@@ -95,7 +95,9 @@ def with_model_error(
 
 def with_found_error(forecast: Ensemble, size: float, random: np.random.Generator) -> Ensemble:
     """A displacement of `size` domain lengths, and noise in proportion to each field's own variation."""
-    length = FOUND_LENGTH * _extent(forecast.geometry)
+    extents = np.ptp(forecast.geometry.coordinates, axis=1)
+    # By the mean side, or a long channel's error would be the same all across it.
+    length = FOUND_LENGTH * max(float(np.prod(extents) ** (1 / extents.size)), extents.max() / 4)
     noisy = replace(forecast, fields=_displaced(forecast, min(size, LARGEST_DISPLACEMENT), length, random))
     for index in np.flatnonzero(~forecast.shared).tolist():
         fields = noisy.fields[:, index]

@@ -42,6 +42,8 @@ class Windows:
 
     def cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:
         run, before, size = self.run, self.passes.before(number), members.model_error
+        if number == self.passes.last.cycles + 1 and not (self.given or self.passes.fit().explains()):
+            size = FIRST_SIZE  # the model was wrong from the start, so no forecast goes without its error
         window = self.passes.readings.at(self.passes.cycle_of == number)
         spent = members.cycles_run + self.probing * (number == self.passes.last.cycles + 1)
         allowed = (self.passes.left(members) - spent + members.cycles_run) // (run.fitted - number + 1)
@@ -145,14 +147,25 @@ class Windows:
             run.checkpoints.save(name, replace(run.checkpoints.read(name), analysis=closed))
 
     def _changed(
-        self, members: Members, number: int, change: Callable[[Ensemble, list[str], Context], Analysis]
+        self,
+        members: Members,
+        number: int,
+        change: Callable[[Ensemble, list[str], Context], Analysis],
+        disturbs: bool = False,
     ) -> Members:
         experiment, problem = self.run.experiment, self.run.forecaster.problem_of(members.datasets)
         context = Context(experiment.seed, number, self.run.threads)
         request = Request(experiment.method_name, experiment.method, context, self.run.warner(number))
         names = [field.name for field in problem.state.fields]
         scores = self.prior.scores(members.parameters, self.updated)
-        changed = change_problem(problem, lambda ensemble: change(ensemble, names, context), request, scores)
+
+        def expected(ensemble: Ensemble) -> Analysis:
+            analysis = change(ensemble, names, context)
+            if disturbs:
+                problem.bounds.expect(analysis.fields)
+            return analysis
+
+        changed = change_problem(problem, expected, request, scores, disturbs)
         return members.analysed(
             problem, changed, self.prior.updated(members.parameters, self.updated, changed.extra)
         )
@@ -181,4 +194,4 @@ class Windows:
                 )
             return Analysis.of(ensemble)
 
-        return self._changed(members, number, disturb)
+        return self._changed(members, number, disturb, disturbs=True)
