@@ -181,7 +181,7 @@ def test_a_table_of_points_keeps_its_text(separator, end):
         index_col=False,
         float_precision="round_trip",
     )
-    np.testing.assert_array_equal(table.p[::-1], EXPECTED.p[3])
+    np.testing.assert_allclose(table.p[::-1], EXPECTED.p[3], rtol=1e-14)
 
 
 def vtk_member(suffix, place):

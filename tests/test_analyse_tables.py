@@ -109,7 +109,7 @@ def test_a_tables_units_are_converted_or_refused_by_name():
     forecast.p.attrs["units"] = "bar"
     table = taps("p", 400, 100, unit="kPa")
     np.testing.assert_allclose(analysed(forecast, table, **QUICK)[0].p, EXPECTED)
-    for unit in ("m", "psig", "9**9**9"):
+    for unit in ("m", "degg", "9**9**9"):
         with pytest.raises(InputError, match=r"row 0: unit .* cannot be converted to 'bar'"):
             analysed(forecast, table.assign(unit=unit))
     assert "declares no unit" in analysed(gas(), taps(unit="Pa"), **QUICK)[1]

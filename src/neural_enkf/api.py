@@ -89,6 +89,7 @@ def analyse(
     *,
     method: str | None = None,
     positive: Sequence[str] | str | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     variables: Sequence[str] | str | None = None,
     periodic: Mapping[str, float] | None = None,
     parameters: Sequence[str] | str | None = None,
@@ -115,6 +116,7 @@ def analyse(
         method: A method of the shipped config.yaml. By default morphing, or tempered if
             `settings` has keys of the networks or their training.
         positive: The variables that must not become negative. By default, all that never are.
+        bounds: Ranges to keep, such as {"alpha": (0, 1)}. None leaves an end open.
         variables: The variables to analyse. By default, all real fields.
         periodic: The axes that are rings, with their lengths, such as {"x": 1.0}.
         parameters: Variables with one number per member, to update with the fields.
@@ -150,6 +152,7 @@ def analyse(
     _check_counts(seed, threads)
     options = StateOptions.of(
         positive=positive,
+        bounds=bounds,
         variables=variables,
         periodic=periodic,
         parameters=parameters,
@@ -159,8 +162,8 @@ def analyse(
     )
     if "time" not in observations.columns and observations.index.name == "time":
         observations = observations.reset_index()
-    listed = None if sensors is None else Table.of(sensors, source="sensors")
-    measurements = Measurements(Table.of(observations), listed, time, operator)
+    listed = None if sensors is None else Table.of(sensors, source="sensors").with_row_units()
+    measurements = Measurements(Table.of(observations).with_row_units(), listed, time, operator)
 
     memory, troubles = warm_start or WarmStart(), list[str]()
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)

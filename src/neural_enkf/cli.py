@@ -114,6 +114,9 @@ def analyse(
     positive: Annotated[
         str | None, _text("What must not become negative: rho,p or none. [default: all that never is]")
     ] = None,
+    bounds: Annotated[
+        list[str] | None, _text("Ranges to keep; either end may be left out.", "alpha=0:1,T=200:")
+    ] = None,
     variables: Annotated[str | None, _text("Variables to analyse. [default: all real fields]")] = None,
     periodic: Annotated[str | None, _text("Axes that are rings, with their lengths.", "x=1,y=2")] = None,
     parameters: Annotated[str | None, _text("Numbers per member, to update with the fields.")] = None,
@@ -161,6 +164,7 @@ def analyse(
             check_plot(plot, target, [*forecast, *others])
         options = StateOptions.of(
             positive=positive,
+            bounds=bounds,
             variables=variables,
             periodic=periodic,
             parameters=parameters,

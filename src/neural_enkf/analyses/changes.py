@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.analyses.problem import Problem
+from neural_enkf.constraints.laws import Laws
 from neural_enkf.datasets.sensors import Warn
 from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.analysis import Analysis
@@ -34,6 +35,7 @@ class Change(NamedTuple):
     analysis: Analysis | None = None  # None if nothing was changed
     extra: np.ndarray | None = None
     floored: int = 0  # values that were raised to a floor
+    kept: tuple[str, ...] = ()  # the laws that were found in the forecast
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -45,8 +47,13 @@ def change_problem(
     change: Callable[[Ensemble], Analysis],
     request: Request,
     extra: np.ndarray | None = None,
+    disturbs: bool = False,
 ) -> Change:
-    """`extra` are further numbers (sound member, any), which follow the ensemble's own parameters."""
+    """`extra` are further numbers (sound member, any), which follow the ensemble's own parameters.
+
+    A change that `disturbs` adds model error, which may leave the forecast's range and its totals.
+    """
+    laws = None if problem.declared else Laws(problem.bounds, problem.shared, problem.gas, disturbs)
     columns = [part for part in (problem.ensemble.parameters, extra) if part is not None]
     with serial_blas():
         analysis = change(replace(problem.ensemble, parameters=np.hstack(columns) if columns else None))
@@ -57,9 +64,11 @@ def change_problem(
         problem.bounds.impose(fields, request.method.warp, request.warn)
     else:
         raise DivergenceError(f"the method {request.method_name} overflowed; nothing is written")
-    dataset, variables = problem.dataset_with(fields, problem.disposable), problem.changing
+    dataset, variables = problem.dataset_with(fields, problem.disposable, laws), problem.changing
     if analysis.report.parameters is not None:
         own, extra = np.split(analysis.report.parameters, [len(problem.parameters.variables)], axis=1)
         dataset = dataset.assign(problem.parameters.updated(own))
         variables += problem.parameters.variables
-    return Change(dataset, fields, tuple(variables), analysis, extra, floored)
+    return Change(
+        dataset, fields, tuple(variables), analysis, extra, floored, tuple(laws.said if laws else ())
+    )

@@ -1,22 +1,26 @@
 """The one door to the filter: `analyse`, its command and every run's cycle come through here."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.analyses.changes import Change, Request, change_problem
+from neural_enkf.analyses.leftovers import not_analysed, staleness, with_hint
 from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.screening import judge, misfit, screen
 from neural_enkf.analyses.summary import Summary
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn, require_ideal
+from neural_enkf.datasets.shared import volumes
 from neural_enkf.datasets.times import rows_at
 from neural_enkf.errors import InputError
+from neural_enkf.files.clocks import last_run
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.limits import MOST_OBSERVATIONS, Demand, check_memory, refuse_over
-from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_time_column
+from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_headed_units, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
 from neural_enkf.filters.correlation import redundancy
@@ -75,7 +79,7 @@ def analyse_problem(
     (_, method, context, warn, *_), state, forecast = request, problem.state, problem.layout.dataset
     doubt: Warn = (lambda text: None) if sensors.drawn else warn
     verdicts = screen(state, problem.bounds, sensors, doubt)
-    observations = sensors.observations.where(~(verdicts.left_out | verdicts.repeated))
+    observations = sensors.in_forms().where(~(verdicts.left_out | verdicts.repeated))
     counts = {name.replace("_", " "): int(rows.sum()) for name, rows in verdicts._asdict().items()}
     summary = summary_of(problem, request, {"used": observations.values.size, "missing": 0} | counts)
 
@@ -86,6 +90,7 @@ def analyse_problem(
                 ensemble, [field.name for field in state.fields], method.model_error, context
             )
             if not problem.declared:
+                problem.bounds.expect(ensemble.fields)
                 problem.bounds.impose(ensemble.fields, True, warn)
             forecast = problem.dataset_with(ensemble.fields)
         if request.is_ahead:
@@ -101,16 +106,20 @@ def analyse_problem(
 
     change = Change(forecast, state.values, extra=extra)
     if request.is_ahead:
-        change = change_problem(problem, analyse, request, extra) if method.model_error else change
+        change = (
+            change_problem(problem, analyse, request, extra, bool(method.model_error))
+            if method.model_error
+            else change
+        )
     elif not observations.values.size and method.traces is False:
         warn(f"{sensors.table.source}: no usable observation, so the analysis equals the forecast")
     elif not state.varies.any():
         warn(f"{problem.layout.source}: the members are identical, so the analysis equals the forecast")
     elif method.update != "none":
-        change = change_problem(problem, analyse, request, extra)
+        change = change_problem(problem, analyse, request, extra, bool(method.model_error))
     if change.analysis:
         _tell_of(change.analysis, problem, summary, warn)
-    tell_spreads(summary, problem, change, context.threads)
+    tell_changes(summary, problem, change, context.threads)
     if observations.values.size:
         summary.misfit = misfit(state.values, observations), misfit(change.fields, observations)
         if change.variables:
@@ -120,10 +129,12 @@ def analyse_problem(
 
 def summary_of(problem: Problem, request: Request, counts: dict[str, int]) -> Summary:
     state, bounds, members, options = problem.state, problem.bounds, problem.members, problem.options
-    names, left = np.array([field.name for field in state.fields]), problem.not_analysed()
-    if unasked := ", ".join(
-        name for name in left if not (options.variables and name in problem.layout.grids)
-    ):
+    names, left = np.array([field.name for field in state.fields]), not_analysed(problem)
+    stale = {name: cause for name in left if (cause := staleness(problem, name))}
+    for cause in stale.values():
+        request.warn(f"{problem.layout.source}: {cause}")
+    asked = {*stale, *(problem.layout.grids if options.variables else ())}
+    if unasked := ", ".join(with_hint(problem, name) for name in left if name not in asked):
         request.warn(
             f"{problem.layout.source}: these differ between the members, and are not analysed: {unasked}"
         )
@@ -137,18 +148,38 @@ def summary_of(problem: Problem, request: Request, counts: dict[str, int]) -> Su
         positive_by_rule=options.positive is None,
         skipped=[members.names[index] for index in sorted(members.failed)],
         counts=counts,
-        not_analysed=left,
+        not_analysed=[with_hint(problem, name) for name in left],
+        oriented=[field.name for field in problem.oriented],
     )
 
 
-def tell_spreads(summary: Summary, problem: Problem, change: Change, threads: int) -> None:
+def tell_changes(summary: Summary, problem: Problem, change: Change, threads: int) -> None:
     state, sound = problem.state, problem.members.sound
     for index in np.flatnonzero(state.varies):
         before, after = (_spread(fields[:, index], threads) for fields in (state.values, change.fields))
         summary.spread[state.fields[index].name] = before, after
+    summary.kept, summary.totals = list(change.kept), _totals(problem, change.fields)
     for name, values in problem.parameters.values.items():
         updated = physical(change.dataset.variables[name]).ravel()
         summary.spread[name] = _spread(values[sound, None]), _spread(updated[sound, None])
+
+
+def _totals(problem: Problem, analysis: np.ndarray) -> dict[str, tuple[float, float]]:
+    """Of each field that is never negative, as shares: its change in all members, and the largest in one."""
+    state, changes = problem.state, dict[str, tuple[float, float]]()
+    if problem.declared or analysis is state.values:
+        return changes
+    sizes = cache(lambda site: next(volumes(site, problem.shared(site))))
+    for index in np.flatnonzero(state.varies & problem.bounds.never_negative):
+        field, nodes = state.fields[index], state.links[index].sources
+        own = sizes(field.site)[nodes]
+        before, after = (
+            np.array([member @ own for member in fields[:, index]]) for fields in (state.values, analysis)
+        )
+        if before.min() > 0 and not (field.form and not field.form.is_depth):
+            name = f"{field.name} above its bed" if field.form else field.name
+            changes[name] = float(after.sum() / before.sum() - 1), float(max(after / before - 1, key=abs))
+    return changes
 
 
 def _current_rows(
@@ -158,7 +189,9 @@ def _current_rows(
     table, listed = measurements.table, measurements.sensors
     if listed and measurements.operator:
         raise InputError("sensors: has no use with an operator, whose table has a row per value")
-    table = with_time_column(table) if listed else table
+    if listed:
+        table, listed = with_headed_units(with_time_column(table), listed, warn)
+    table = last_run(table, warn, per_row=not listed)
     now, time = rows_at(table, problem.time, measurements.time, warn)
     if listed:
         if unlisted := unlisted_columns(table, listed):

@@ -1,26 +1,32 @@
 """A user's ensemble and table, checked and brought into the filters' terms, and the way back."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.constraints.bounds import Bounds
 from neural_enkf.constraints.declared import Declared, not_positive
+from neural_enkf.constraints.laws import Laws
+from neural_enkf.constraints.shores import above_its_bed, with_dry_nodes
 from neural_enkf.constraints.walls import held_cells
+from neural_enkf.datasets.angles import without_seam
 from neural_enkf.datasets.conserved import Gas
-from neural_enkf.datasets.fields import Field, Rewrite, read_fields
-from neural_enkf.datasets.layout import Layout
+from neural_enkf.datasets.fields import Field, Rewrite, as_written, read_fields
+from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.datasets.members import Members
-from neural_enkf.datasets.options import StateOptions
+from neural_enkf.datasets.options import StateOptions, narrowed
+from neural_enkf.datasets.oriented import following, is_oriented
 from neural_enkf.datasets.parameters import Parameters
 from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn, operated_sensors, placed_sensors
-from neural_enkf.datasets.state import State, is_marker
-from neural_enkf.datasets.times import is_time, member_times
+from neural_enkf.datasets.shared import Shared, shared_fields
+from neural_enkf.datasets.state import State, is_marker, varies
+from neural_enkf.datasets.times import member_times
 from neural_enkf.errors import InputError
-from neural_enkf.files.conventions import is_packed, is_real, marks_members, physical, unpacked
+from neural_enkf.files.conventions import is_packed, physical, unpacked
 from neural_enkf.files.ensembles import Forecast
-from neural_enkf.files.outputs import FILE_NAMES
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.parallel import pieces, thread_map
@@ -57,12 +63,16 @@ class Problem:
             options.periodic,
         )
         self.time = members.common_time(member_times(dataset, members.dimension)) if one_time else None
-        self.parameters = Parameters(dataset, options.parameters, members)
+        self.parameters = Parameters(dataset, options.parameters, members, options.bounds)
+        self._shared: dict[Site, list[Shared]] = {}
 
         fields = read_fields(self.layout)
         if declared:
             fields.sort(key=lambda field: declared.variables.index(field.name))
         thread_map(lambda field: field.extremes, fields, threads)
+        fields = self._with_bounds(fields, warn)
+        if not declared and not options.conserved:
+            fields = with_dry_nodes(fields, self.shared, members.sound)
         members.check_values(fields)
         members.check_written(fields)
         fields = [
@@ -71,11 +81,17 @@ class Problem:
         self.gas = Gas(fields, options.conserved, options.gamma or AIR, source) if options.conserved else None
         if self.gas:
             self.gas.check(members)
+            self.gas.primitive = self._with_bounds(self.gas.primitive, warn)
             fields = self.gas.fields(observed)
+        self._refuse_unknown("bounds", options.bounds, fields)
         named = self._named_positive(fields, options.positive)
         for cause in members.settle(options.skip_failed):
             warn(cause)
 
+        self.oriented: list[Field] = []
+        if not declared:
+            self._shared.clear()  # a failed member may have differed
+            fields, named = self._in_their_forms(fields, named, observed, warn)
         self.fields = fields
         sound = (
             [replace(field, values=field.values[members.sound]) for field in fields]
@@ -84,21 +100,69 @@ class Problem:
         )
         self.state = State(sound, self.layout.main, source, None if declared else held_cells, threads)
         self.bounds = Bounds(self.state, named)
-        positive = tuple(self.bounds.positive.tolist())
-        may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~self.bounds.positive).tolist())
+        logarithmic = self.bounds.positive if declared else self.bounds.logarithmic
+        may_vanish = tuple(np.flatnonzero(self.bounds.never_negative & ~logarithmic).tolist())
         self.ensemble = Ensemble(
-            self.state.values, self.state.geometry, positive, self.parameters.rows(), may_vanish
+            self.state.values,
+            self.state.geometry,
+            tuple(logarithmic.tolist()),
+            self.parameters.rows(),
+            may_vanish,
         )
+
+    def shared(self, site: Site) -> list[Shared]:
+        if site not in self._shared:
+            self._shared[site] = shared_fields(self.layout, site, self.members.sound)
+        return self._shared[site]
+
+    def _in_their_forms(
+        self, fields: list[Field], named: list[bool] | None, observed: list[str], warn: Warn
+    ) -> tuple[list[Field], list[bool] | None]:
+        """Without the fields that cannot move with a front."""
+        sound, own = self.members.sound, [f for f in fields if not self.gas or f in self.gas.others]
+        own = [field for field in own if not field.form and varies(field.values, sound)]
+        oriented = [field for field in own if is_oriented(field, sound)]
+        if len(oriented) < sum(varies(field.values, sound) for field in fields):
+            self.oriented = [f for f in oriented if not {f.name, *f.aliases} & set(observed)]
+        for field in oriented:
+            if field not in self.oriented:
+                warn(
+                    f"{field.name} has a direction of its own at each node, as an edge's normal velocity "
+                    "has, and is analysed as a scalar; observe another field, or give its x and y components"
+                )
+        formed = {}
+        for field in () if self.gas else own:
+            angle = without_seam(field, self.layout.dataset.variables[field.variable], sound, warn)
+            formed[field] = above_its_bed(angle, self.shared, sound)
+        kept = [index for index, field in enumerate(fields) if field not in self.oriented]
+        named = named and [named[index] for index in kept]
+        return [formed.get(fields[index], fields[index]) for index in kept], named
+
+    def _with_bounds(self, fields: list[Field], warn: Warn) -> list[Field]:
+        bounded = []
+        for field in fields:
+            if given := self.options.bounds.get(field.name) or (
+                field.component and self.options.bounds.get(field.variable)
+            ):
+                field = replace(field, limits=narrowed(field.limits, given))
+                low, high = (ends.reduce(field.values, axis=None) for ends in (np.fmin, np.fmax))
+                if max(field.limits[0] - low, high - field.limits[1]) > 0.01 * (high - low):
+                    warn(f"bounds: the forecast's {field.name} runs from {low:.4g} to {high:.4g}")
+            bounded.append(field)
+        return bounded
+
+    def _refuse_unknown(self, option: str, names: Iterable[str], fields: list[Field]) -> None:
+        for name in names:
+            if name not in self.layout.dataset.data_vars and name not in (field.name for field in fields):
+                known = ", ".join(field.name for field in fields)
+                raise InputError(f"{option}: unknown variable '{name}'; {self.layout.source} has {known}")
 
     def _named_positive(self, fields: list[Field], names: list[str] | None) -> list[bool] | None:
         if names is None:
             return None
         if self.gas:
             names = [*names, "rho", "p"]
-        for name in names:
-            if name not in self.layout.dataset.data_vars and name not in (field.name for field in fields):
-                known = ", ".join(field.name for field in fields)
-                raise InputError(f"positive: unknown variable '{name}'; {self.layout.source} has {known}")
+        self._refuse_unknown("positive", names, fields)
         derived = self.gas.primitive if self.gas else []
         named = [
             field.name in names or (field.variable in names and field not in derived) for field in fields
@@ -129,18 +193,29 @@ class Problem:
     @property
     def changing(self) -> list[str]:
         """The variables that an analysis rewrites."""
-        fields = [field for field, varies in zip(self.fields, self.state.varies, strict=True) if varies]
-        return sorted({field.variable for field in (self.gas.written(fields) if self.gas else fields)})
+        fields = list(compress(self.fields, self.state.varies))
+        fields = [*(self.gas.written(fields) if self.gas else fields), *self.oriented]
+        return sorted({field.variable for field in fields})
 
-    def dataset_with(self, analysis: np.ndarray, in_place: bool = False) -> xr.Dataset:
-        rewrite, moving = Rewrite(self.layout, self.changing, in_place), np.flatnonzero(self.state.varies)
+    def dataset_with(
+        self, analysis: np.ndarray, in_place: bool = False, laws: Laws | None = None
+    ) -> xr.Dataset:
+        """What the `laws` change is changed in `analysis` too."""
+        sound, moving = self.members.sound, np.flatnonzero(self.state.varies).tolist()
+        oriented = {field: following(field, sound, self.state, analysis) for field in self.oriented}
+        rewrite = Rewrite(self.layout, self.changing, in_place)
 
         def put(own: slice) -> None:
-            members = self.members.sound[own]
-            changes = {self.fields[i]: self.state.on_nodes(i, analysis[own, i], own) for i in moving.tolist()}
-            rewrite.put(self.gas.restored(changes, members) if self.gas else changes, members)
+            new = {index: self.state.on_nodes(index, analysis[own, index], own) for index in moving}
+            if laws and laws.fields:
+                for row, member in enumerate(range(len(analysis))[own]):
+                    laws.keep(member, {index: values[row] for index, values in new.items()}, analysis[member])
+            changes = {self.fields[index]: values for index, values in new.items()}
+            changes = self.gas.restored(changes, sound[own]) if self.gas else as_written(changes, sound[own])
+            rewrite.put(changes, sound[own])
 
         thread_map(put, pieces(len(analysis), analysis[0].size), self.threads)
+        rewrite.put(oriented, sound)
         return rewrite.dataset()
 
     def fault(self, analysis: np.ndarray, numbers: np.ndarray) -> str | None:
@@ -150,19 +225,3 @@ class Problem:
             not_positive(self.fields[i].name, analysis[:, i].astype(np.float32), numbers) for i in positive
         ]
         return "after the analysis, " + " and ".join(filter(None, causes)) if any(causes) else None
-
-    def not_analysed(self) -> list[str]:
-        """The variables that differ between the members, and that the analysis leaves as they are."""
-        dataset, member = self.layout.dataset, self.members.dimension
-        analysed = {*self.layout.sites, *self.parameters.variables}
-        names = []
-        for name, variable in dataset.variables.items():
-            is_label = marks_members(dataset, name) or name in (member, FILE_NAMES)
-            if member in variable.dims and name not in analysed and not is_label:
-                if variable.size == variable.sizes[member] and is_time(dataset, str(name)):
-                    continue
-                first, *others = (variable.isel({member: index}) for index in self.members.sound)
-                if not all(map(first.equals, others)):
-                    scalar = first.size == 1 and is_real(variable)
-                    names.append(f"{name} (--parameters would update it)" if scalar else str(name))
-        return names

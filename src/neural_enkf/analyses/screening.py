@@ -40,7 +40,7 @@ def screen(state: State, bounds: Bounds, sensors: Sensors, warn: Warn) -> Verdic
 
     So only a value that no flow like these could have is left out.
     """
-    seen, table = sensors.observations, sensors.table
+    seen, table = sensors.in_forms(), sensors.table
     innovations = normalised_innovations(seen.operator(state.values), seen.values, seen.sigma)
     written = table.numbers("value")
     wild, repeated = np.abs(written) > 1e29, np.zeros(innovations.size, bool)

@@ -12,6 +12,7 @@ from neural_enkf.analyses.problem import Problem
 from neural_enkf.analyses.screening import impossible
 from neural_enkf.datasets.conserved import Gas
 from neural_enkf.datasets.fields import Field, read_fields
+from neural_enkf.datasets.forms import Form
 from neural_enkf.datasets.sensors import Sensors, Warn, placed_sensors
 from neural_enkf.errors import InputError
 from neural_enkf.files.tables import Table
@@ -35,6 +36,7 @@ class Snapshots:
         self._offset, self._factor = self.sensors.observations.values, self.sensors.observations.sigma
         assert self.sensors.variables is not None
         self.observed = [_stored_name(problem.state.fields[index]) for index in self.sensors.variables]
+        self.units = [problem.state.fields[index].units for index in self.sensors.variables]
         self.dimensions = {
             name: list(field.site.dimensions) for name, field in self._fields(problem.layout.dataset).items()
         }
@@ -76,11 +78,11 @@ class Snapshots:
         """(member, sensor)"""
         state, operator = self.problem.state, self.sensors.observations.operator
         fields = [snapshot[_stored_name(field)] for field in state.fields]
-        near = [
-            f.reshape(len(f), -1)[:, link.sources[operator.points]]
-            for f, link in zip(fields, state.links, strict=True)
-        ]
-        return operator.apply(np.stack(near, axis=1).astype(float))
+        near = []
+        for values, field, link in zip(fields, state.fields, state.links, strict=True):
+            values = values.reshape(len(values), -1)[:, (nodes := link.sources[operator.points])]
+            near.append(field.form.analysed(values, field.form.base[nodes]) if field.form else values)
+        return self.sensors.converted(operator.apply(np.stack(near, axis=1).astype(float)), Form.written)
 
     def read_series(self, states: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
         """(state, sensor), from the values of the layout's variables, as each state holds them."""
@@ -100,12 +102,10 @@ class Snapshots:
 
     def with_readings(self, values: np.ndarray, sigma: np.ndarray, used: np.ndarray, drawn: bool) -> Sensors:
         """For an analysis, from readings in the table's units."""
-        table, variables = self.sensors.table, self.sensors.variables
-        assert variables is not None
-        table = replace(table, cells=table.cells.assign(value=values, sigma=sigma))
+        table = replace(self.sensors.table, cells=self.sensors.table.cells.assign(value=values, sigma=sigma))
         values, sigma = self.in_fields_units(values, sigma)
         observations = replace(self.sensors.observations, values=values, sigma=sigma)
-        return Sensors(table.where(used), observations.where(used), variables[used], drawn)
+        return replace(self.sensors, table=table, observations=observations, drawn=drawn).where(used)
 
     def in_fields_units(self, values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._factor * values + self._offset, self._factor * sigma
@@ -116,7 +116,10 @@ class Snapshots:
 
     def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         assert self.sensors.variables is not None
-        return impossible(self.problem.bounds, self.sensors.variables, self.as_written(values), values, sigma)
+        in_forms = self.sensors.converted(values, Form.analysed)
+        return impossible(
+            self.problem.bounds, self.sensors.variables, self.as_written(values), in_forms, sigma
+        )
 
     def coordinates(self) -> dict[str, tuple[list[str], np.ndarray]]:
         """Of the fields and of the sensors. x, y and z are always among them, unless a field has the name."""

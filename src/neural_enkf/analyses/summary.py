@@ -5,6 +5,10 @@ from dataclasses import dataclass, field
 MOST_SPREADS = 12
 
 
+def _percent(share: float) -> str:
+    return f"{round(share, 4) + 0:+.2%}"
+
+
 @dataclass
 class Summary:
     method: str
@@ -17,6 +21,9 @@ class Summary:
     skipped: list[str]  # members
     counts: dict[str, int]  # of the observations, by verdict
     not_analysed: list[str]
+    oriented: list[str]
+    kept: list[str] = field(default_factory=list)  # laws that all members obey
+    totals: dict[str, tuple[float, float]] = field(default_factory=dict)  # their mean and largest change
     spread: dict[str, tuple[float, float]] = field(default_factory=dict)  # before and after
     misfit: tuple[float, float] | None = None  # in sigmas
     radius: float | None = None
@@ -37,6 +44,8 @@ class Summary:
             "members left out": ", ".join(self.skipped),
             "positive": (", ".join(self.positive) or "none") + rule,
             "never negative": ", ".join(self.never_negative),
+            "kept, as in all members": "; ".join(self.kept),
+            "with a direction at each node, so following the other fields": ", ".join(self.oriented),
             "observations": f"{counts['used']} used, {counts['missing']} missing, {counts['suspect']} suspect"
             + f" ({counts['left out']} of them left out)" * bool(counts["left out"])
             + f", {counts['repeated']} repeated" * bool(counts["repeated"]),
@@ -47,6 +56,10 @@ class Summary:
                 f"spread of {name}": f"{old:.3g} before, {new:.3g} after"
                 for name, (old, new) in list(self.spread.items())[:MOST_SPREADS]
             },
+            "change of the totals": ", ".join(
+                f"{name} {_percent(mean)} ({_percent(largest)} in one member)"
+                for name, (mean, largest) in self.totals.items()
+            ),
             "also analysed": ", ".join(list(self.spread)[MOST_SPREADS:]),
             "not analysed": ", ".join(self.not_analysed),
             "worst fit": self.worst_fit,

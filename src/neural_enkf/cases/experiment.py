@@ -11,6 +11,8 @@ from neural_enkf.cases.case import Case
 from neural_enkf.errors import InputError
 from neural_enkf.filters.settings import Method
 from neural_enkf.models.settings import PATIENCE
+from neural_enkf.models.tube_settings import Tube
+from neural_enkf.models.water_settings import Water
 from neural_enkf.observing.settings import is_frame
 from neural_enkf.schema import Settings, Whole
 
@@ -103,8 +105,9 @@ class Experiment(Settings):
                 f"{self.place}: {self.method_name} runs the members again, and this case has no solver"
             )
         traced = method.reruns or bool(method.traces)
+        in_seconds = isinstance(case.model, Tube | Water) and not case.observations.time_unit
         series = read_series(
-            case.observations,
+            case.observations.model_copy(update={"time_unit": "s"}) if in_seconds else case.observations,
             self.folder,
             self.place,
             case.sensor_places,

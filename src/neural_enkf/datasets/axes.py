@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from neural_enkf.datasets.times import is_time
 from neural_enkf.errors import InputError
@@ -30,6 +31,17 @@ COMPONENT_NAME = re.compile(r"(?i)comp|vec|dim$|dir|spec|tracer|phase|var|eqn|fi
 ASKED, NAMED, DECLARED, GUESSED = range(4)  # reasons to take a variable for a coordinate, the best first
 
 
+def _is_surface(places: np.ndarray, heights: np.ndarray) -> bool:
+    """Whether points (point, axis) that are near each other have much the same height."""
+    if len(places) < 10 or np.ptp(heights) <= 1e-9 * np.ptp(places):
+        return False
+    gaps, pairs = KDTree(places, balanced_tree=False).query(places[:: 1 + len(places) // 2000], 2)
+    steps = np.abs(np.diff(heights[pairs]))
+    return bool(
+        np.median(gaps[:, 1]) > 1e-6 * np.ptp(places, axis=0).max() and steps.mean() < 0.3 * heights.std()
+    )
+
+
 @dataclass(frozen=True)
 class Grid:
     dimensions: tuple[str, ...]  # in the variable's own order
@@ -43,6 +55,7 @@ class Axes:
         self, dataset: xr.Dataset, member: str, source: str, columns: Collection[str] | None
     ) -> None:
         self.dataset, self.member, self.source, self.columns = dataset, member, source, columns
+        self._beds: dict[tuple[str, ...], bool] = {}
         self.reasons = {
             str(name): reason for name in dataset.variables if (reason := self._reason(str(name)))
         }
@@ -143,6 +156,8 @@ class Axes:
             for a, n in axes.items()
             if n in spans or len(self.spans(n)) > 1 or self.spans(n)[0] not in axes.values()
         }
+        if self._is_bed(axes):
+            del axes["z"]
         covered = {dimension for coordinate in axes.values() for dimension in self.spans(coordinate)}
 
         for dimension in reversed([d for d in spans if d not in covered and not is_time(self.dataset, d)]):
@@ -165,6 +180,21 @@ class Axes:
             if not np.isfinite(self.values(coordinate).values).all():
                 raise InputError(f"{self.source}: the coordinate {coordinate} must hold finite numbers")
         return Grid(tuple(d for d in spans if d in covered), dict(sorted(axes.items())))
+
+    def _is_bed(self, axes: dict[str, str]) -> bool:
+        """A z that the other axes decide, and that the table does not ask for, is the height of a surface."""
+        if "z" not in axes or len(axes) < 2 or {"z", plain_name(axes["z"]).lower()} & set(self.columns or ()):
+            return False
+        if (key := tuple(sorted(axes.values()))) not in self._beds:
+            others = [name for axis, name in axes.items() if axis != "z"]
+            self._beds[key] = False
+            if set(self.spans(axes["z"])) <= {d for name in others for d in self.spans(name)}:
+                sizes = {d: self.dataset.sizes[d] for name in others for d in self.spans(name)}
+                *places, z = (self.values(n).set_dims(sizes).values.ravel() for n in (*others, axes["z"]))
+                self._beds[key] = bool(np.isfinite([*places, z]).all()) and _is_surface(
+                    np.transpose(places), z
+                )
+        return self._beds[key]
 
     def _as_in_table(self, axes: dict[str, str]) -> dict[str, str]:
         """A depth or a latitude that the table has no column for takes a letter that it has to spare."""

@@ -73,15 +73,18 @@ class Gas:
         given = [changes.get(field, before) for field, before in zip(self.primitive, old, strict=True)]
         new = [np.where(np.isnan(after), before, after) for before, after in zip(old, given, strict=True)]
         touched = np.any([after != before for before, after in zip(old, new, strict=True)], axis=0)
-        rho, *velocities, pressure = new
-        energy = pressure / (self.gamma - 1) + 0.5 * rho * sum(u**2 for u in velocities)
-        values = dict(zip(self.conserved, [rho, *(rho * u for u in velocities), energy], strict=True))
+        values = dict(zip(self.conserved, self.conserved_from(new), strict=True))
         by_name = dict(zip((field.name for field in self.primitive), new, strict=True))
         values |= {copy: by_name[same.name] for copy, same in self.copies.items()}
         values = {field: np.where(touched, after, np.nan) for field, after in values.items()}
         return {
             field: values[field] if field in values else changes[field] for field in self.written(changes)
         }
+
+    def conserved_from(self, primitive: Sequence[np.ndarray]) -> list[np.ndarray]:
+        rho, *velocities, pressure = primitive
+        energy = pressure / (self.gamma - 1) + 0.5 * rho * sum(u**2 for u in velocities)
+        return [rho, *(rho * u for u in velocities), energy]
 
     def written(self, changed: Collection[Field]) -> list[Field]:
         """The file's fields that a change of these rewrites."""

@@ -8,8 +8,16 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from neural_enkf.datasets.forms import MISSING, Form
 from neural_enkf.datasets.layout import Layout, Site
-from neural_enkf.files.conventions import declared_range, note_range, physical, plain_name, writable
+from neural_enkf.files.conventions import (
+    declared_range,
+    missing_mark,
+    note_range,
+    physical,
+    plain_name,
+    writable,
+)
 
 LARGE = 1 << 22  # values
 
@@ -26,6 +34,7 @@ class Field:
     aliases: tuple[str, ...] = ()  # other names that a table may have for it
     units: str = ""
     limits: tuple[float, float] = (-np.inf, np.inf)
+    form: Form | None = None  # if `values` are not the file's
     _known: list[np.ndarray] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @property  # Python 3.11's cached_property would make the threads take turns
@@ -42,6 +51,18 @@ class Field:
         if np.isnan(ends).any():
             ends = np.array([np.fmin.reduce(self.values, axis=None), np.fmax.reduce(self.values, axis=None)])
         return float(np.abs(np.nan_to_num(ends)).max())
+
+    @property
+    def base(self) -> np.ndarray | float:
+        return self.form.base if self.form else 0.0
+
+    @property
+    def is_angle(self) -> bool:
+        return bool(self.form and self.form.circle)
+
+    def as_written(self, members: slice = slice(None)) -> np.ndarray:
+        """With the bed's height at dry nodes."""
+        return self.form.written(self.values[members], self.form.base) if self.form else self.values[members]
 
 
 def working_type(fields: Sequence[Field]) -> type:
@@ -82,6 +103,22 @@ def read_fields(layout: Layout) -> list[Field]:
     return fields
 
 
+def as_written(changes: Mapping[Field, np.ndarray], members: np.ndarray) -> dict[Field, np.ndarray]:
+    """These members' new values, back from their forms. NaN means no change."""
+    written, named = dict(changes), {field.name: field for field in changes}
+
+    def whole(field: Field) -> np.ndarray:
+        return np.where(np.isnan(changes[field]), field.values[members], changes[field])
+
+    for field, new in changes.items():
+        if (form := field.form) and form.dry_with:
+            is_dry = whole(named[form.dry_with]) <= 0
+            written[field] = np.where(is_dry, form.dry_mark, form.written(whole(field), form.base))
+        elif form:
+            written[field] = np.where(new == field.values[members], np.nan, form.written(new, form.base))
+    return written
+
+
 class Rewrite:
     """A Dataset whose variables `names` take new values. `in_place` spoils the old one."""
 
@@ -95,12 +132,14 @@ class Rewrite:
         self._views = {name: _ordered(layout, name, new).values for name, new in self.variables.items()}
 
     def put(self, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> None:
-        """Values (member, node) for these members. NaN leaves a cell as it is."""
+        """Values (member, node) for these members. NaN leaves a cell as it is, and MISSING empties it."""
         for field, values in changes.items():
             for member, new in zip(members, values, strict=True):
                 target = self._views[field.variable][member, *field.component]
                 new = new.reshape(target.shape)
                 np.copyto(target, new, where=~np.isnan(new) if np.isnan(new.min()) else True)
+                if field.form and field.form.dry_with:
+                    target[new == MISSING] = missing_mark(self.variables[field.variable])
 
     def dataset(self) -> xr.Dataset:
         dataset = self.layout.dataset.copy(deep=False)

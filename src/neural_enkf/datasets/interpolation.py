@@ -11,6 +11,7 @@ from neural_enkf.filters.observations import grid_neighbours
 from neural_enkf.warp.kernels import grid_stencils
 
 NEIGHBOURS = (64, 4096)  # of a sensor, among which a simplex around it is looked for
+WEDGE = 0.8  # spacings from the axis to the first cells' centres, which lie far out in their triangles
 
 
 class Readings(NamedTuple):
@@ -29,6 +30,7 @@ def interpolation(geometry: Geometry, positions: np.ndarray) -> Readings:
             # Beside a wall's thin cells, half of one is less than a sensor's place is known to.
             margins = np.maximum(0.501 * np.diff(axis)[[0, -1]], 1e-4 * np.ptp(axis))
             low, high = axis[0] - margins[0], axis[-1] + margins[1]
+            low = min(low, 0) if axis[0] < WEDGE * (axis[1] - axis[0]) else low
             outside |= (period is None) & ((position < low) | (position > high))
         return Readings(*grid_neighbours(geometry, positions), outside)
     if geometry.shape and not any(geometry.periods):

@@ -13,6 +13,7 @@ from neural_enkf.datasets.nodes import Nodes, arrange
 from neural_enkf.datasets.times import is_time
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import is_real, plain_name
+from neural_enkf.files.layouts import unread_layout
 
 Periods = Mapping[str, float]  # by axis
 
@@ -30,6 +31,10 @@ class Site:
     @cached_property
     def nodes(self) -> Nodes:
         return arrange(list(self.positions.values()), [self.periods.get(axis) for axis in self.positions])
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.listed(self.positions), balanced_tree=False)
 
     def listed(self, axes: Collection[str]) -> np.ndarray:
         """(node, axis)"""
@@ -126,6 +131,8 @@ class Layout:
                     raise InputError(
                         f"{self.source}: {name}: {cause}; a forecast has one time and at least two points"
                     )
+        if not self.grids[lead].dimensions and plain_name(spans(lead)[-1]).startswith("phony_dim"):
+            raise unread_layout(self.source, "is plain HDF5, with blocks or arrays that have no coordinates")
         if not self.grids[lead].dimensions:
             raise InputError(
                 f"{self.source}: the dimension {spans(lead)[-1]} has no coordinates; add x (and y, "

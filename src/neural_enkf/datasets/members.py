@@ -48,7 +48,7 @@ class Members:
         for field in fields:
             missing = np.isnan(field.values)
             if missing.any():
-                cause = "; other members have a value there"
+                cause = "; other members have a value there (if it is dry, the files need the bed's height)"
                 self.fail_where(
                     field,
                     missing & ~missing.all(axis=0),

@@ -1,12 +1,15 @@
 """What a user can say about their state, by a flag, an argument or a key."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from neural_enkf.files.settings import validate
 from neural_enkf.schema import Number, Positive, Settings
+
+Limits = tuple[Number | None, Number | None]
 
 
 def _names(given: Any) -> Any:
@@ -25,11 +28,47 @@ def _lengths(given: Any) -> Any:
     return dict(pairs)
 
 
+def _ranges(given: Any) -> Any:
+    """From text such as "alpha=0:1,T=200:", or a list of such, or pairs by name."""
+    if isinstance(given, str | list) and all(isinstance(part, str) for part in given):
+        pairs = [
+            pair.rpartition("=") for pair in _names(given if isinstance(given, str) else ",".join(given))
+        ]
+        given = {name.strip(): ends for name, _, ends in pairs}
+        if "" in given or len(given) < len(pairs):
+            raise ValueError("give each variable once, with its range, such as alpha=0:1 or T=200:")
+    return dict(given) if isinstance(given, Mapping) else given
+
+
+def _ends(given: Any) -> Any:
+    ends = [end.strip() or None for end in given.split(":")] if isinstance(given, str) else given
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError("must be a lowest and a highest value, such as 0:1; either may be left out")
+    return [
+        None if end == open_end else end for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
+    ]
+
+
+def _rising(ends: Limits) -> Limits:
+    low, high = narrowed((-math.inf, math.inf), ends)
+    if low >= high:
+        raise ValueError("the lowest value must be below the highest")
+    return ends
+
+
+def narrowed(limits: tuple[float, float], given: Limits | None) -> tuple[float, float]:
+    low, high = given or (None, None)
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    return max(limits[0], low), min(limits[1], high)
+
+
+Range = Annotated[Limits, BeforeValidator(_ends), AfterValidator(_rising)]
 Names = Annotated[list[str], BeforeValidator(_names)]
 
 
 class StateOptions(Settings):
     positive: Names | None = None
+    bounds: Annotated[dict[str, Range], BeforeValidator(_ranges)] = Field(default_factory=dict)
     variables: Names | None = None
     periodic: Annotated[dict[str, Positive], BeforeValidator(_lengths)] = Field(default_factory=dict)
     parameters: Names = Field(default_factory=list)

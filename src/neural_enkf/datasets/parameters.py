@@ -1,12 +1,13 @@
 """A Dataset's numbers per member, in a form in which an update cannot leave their range."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
 from neural_enkf.datasets.members import Members
+from neural_enkf.datasets.options import Limits, narrowed
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import declared_range, physical, with_values
 
@@ -31,8 +32,10 @@ def bounded(values: np.ndarray, low: float, high: float) -> np.ndarray:
 class Parameters:
     """One that is above zero in every member stays so."""
 
-    def __init__(self, dataset: xr.Dataset, names: Sequence[str], members: Members) -> None:
-        self.members, self.variables = members, {}
+    def __init__(
+        self, dataset: xr.Dataset, names: Sequence[str], members: Members, bounds: Mapping[str, Limits]
+    ) -> None:
+        self.members, self.variables, self.bounds = members, {}, bounds
         per_member = {
             str(name): variable
             for name, variable in dataset.variables.items()
@@ -57,7 +60,7 @@ class Parameters:
                 )
 
     def _range(self, name: str) -> tuple[float, float]:
-        low, high = declared_range(self.variables[name])
+        low, high = narrowed(declared_range(self.variables[name]), self.bounds.get(name))
         return max(low, 0) if self.values[name][self.members.sound].min() > 0 else low, high
 
     def rows(self) -> np.ndarray | None:
@@ -70,7 +73,7 @@ class Parameters:
     def updated(self, rows: np.ndarray) -> dict[str, xr.Variable]:
         variables = {}
         for (name, old), column in zip(self.variables.items(), rows.T, strict=True):
-            values = np.full(old.size, np.nan)
+            values = self.values[name].copy()
             values[self.members.sound] = bounded(column, *self._range(name))
             variables[name] = with_values(old, values.reshape(old.shape))
         return variables

@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.datasets.axes import AXES
 from neural_enkf.datasets.fields import Field
+from neural_enkf.datasets.forms import Form
 from neural_enkf.datasets.interpolation import interpolation
 from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.datasets.state import State
+from neural_enkf.datasets.table_units import in_axis_unit, in_fields_units
 from neural_enkf.errors import InputError, OutsideError
 from neural_enkf.files.conventions import plain_name
-from neural_enkf.files.tables import EMPTY, Table
-from neural_enkf.files.units import conversion
+from neural_enkf.files.tables import Table
 from neural_enkf.filters.observations import Observations, Operator, weighted_sensors
 
 UserOperator = Callable[[xr.Dataset], np.typing.ArrayLike]
@@ -31,6 +32,28 @@ class Sensors:
     observations: Observations
     variables: np.ndarray | None = None  # None with an operator of the user's
     drawn: bool = False  # from a true run, so that none of them is in doubt
+    forms: Sequence[Form | None] = ()  # of the state's fields
+    bases: np.ndarray | None = None  # of those forms, at each sensor
+
+    def where(self, keep: np.ndarray) -> "Sensors":
+        assert self.variables is not None and self.bases is not None
+        own = {"variables": self.variables[keep], "bases": self.bases[keep]}
+        return replace(self, table=self.table.where(keep), observations=self.observations.where(keep), **own)
+
+    def converted(
+        self, values: np.ndarray, how: Callable[[Form, np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Values (..., sensor), by `Form.analysed` or `Form.written`."""
+        for index, form in enumerate(self.forms):
+            if form and self.bases is not None:
+                values = np.where(
+                    (self.variables == index) & ~np.isnan(values), how(form, values, self.bases), values
+                )
+        return values
+
+    def in_forms(self) -> Observations:
+        """As the operator reads them of the state."""
+        return replace(self.observations, values=self.converted(self.observations.values, Form.analysed))
 
 
 def readings(table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -54,14 +77,21 @@ def require_ideal(table: Table) -> None:
 
 def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Sensors:
     variables = _variables(table, state.fields, layout.source)
-    values, sigma = _in_fields_units(table, [state.fields[index] for index in variables], warn)
+    values, sigma = in_fields_units(
+        table, *readings(table), [state.fields[index] for index in variables], warn
+    )
+    for axis, name in layout.main.names.items():
+        unit = str(layout.dataset.variables[name].attrs.get("units", ""))
+        table = in_axis_unit(table, _column(table, layout.main, axis), unit, warn)
     parts = {}
     for index in np.unique(variables):
         parts[index] = _stencils(table.where(variables == index), layout, state, index)
-    width = max((points.shape[1] for points, _ in parts.values()), default=1)
+    width = max((points.shape[1] for points, *_ in parts.values()), default=1)
     neighbours, weights = np.zeros((values.size, width), int), np.zeros((values.size, width))
-    for index, (points, shares) in parts.items():
+    bases = np.zeros(values.size)
+    for index, (points, shares, base) in parts.items():
         rows = variables == index
+        bases[rows] = base
         neighbours[rows], weights[rows, : points.shape[1]] = (
             points[:, np.arange(width) % points.shape[1]],
             shares,
@@ -76,6 +106,8 @@ def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Se
         table,
         Observations(values, sigma, weighted_sensors(variables, neighbours, weights), positions),
         variables,
+        forms=[field.form for field in state.fields],
+        bases=bases,
     )
 
 
@@ -100,38 +132,6 @@ def _variables(table: Table, fields: Sequence[Field], source: str) -> np.ndarray
         listed += " (a dimension with no coordinates counts components)"
     table.refuse(found < 0, "variable", f"is unknown; {source} has {listed}")
     return found
-
-
-def _in_fields_units(table: Table, fields: Sequence[Field], warn: Warn) -> tuple[np.ndarray, np.ndarray]:
-    values, sigma = (numbers.copy() for numbers in readings(table))
-    column = next((name for name in ("unit", "units") if name in table.cells.columns), None)
-    if column is None:
-        return values, sigma
-    units, names = np.array(table.texts(column), str), np.array([field.name for field in fields], str)
-    for field in dict.fromkeys(fields):
-        given = [
-            unit for unit in dict.fromkeys(units[names == field.name].tolist()) if unit.lower() not in EMPTY
-        ]
-        for unit in given:
-            rows = (names == field.name) & (units == unit)
-            if field.units:
-                change = conversion(unit, field.units)
-                table.refuse(
-                    rows & (change is None),
-                    column,
-                    f"cannot be converted to '{field.units}', the unit of {field.name}",
-                )
-                factor, offset = change or (1, 0)
-                values[rows], sigma[rows] = factor * values[rows] + offset, factor * sigma[rows]
-            else:
-                cause = f"differs from '{given[0]}', and the forecast does not say which {field.name} has"
-                table.refuse(rows & (conversion(unit, given[0]) != (1, 0)), column, cause)
-        if given and not field.units:
-            warn(
-                f"{table.source}: {field.name} is in {given[0]}; the forecast declares no unit for it, "
-                "and is taken to have the same"
-            )
-    return values, sigma
 
 
 def _column(table: Table, site: Site, axis: str) -> str:
@@ -163,8 +163,8 @@ def _positions(table: Table, layout: Layout, site: Site) -> np.ndarray:
     return np.array(positions)
 
 
-def _stencils(table: Table, layout: Layout, state: State, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Found on the field's own nodes. A wall's zero is a value to read, and a solid's is none."""
+def _stencils(table: Table, layout: Layout, state: State, index: int) -> tuple[np.ndarray, ...]:
+    """Points, weights and base, from the field's own nodes. A wall's zero is a value; a solid's is none."""
     site, link = state.fields[index].site, state.links[index]
     usable = link.known | (state.zero_at_walls[index] & (state.fluid if site is state.main else True))
     geometry = site.nodes.restricted(usable)
@@ -186,7 +186,8 @@ def _stencils(table: Table, layout: Layout, state: State, index: int) -> tuple[n
         f"places the sensor in a solid, where {layout.source} has no value",
     )
     nodes = geometry.without_solids(site.nodes.owners(usable))[points]
-    return link.targets[nodes], weights * link.known[nodes]
+    base = np.broadcast_to(state.fields[index].base, link.known.shape)[nodes]
+    return link.targets[nodes], weights * link.known[nodes], np.sum(weights * base, axis=1)
 
 
 def operated_sensors(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -46,12 +47,10 @@ class State:
         threads: int = 1,
     ) -> None:
         self.fields, self.main, self.threads = list(fields), main, threads
-        self.varies = np.array(
-            [_varies(field.values) and not _is_rounding(field, fields) for field in fields]
-        )
+        self.varies = np.array([varies(field.values) and not _is_rounding(field, fields) for field in fields])
         present = {field: ~np.isnan(field.values[0]) & ~_unmarked_solid(field) for field in fields}
         held = {field: np.zeros_like(present[field]) for field in fields}
-        moving = [field for field, varies in zip(fields, self.varies, strict=True) if varies]
+        moving = list(compress(fields, self.varies))
         for site in {field.site for field in moving}:
             here = [field for field in moving if field.site is site]
             if held_cells:
@@ -129,8 +128,9 @@ class State:
         return new
 
 
-def _varies(values: np.ndarray) -> bool:
-    return any(not np.array_equal(member, values[0], equal_nan=True) for member in values[1:])
+def varies(values: np.ndarray, members: np.ndarray | None = None) -> bool:
+    first, *others = range(len(values)) if members is None else members
+    return any(not np.array_equal(values[other], values[first], equal_nan=True) for other in others)
 
 
 def _is_rounding(field: Field, fields: Sequence[Field]) -> bool:

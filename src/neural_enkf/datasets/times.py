@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files.clocks import time_factor, time_unit
 from neural_enkf.files.conventions import declared, plain_name, stored_type
 from neural_enkf.files.tables import EMPTY, Table
 from neural_enkf.files.units import conversion
@@ -188,6 +189,23 @@ def _table_times(table: Table, wanted: Stamp | None) -> tuple[np.ndarray, bool]:
     return numbers, clock is wanted
 
 
+def _factor_to(forecast: Stamp, table: Table, times: np.ndarray, must_know: bool) -> float:
+    """From the table's unit. A forecast that names none is in seconds, or in the table's own."""
+    if factor := time_factor(table, forecast.units):
+        return factor
+    rows = {}
+    for factor in (1.0, time_factor(table, "s") or 1.0):
+        gaps = np.nan_to_num(np.abs(factor * times - forecast.number), nan=np.inf)
+        if gaps.min(initial=np.inf) <= tolerance(forecast):
+            rows[int(gaps.argmin())] = factor
+    if len(rows) > 1 and must_know:
+        raise InputError(
+            f"{table.source}: its times are in {time_unit(table)}, and the forecast's, {forecast}, "
+            "may be in that or in seconds; give that its units, or choose the table's time with --time"
+        )
+    return next(iter(rows.values()), 1.0)
+
+
 def rows_at(
     table: Table, forecast: Stamp | None, time: object, warn: Callable[[str], None]
 ) -> tuple[np.ndarray, str | None]:
@@ -197,6 +215,12 @@ def rows_at(
         return everything, None
     wanted = forecast if time is None else _given(time, forecast)
     times, comparable = _table_times(table, wanted)
+    if comparable and forecast and wanted and time_unit(table):
+        # A time that the user names is one of the table's, unless it is the forecast's own.
+        factor = _factor_to(forecast, table, times, must_know=time is None)
+        times = times * factor
+        if wanted.number != forecast.number:
+            wanted = replace(wanted, number=wanted.number * factor)
     if not (dated := ~np.isnan(times)).any():
         return everything, None
     distinct, first = np.unique(times[dated], return_index=True)
@@ -232,4 +256,4 @@ def rows_at(
     alike = forecast and comparable and wanted and wanted.units == forecast.units
     if alike and forecast and abs(distinct[nearest] - forecast.number) > tolerance(forecast, step):
         warn(f"{table.source}: its rows are at the time {labels[nearest]}, but the forecast is at {forecast}")
-    return rows, str(labels[nearest])
+    return rows, f"{labels[nearest]} {time_unit(table) or ''}".strip()

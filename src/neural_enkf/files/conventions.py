@@ -3,7 +3,7 @@
 xarray moves what it has decoded from the attributes to the encoding, so both are looked at.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import netCDF4
@@ -17,6 +17,8 @@ SCALING = ("scale_factor", "add_offset")
 FILLS = ("_FillValue", "missing_value")
 RANGE = ("valid_range", "valid_min", "valid_max")
 PACKING = (*SCALING, *FILLS, "_Unsigned")
+VOLUMES = "cell_volume"  # the coordinate in which our readers give those
+FLUX = "flux_on_faces"  # our readers' attribute, for what the solver derives from the velocity
 
 
 def plain_name(name: Hashable) -> str:
@@ -98,7 +100,7 @@ def physical(variable: xr.Variable) -> np.ndarray:
     """Floats in the field's own units, with NaN in the missing cells, however those are marked."""
     values, stored, (scale, offset) = variable.values, stored_type(variable), _scaling(variable)
     marks = [mark for key in FILLS for mark in _unsigned(variable, _numbers(declared(variable, key)))]
-    if stored.kind == "f" or declared(variable, "_FillValue") is None:
+    if stored.kind == "f" or (declared(variable, "_FillValue") is None and stored.itemsize > 1):
         marks.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))  # of cells never written
 
     raw = _unsigned(variable, values)
@@ -149,9 +151,22 @@ def note_range(variable: xr.Variable) -> None:
         variable.attrs["actual_range"] = np.array([np.nanmin(held), np.nanmax(held)], variable.dtype)
 
 
+def stale_fluxes(dataset: xr.Dataset, changed: Iterable[str]) -> list[str]:
+    """Those that no longer fit these variables' new values: a vector's, or a density's."""
+    variables = [dataset.variables[name] for name in changed]
+    moved = any("component_3" in own.dims or own.attrs.get("units") == "kg m-3" for own in variables)
+    return [str(name) for name, variable in dataset.variables.items() if moved and FLUX in variable.attrs]
+
+
+def missing_mark(variable: xr.Variable) -> float:
+    return next((float(mark) for key in FILLS for mark in _numbers(variable.attrs.get(key))), np.nan)
+
+
 def with_values(old: xr.Variable, values: np.ndarray) -> xr.Variable:
-    """A variable with new values, except where those are NaN, and with attributes that are true of it."""
-    new = writable(old)
-    np.copyto(new.values, values, where=~np.isnan(values))
+    """A variable with new values, and with attributes that are true of it. Missing cells keep their marks."""
+    new, missing = writable(old), np.isnan(values)
+    if missing.any():
+        np.copyto(new.values, missing_mark(new), where=missing & ~np.isnan(physical(old)))
+    np.copyto(new.values, values, where=~missing)
     note_range(new)
     return new

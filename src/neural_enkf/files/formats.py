@@ -8,9 +8,11 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files import netcdf, openfoam, point_tables, vtk
+from neural_enkf.files.layouts import unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt")
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 
 
 class Format(Protocol):
@@ -32,4 +34,10 @@ def format_of(path: Path) -> Format:
     if magic.startswith((b"CDF", b"\x89HDF")):
         return netcdf
     suffix = path.suffix.lower()
-    return vtk if suffix in vtk.SUFFIXES else point_tables if suffix in TABLE_SUFFIXES else netcdf
+    if suffix in (*vtk.SUFFIXES, *TABLE_SUFFIXES):
+        return vtk if suffix in vtk.SUFFIXES else point_tables
+    if suffix in vtk.COLLECTIONS:
+        raise unread_layout(path, "is a VTK collection of blocks, pieces or times")
+    if magic and suffix not in NETCDF_SUFFIXES and not netcdf.opens(path):
+        raise unread_layout(path, "is no netCDF file, VTK grid or table of points")
+    return netcdf

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 from neural_enkf.errors import InputError
 from neural_enkf.files.atomic import atomic_path
 from neural_enkf.files.conventions import MEMBER_NAMES, plain_name
+from neural_enkf.files.layouts import is_plain_hdf5, unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
 from neural_enkf.files.netcdf3 import declared_size
 from neural_enkf.parallel import VALUES_AT_ONCE
@@ -26,6 +27,12 @@ def _opened(path: Path, mode: str = "r") -> Iterator[Any]:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
+
+
+def opens(path: Path) -> bool:
+    with suppress(OSError), _opened(path):
+        return True
+    return False
 
 
 def _groups(group: Any) -> list[Any]:
@@ -80,7 +87,9 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
             dataset = xr.Dataset(arrays, attrs=_attributes(file))
     except InputError:
         raise
-    except (OSError, RuntimeError, ValueError) as error:
+    except (OSError, RuntimeError, ValueError, KeyError, AttributeError) as error:
+        if path.is_file() and is_plain_hdf5(path):
+            raise unread_layout(path, "is plain HDF5") from error
         cause = getattr(error, "strerror", None) or error
         hint = "; it is truncated, damaged or not a netCDF file" if path.is_file() else ""
         raise InputError(f"{path}: cannot be read ({cause}){hint}") from error

@@ -3,22 +3,26 @@
 import gzip
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files import foam_text
+from neural_enkf.files.conventions import FLUX, VOLUMES
 from neural_enkf.files.extras import require
+from neural_enkf.files.layouts import RECIPE, unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand
 
 BASE_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
-COMPONENTS = {"Scalar": 1, "SphericalTensor": 1, "Vector": 3, "SymmTensor": 6, "Tensor": 9}
+FLUX_UNITS = ("m3 s-1", "kg s-1")
 MESH_FILES = ("points", "faces", "owner", "neighbour")
-_centres_by_digest: dict[bytes, np.ndarray] = {}  # the members share a mesh, which is slow to parse
+_cells_by_digest: dict[bytes, np.ndarray] = {}  # the members share a mesh, which is slow to parse
 
 
 def _times(folder: Path) -> dict[float, Path]:
@@ -40,7 +44,10 @@ def latest(case: Path) -> tuple[float, list[Path]]:
             f"{case}: collated files cannot be read; run reconstructPar, or write them uncollated"
         )
     if time is None or not (case / "constant").is_dir():
-        raise InputError(f"{case}: is a folder, but no OpenFOAM case: it needs constant/ and a time's folder")
+        raise InputError(
+            f"{case}: is a folder, but no OpenFOAM case: it needs constant/ and a time's folder. "
+            f"For another layout, {RECIPE}"
+        )
     if not any(time in times for times in split):
         return time, [whole[time]]
     for part, times in zip(parts, split, strict=True):
@@ -62,7 +69,7 @@ def _stored(path: Path) -> Path:
 def _content(path: Path) -> bytes:
     """A list that is cut short or holds a stray word is refused here: foamlib would backtrack for hours."""
     content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-    if not re.search(rb"format\s+binary", content[:4000]):
+    if not foam_text.is_binary(content):
         text = re.sub(rb"(?s)/\*.*?\*/|//[^\n]*", b"", content)
         lists = re.findall(rb"List<scalar>\s*\d+\s*\(([^)]*)", text)
         if text.count(b"(") != text.count(b")") or any(
@@ -81,38 +88,51 @@ def _parsing(path: Path) -> Iterator[Any]:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, IndexError) as error:
         cause = getattr(error, "strerror", None) or str(error).split("\n")[0][:200]
-        raise InputError(
-            f"{path}: cannot be read ({cause}); it is truncated, damaged or uses macros"
-        ) from error
+        raise InputError(f"{path}: cannot be read ({cause}); it is truncated or damaged") from error
 
 
-def _field_class(path: Path) -> re.Match[bytes] | None:
+class _Kind(NamedTuple):
+    site: str  # vol, surface or point
+    value: str  # scalar, vector and so on
+    key: str  # of its values
+
+
+def _kind(path: Path) -> _Kind | None:
+    """Of a field's file."""
     if not path.is_file() or path.name.startswith(".") or path.name.endswith(("~", ".orig", ".bak")):
         return None
     with _parsing(path), gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-        return re.search(rb"\bclass\s+(vol|surface|point)(\w+?)Field\s*;", file.read(4000))
+        head = file.read(4000).decode("latin-1")
+    found = re.search(r'\bclass\s+"?(vol|surface|point)(\w)(\w+?)Field(::Internal)?"?\s*;', head)
+    return found and _Kind(found[1], found[2].lower() + found[3], "value" if found[4] else "internalField")
 
 
-def _centres(time_folder: Path) -> np.ndarray:
-    """(cell, axis). A moving mesh keeps its newest files with the time."""
-    folders = (time_folder / "polyMesh", time_folder.parent / "constant/polyMesh")
+def _cells(time_folder: Path) -> np.ndarray:
+    """(cell, x y z and volume). A mesh that has moved or was renumbered has its newest files with a time."""
+    case, times = time_folder.parent, _times(time_folder.parent)
+    earlier = [times[time] for time in sorted(times, reverse=True) if time <= float(time_folder.name)]
+    folders = [folder / "polyMesh" for folder in (*earlier, case / "constant")]
     paths = [
-        next((p for f in folders if (p := _stored(f / name)).exists()), folders[1] / name)
+        next((p for f in folders if (p := _stored(f / name)).exists()), folders[-1] / name)
         for name in MESH_FILES
     ]
-    digest, mesh = hashlib.sha256(), []
+    if not paths[0].exists() and (regions := sorted(p.parent.name for p in case.glob("constant/*/polyMesh"))):
+        raise unread_layout(case, f"has a mesh for each of the regions {', '.join(regions)}")
+    digest, contents, mesh = hashlib.sha256(), [], []
     for path in paths:
         with _parsing(path):
-            digest.update(_content(path))
-    if (key := digest.digest()) not in _centres_by_digest:
-        for path in paths:
+            contents.append(_content(path))
+            digest.update(contents[-1])
+    if (key := digest.digest()) not in _cells_by_digest:
+        for path, content in zip(paths, contents, strict=True):
             with _parsing(path) as foamlib:
-                mesh.append(foamlib.FoamFile(path)[None])
-        if len(_centres_by_digest) > 1000:
-            _centres_by_digest.clear()
+                is_plain = foam_text.is_binary(content) and b"faceList" not in content[:2000]
+                mesh.append(foam_text.binary_mesh_file(content) if is_plain else foamlib.FoamFile(path)[None])
+        if len(_cells_by_digest) > 1000:
+            _cells_by_digest.clear()
         with _parsing(paths[0].parent):
-            _centres_by_digest[key] = _centroids(*mesh)
-    return _centres_by_digest[key]
+            _cells_by_digest[key] = _centroids(*mesh)
+    return _cells_by_digest[key]
 
 
 def _centroids(points: Any, faces: Any, owner: Any, neighbour: Any) -> np.ndarray:
@@ -140,52 +160,79 @@ def _centroids(points: Any, faces: Any, owner: Any, neighbour: Any) -> np.ndarra
     rough = average(vertices[2], np.ones(cell.size))[cell]
     first, second, third = vertices - rough
     volumes = np.abs(np.einsum("ij,ij->i", np.cross(first, second), third))
-    return average((vertices.sum(axis=0) + rough) / 4, volumes)
+    return np.c_[average((vertices.sum(axis=0) + rough) / 4, volumes), np.bincount(cell, volumes) / 6]
 
 
-def _field(path: Path, cells: int | None, components: int) -> tuple[np.ndarray, str | None]:
+def _field(path: Path, kind: _Kind, cells: int | None) -> tuple[np.ndarray, str]:
     with _parsing(path) as foamlib:
-        if b"boundaryField" not in _content(path):
+        content = _content(path)
+        if kind.key == "internalField" and b"boundaryField" not in content:
             raise ValueError("it has no boundaryField")
-        file = foamlib.FoamFieldFile(path)
-        values, dimensions = np.array(file.internal_field, float), file.dimensions
-    shape = () if components == 1 else (components,)
+        if re.match(rb"(uniform\s[^;]*?)?[$#]", content[foam_text.entry(content, kind.key)][:200]):
+            raise unread_layout(
+                path, f"has a macro for its {kind.key}, which foamDictionary -expand would replace"
+            )
+        file = foamlib.FoamFile(path)
+        values, dimensions = np.array(file[kind.key], float), file["dimensions"]
+    powers = zip(BASE_UNITS, dimensions, strict=True)
+    units = " ".join(unit if power == 1 else f"{unit}{power:g}" for unit, power in powers if power) or "1"
     if cells is None:
-        return values.reshape(-1), None
+        return values.reshape(-1), units
+    count = foam_text.COMPONENTS[kind.value]
+    shape = () if count == 1 else (count,)
     if values.shape not in (shape, (cells, *shape)):
         raise InputError(f"{path}: has {len(values)} values, but the mesh has {cells} cells")
-    powers = zip(BASE_UNITS, dimensions, strict=True)
-    units = " ".join(unit if power == 1 else f"{unit}{power:g}" for unit, power in powers if power)
-    return np.broadcast_to(values, (cells, *shape)), units or "1"
+    return np.broadcast_to(values, (cells, *shape)), units
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
 def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+    """Of what is not analysed, it must still be known whether it differs between the members."""
     time, folders = latest(path)
-    centres = [_centres(folder) for folder in folders]
-    places = zip("xyz", np.concatenate(centres).T, strict=True)
-    dataset = xr.Dataset(coords={"time": time} | {axis: ("cell", values) for axis, values in places})
+    cells = [_cells(folder) for folder in folders]
+    *places, volumes = np.concatenate(cells).T
+    dataset = xr.Dataset(coords={"time": time, VOLUMES: ("cell", volumes)})
+    dataset.coords.update(
+        {axis: ("cell", own, {"units": "m"}) for axis, own in zip("xyz", places, strict=True)}
+    )
     for file in sorted(folders[0].iterdir()):
-        if not (kind := _field_class(file)) or (name := file.name.removesuffix(".gz")) in dataset:
-            continue
-        files, count = [_stored(folder / name) for folder in folders], COMPONENTS.get(kind[2].decode(), 1)
-        if kind[1] == b"vol":
-            values, units = zip(
-                *(_field(f, len(c), count) for f, c in zip(files, centres, strict=True)), strict=True
+        if file.is_dir() and (path / "constant" / file.name / "polyMesh").is_dir():
+            dataset[f"the region {file.name}"] = _digest(
+                _content(own) for own in sorted(file.iterdir()) if _kind(own)
             )
-            dimensions = ["cell"] if count == 1 else ["cell", f"component_{count}"]
+        if not (kind := _kind(file)) or (name := file.name.removesuffix(".gz")) in dataset:
+            continue
+        files = [_stored(folder / name) for folder in folders]
+        counts = [len(own) if kind.site == "vol" else None for own in cells]
+        values, units = zip(*(_field(f, kind, n) for f, n in zip(files, counts, strict=True)), strict=True)
+        if kind.site == "vol":
+            dimensions = ["cell", *(f"component_{count}" for count in values[0].shape[1:])]
             dataset[name] = (dimensions, np.concatenate(values), {"units": units[0]})
-        else:  # fluxes on faces are not analysed, but it must be known whether they differ
-            content = b"".join(_field(file, None, count)[0].tobytes() for file in files)
-            dataset[name] = ((), hashlib.sha256(content).hexdigest())
+        else:
+            is_flux = kind.site == "surface" and units[0] in FLUX_UNITS and not name.startswith("mesh")
+            dataset[name] = (
+                (),
+                _digest(own.tobytes() for own in values),
+                {FLUX: units[0]} if is_flux else {},
+            )
     return dataset
 
 
 def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:
     _, folders = latest(path)
-    ends = np.cumsum([len(_centres(folder)) for folder in folders[:-1]], dtype=int)
+    ends = np.cumsum([len(_cells(folder)) for folder in folders[:-1]], dtype=int)
     for name, new in changes.items():
         for folder, values in zip(folders, np.split(new.values, ends), strict=True):
-            file = _stored(folder / name)
-            require("foamlib", "foamlib", file).FoamFieldFile(file).internal_field = np.ascontiguousarray(
-                values
-            )
+            kind = _kind(file := _stored(folder / name))
+            assert kind
+            content = foam_text.with_list(_content(file), kind.key, kind.value, values)
+            file.write_bytes(gzip.compress(content, mtime=0) if file.suffix == ".gz" else content)
+
+
+def remove(path: Path, names: Iterable[str]) -> None:
+    """These fields' files, at the latest time."""
+    for name, folder in product(names, latest(path)[1]):
+        _stored(folder / name).unlink(missing_ok=True)

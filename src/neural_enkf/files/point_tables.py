@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files.layouts import RECIPE
 from neural_enkf.files.limits import ONLY_READING, Demand
 
 AXIS_COLUMNS = [
@@ -38,7 +39,8 @@ class _PointTable:
                 break
         else:
             raise InputError(
-                f"{path}: no header names the column x; a table of points has x[,y[,z]] and its fields"
+                f"{path}: no header names the column x; a table of points has x[,y[,z]] and its fields. "
+                f"For another layout, {RECIPE}"
             )
         while not self.names[-1]:
             self.names.pop()

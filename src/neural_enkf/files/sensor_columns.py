@@ -1,6 +1,8 @@
 """Tables with a time column and a column per sensor, as loggers and OpenFOAM's probes write them."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +10,11 @@ import pandas as pd
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.limits import MOST_TABLE_BYTES
-from neural_enkf.files.tables import EMPTY, Table, column_name, parse_table, read_table
+from neural_enkf.files.tables import EMPTY, Table, column_name, name_and_unit, parse_table, read_table
 from neural_enkf.files.text import read_text
+from neural_enkf.files.units import conversion, without_gauge
 
-TIME_COLUMN = re.compile(r"(t|time|timestamp|date|date.?time)( ?[(\[].*[)\]]|_s|_utc)?")
+TIME_COLUMN = re.compile(r"(t|time|timestamp|date|date.?time)(_s|_utc)?")
 PROBE = re.compile(r"# *Probe +(\d+) +\(")
 
 
@@ -56,14 +59,7 @@ def read_columns(
     table = parse_table(
         path, lines, names, f"each name in {sensors.source} must head a column" if sensors else ""
     )
-    # Loggers put units and the like under the header.
-    worded = [
-        all(cell.lower() in EMPTY or not re.match(r"[-+(]?\.?\d", cell) for cell in row)
-        for row in table.cells.head(3).to_numpy()
-    ]
-    keep = np.ones(len(table.cells), bool)
-    keep[: len(worded)] = ~np.logical_and.accumulate(worded)
-    return table.where(keep)
+    return table.without_line_of_units(list(table.cells.columns), most=3)
 
 
 def _probes_as_columns(lines: list[str], names: list[str]) -> list[str]:
@@ -78,23 +74,43 @@ def _probes_as_columns(lines: list[str], names: list[str]) -> list[str]:
 
 
 def with_time_column(table: Table) -> Table:
-    found = [name for name in table.cells.columns if TIME_COLUMN.fullmatch(name)]
+    found = [name for name in table.cells.columns if TIME_COLUMN.fullmatch(name_and_unit(name)[0])]
     if {"date", "time"} <= set(found):
         stamps = [
             f"{date} {time}" for date, time in zip(table.texts("date"), table.texts("time"), strict=True)
         ]
-        cells = table.cells.drop(columns="date").assign(time=stamps)
+        table = replace(table, cells=table.cells.drop(columns="date").assign(time=stamps))
     elif found:
-        cells = table.cells if "time" in found else table.cells.rename(columns={found[0]: "time"})
+        table = table if "time" in found else table.renamed({found[0]: "time"})
     elif len(table.cells) > 1:
         raise InputError(f"{table.source}: has several rows, and no column named time")
     else:
         return table
-    table = Table(cells, table.source, table.row_word, table.decimal_comma)
     table.refuse(
         np.array([text.lower() in (*EMPTY, "nat") for text in table.texts("time")], bool), "time", "is empty"
     )
     return table
+
+
+def with_headed_units(table: Table, sensors: Table, warn: Callable[[str], None]) -> tuple[Table, Table]:
+    """A column's unit becomes its sensor's. If that has one already, the readings are converted to it."""
+    names = column_names(sensors)
+    table, units = table.named(names), sensors.row_units()
+    for index, name in enumerate(names):
+        if not (given := table.units.get(name)):
+            continue
+        units[index] = units[index] or given
+        if (change := conversion(given, units[index])) and change != (1, 0):
+            values = _readings(table, name, sensors.texts("variable")[index])
+            table = replace(table, cells=table.cells.assign(**{name: change[0] * values + change[1]}))
+        elif not change:
+            text = f"{table.source}: {name} is in '{given}', but {sensors.place(index)} says '{units[index]}'"
+            if conversion(without_gauge(given)[0], without_gauge(units[index])[0]):
+                raise InputError(f"{text}; only one of them is a gauge pressure")
+            warn(f"{text}; its numbers are taken to be in that")
+    return table, replace(sensors, cells=sensors.cells.assign(**{sensors.unit_column: units})) if any(
+        units
+    ) else sensors
 
 
 def unlisted_columns(table: Table, sensors: Table) -> list[str]:
@@ -105,7 +121,7 @@ def as_rows(table: Table, sensors: Table) -> Table:
     """A row per reading, with its sensor's columns."""
     names, listed = column_names(sensors), sensors.cells.drop(columns=["value", "time"], errors="ignore")
     if sensors.decimal_comma:
-        listed = listed.map(lambda cell: re.sub(r"^(\W?\d*),(\d)", r"\1.\2", cell))
+        listed = listed.map(lambda cell: re.sub(r"^(\W?\d*),(\d)", r"\1.\2", str(cell)))
     values = readings_of(table, sensors)
     rows = listed.iloc[np.tile(np.arange(len(names)), len(table.cells))].assign(value=values.ravel())
     rows.index = pd.Index(
@@ -115,7 +131,7 @@ def as_rows(table: Table, sensors: Table) -> Table:
             for i, name in enumerate(sensors.texts("name"))
         ]
     )
-    return Table(rows, table.source, table.row_word)
+    return Table(rows, table.source, table.row_word, units=sensors.units)
 
 
 def readings_of(table: Table, sensors: Table) -> np.ndarray:

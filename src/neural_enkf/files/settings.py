@@ -28,6 +28,11 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        """YAML 1.1 would read 1:30:00 as the number 5400."""
+        tag = super().resolve(kind, value, implicit)
+        return self.DEFAULT_SCALAR_TAG if tag.endswith((":int", ":float")) and ":" in value else tag
+
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """YAML 1.1 reads 1e-3 as text; validation turns it into the number."""

@@ -3,9 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,14 @@ import pandas as pd
 from neural_enkf.errors import InputError
 from neural_enkf.files.limits import MOST_ROWS, MOST_TABLE_BYTES, refuse_over
 from neural_enkf.files.text import read_text
+from neural_enkf.files.units import conversion, is_unit, without_gauge
 
 REQUIRED = ("variable", "value", "sigma")
 FORM = "a table has x[,y[,z]],variable,value,sigma, or a column per sensor with --sensors"
 NUMERIC = ("x", "y", "z", "time", "value", "sigma")
+MEASURED = (*NUMERIC, "lon", "lat", "longitude", "latitude")  # their headings may name a unit
 EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--"}
+WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.+)[)\]]|(?i:(t|time))(?:_| ?/ ?| in )([mnuµ]?s|min|h)")
 SEPARATORS = (",", ";", "\t", "|", " ")
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|##+")  # not a comment, though it starts as one
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
@@ -27,6 +30,12 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", r
 
 def column_name(name: object) -> str:
     return str(name).strip().lstrip("#").strip().lower()
+
+
+def name_and_unit(heading: object) -> tuple[str, str]:
+    """Of "Time (ms)" or "p1 [kPa]"."""
+    found = WITH_UNIT.fullmatch(str(heading).strip())
+    return (column_name(found[1] or found[3]), found[2] or found[4]) if found else (column_name(heading), "")
 
 
 @dataclass(frozen=True)
@@ -37,15 +46,77 @@ class Table:
     source: str = "observations"
     row_word: str = "row"
     decimal_comma: bool = False
+    units: Mapping[str, str] = field(default_factory=dict)  # by column, from its heading or the line below
 
     @classmethod
     def of(cls, frame: pd.DataFrame, **details: Any) -> "Table":
-        table = cls(frame.rename(columns=column_name), **details)
+        units = {column_name(heading): name_and_unit(heading)[1] for heading in frame.columns}
+        table = cls(frame.rename(columns=column_name), units=units, **details)
         refuse_over(MOST_ROWS, len(frame), "rows", table.source)
-        return table
+        return table.named(MEASURED)
+
+    def named(self, names: Collection[str]) -> "Table":
+        """With these columns under their plain names, if their headings go on with a unit."""
+        plain = {column: name_and_unit(column)[0] for column in self.cells.columns}
+        return self.renamed({old: new for old, new in plain.items() if new in names and new not in plain})
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        units = {names.get(column, column): unit for column, unit in self.units.items()}
+        return replace(self, cells=self.cells.rename(columns=names), units=units) if names else self
+
+    def without_line_of_units(self, columns: Sequence[str], most: int = 1) -> "Table":
+        """Loggers put lines of words under the headings of these numbers. One may hold the units."""
+        own, units, count = self.cells.loc[:, self.cells.columns.isin(columns)], dict[str, str](), 0
+        for row in own.head(most).astype(str).to_numpy():
+            if any(re.match(r"[-+(]?\.?\d", cell) for cell in row):
+                break
+            words = {
+                name: cell for name, cell in zip(own.columns, row, strict=True) if cell.lower() not in EMPTY
+            }
+            if not units and any(map(is_unit, words.values())):
+                units = words
+            elif most == 1:
+                break
+            count += 1
+        given = {column: unit for column, unit in self.units.items() if unit}
+        return replace(self, cells=self.cells.iloc[count:], units=units | given)
+
+    @property
+    def unit_column(self) -> str:
+        return "units" if "units" in self.cells.columns and "unit" not in self.cells.columns else "unit"
+
+    def row_units(self) -> list[str]:
+        texts = (
+            self.texts(self.unit_column) if self.unit_column in self.cells.columns else [""] * len(self.cells)
+        )
+        return ["" if text.lower() in EMPTY else text for text in texts]
+
+    def with_row_units(self) -> "Table":
+        """The units that the headings of value and sigma name, as a column."""
+        of_value, of_sigma = (self.units.get(name, "") for name in ("value", "sigma"))
+        if not (of_value or of_sigma):
+            return self
+        units = [own or of_value or of_sigma for own in self.row_units()]
+        table = replace(self, cells=self.cells.assign(**{self.unit_column: units}))
+        factors = np.ones(len(units))
+        for unit in set(units):
+            rows = np.equal(units, unit)
+            if of_value and conversion(of_value, unit) != (1, 0):
+                table.refuse(rows, self.unit_column, f"differs from '{of_value}' in the heading of value")
+            change = conversion(without_gauge(of_sigma or unit)[0], without_gauge(unit)[0])
+            table.refuse(
+                rows & (change is None), "sigma", f"is in '{of_sigma}', which cannot be converted to '{unit}'"
+            )
+            factors[rows] = change[0] if change else 1
+        cells = (
+            table.cells.assign(sigma=factors * table.numbers("sigma"))
+            if (factors != 1).any()
+            else table.cells
+        )
+        return replace(table, cells=cells, units=dict(self.units) | {"value": "", "sigma": ""})
 
     def where(self, keep: np.ndarray) -> "Table":
-        return Table(self.cells[keep], self.source, self.row_word, self.decimal_comma)
+        return replace(self, cells=self.cells[keep])
 
     def place(self, position: int) -> str:
         return f"{self.source}, {self.row_word} {self.cells.index[position]}"
@@ -94,12 +165,19 @@ def _split(lines: list[str], separator: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
+def _headings(line: str, separator: str) -> list[str]:
+    if separator == " " and '"' not in line:
+        line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit stays with its name
+    return [name.strip() for name in next(_split([line], separator), [])]
+
+
 def _find_header(path: Path, lines: list[str], required: Collection[str], form: str) -> tuple[int, str]:
     """The first line that names the required columns, below any title, and its separator."""
     best: set[str] = set()
     for number, line in enumerate(lines[:100]):
         for separator in SEPARATORS:
-            named = set(required) & set(map(column_name, next(_split([line[:100_000]], separator), [])))
+            headings = _headings(line[:100_000], separator)
+            named = set(required) & {*map(column_name, headings), *(name_and_unit(h)[0] for h in headings)}
             if len(named) == len(set(required)):
                 return number, separator
             best = max(best, named, key=len)
@@ -109,15 +187,17 @@ def _find_header(path: Path, lines: list[str], required: Collection[str], form: 
 
 def read_table(path: Path, required: Collection[str] = REQUIRED, form: str = FORM) -> Table:
     """`form` says what the table should look like."""
-    return parse_table(path, read_text(path, MOST_TABLE_BYTES).split("\n"), required, form)
+    table = parse_table(path, read_text(path, MOST_TABLE_BYTES).split("\n"), required, form)
+    return table.without_line_of_units(MEASURED).with_row_units()
 
 
 def parse_table(path: Path, lines: list[str], required: Collection[str], form: str) -> Table:
     start, separator = _find_header(path, lines, required, form)
     refuse_over(MOST_ROWS, sum(1 for line in lines[start + 1 :] if line), "rows", path)
     reader = _split([lines[start].lstrip("# "), *lines[start + 1 :]], separator)
-    header = [name.strip() for name in next(reader)]
-    needed = max(index for index, name in enumerate(header) if name.lower() in (*required, *NUMERIC)) + 1
+    header, _ = _headings(lines[start].lstrip("# "), separator), next(reader)
+    wanted = [{column_name(name), name_and_unit(name)[0]} & {*required, *NUMERIC} for name in header]
+    needed = int(np.flatnonzero(list(map(bool, wanted)))[-1]) + 1
     rows = {}
     try:
         for row in reader:
@@ -142,8 +222,8 @@ def parse_table(path: Path, lines: list[str], required: Collection[str], form: s
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from error
     frame = pd.DataFrame(list(rows.values()), list(rows), header, dtype=object)
-    table = Table.of(frame, source=str(path), row_word="line")
-    return Table(table.cells, table.source, table.row_word, _has_decimal_comma(table, separator, required))
+    table = Table.of(frame, source=str(path), row_word="line").named(required)
+    return replace(table, decimal_comma=_has_decimal_comma(table, separator, required))
 
 
 def _has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:

@@ -12,17 +12,18 @@ from neural_enkf.files.limits import MOST_TABLE_BYTES
 from neural_enkf.files.sensor_columns import column_names, read_columns, readings_of, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.files.text import read_text
+from neural_enkf.files.units import conversion
 
 PLACED_PROBE = re.compile(r"^# *Probe +\d+ +\(([^)]*)\)(.*)", re.MULTILINE)
 Samples = tuple[np.ndarray, np.ndarray]  # times, and values (time, sensor)
 
 
-def read_traces(paths: Sequence[Path], sensors: Table) -> Samples:
+def read_traces(paths: Sequence[Path], sensors: Table, units: Sequence[str] = ()) -> Samples:
     """Several files may each hold some of the sensors, or some of the times."""
-    return samples_of([_read(path, sensors) for path in paths], sensors)
+    return samples_of([trace_table(path, sensors) for path in paths], sensors, units)
 
 
-def _read(path: Path, sensors: Table) -> Table:
+def trace_table(path: Path, sensors: Table) -> Table:
     probes = PLACED_PROBE.findall(text := read_text(path, MOST_TABLE_BYTES))
     if not probes:
         return read_columns(path, sensors, some=True)
@@ -47,15 +48,23 @@ def _read(path: Path, sensors: Table) -> Table:
     return Table(pd.DataFrame(columns, [number for number, _ in lines], dtype=object), str(path), "line")
 
 
-def samples_of(tables: Sequence[Table], sensors: Table) -> Samples:
-    """Where a time is written twice, the later row holds."""
+def samples_of(tables: Sequence[Table], sensors: Table, units: Sequence[str] = ()) -> Samples:
+    """Where a time is written twice, the later row holds. `units` are those of each sensor's field."""
     names, parts = np.array(column_names(sensors)), []
-    for table in map(with_time_column, tables):
+    for table in (with_time_column(table.named(names)) for table in tables):
         if (own := np.isin(names, table.cells.columns)).any():
             values = readings_of(table, sensors.where(own))
             table.refuse(~np.isfinite(times := table.numbers("time")), "time", "must be a number")
             for name, column in zip(names[own], values.T, strict=True):
                 table.refuse(~(np.abs(column) < 1e100), name, "is no value of a flow")
+                if (given := table.units.get(name)) and (
+                    wanted := dict(zip(names, units, strict=False)).get(name)
+                ):
+                    if not (change := conversion(given, wanted)):
+                        raise InputError(
+                            f"{table.source}: {name} is in '{given}', and its field in '{wanted}'"
+                        )
+                    column[:] = change[0] * column + change[1]
             parts.append(pd.DataFrame(values, times, names[own]))
     joined = (
         pd.concat(parts).groupby(level=0).last().reindex(columns=names)

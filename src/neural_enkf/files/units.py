@@ -1,6 +1,7 @@
 """Conversions between units, as CF, loggers and people spell them."""
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -9,9 +10,20 @@ SPELLINGS = {
     "degF": r"F|°F|deg(rees?)?[ _]?(F|Fahrenheit)|[Ff]ahrenheit",
     "K": r"deg(rees?)?[ _]?(K|Kelvin)|Kelvin",
     "mbar": r"mb",
-    "psi": r"psia",
+    "torr": r"Torr",
+    "millitorr": r"mTorr",
     "dimensionless": r"-|1|none",
 }
+PRESSURE = re.compile(r"(?i)([mhk]?(?:pa|bar)|psi|atm|torr)[ _-]?\(?(g|ga?uge|gage|ü|a|abs)\)?")
+STANDARD_AMBIENT = 101_325.0  # Pa
+
+
+def without_gauge(unit: str) -> tuple[str, bool]:
+    """A unit such as barg or kPa(a) as a plain one, and whether it counts from the ambient pressure."""
+    unit = unit.strip()
+    unit = unit[1:-1].strip() if re.fullmatch(r"\[.*\]|\((?!.*\) */).*\)", unit) else unit
+    marked = PRESSURE.fullmatch(unit)
+    return (marked[1], marked[2].lower() not in ("a", "abs")) if marked else (unit, False)
 
 
 @cache
@@ -34,13 +46,22 @@ def _quantity(number: float, unit: str) -> Any:
 
 def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     """The factor and the offset from one unit to another, or None if there are none."""
-    given, wanted = (unit.strip().strip("[]").strip() for unit in (given, wanted))
+    (given, is_gauge), (wanted, to_gauge) = without_gauge(given), without_gauge(wanted)
+    if is_gauge != to_gauge:
+        return None
     if given == wanted:
         return 1.0, 0.0
-    try:
-        zero, one = (
-            float(_quantity(number, given).to(_quantity(1, wanted).units).magnitude) for number in (0, 1)
-        )
-    except Exception:  # pint's parser fails in many ways on free text
-        return None
-    return one - zero, zero
+    for spelled in (given, given.lower()):  # loggers write PSI and Second
+        with suppress(Exception):  # pint's parser fails in many ways on free text
+            zero, one = (
+                float(_quantity(n, spelled).to(_quantity(1, wanted).units).magnitude) for n in (0, 1)
+            )
+            return one - zero, zero
+    return None
+
+
+def is_unit(text: str) -> bool:
+    for spelled in (plain := without_gauge(text)[0], plain.lower()):
+        with suppress(Exception):
+            return not _quantity(1, spelled).dimensionless
+    return False

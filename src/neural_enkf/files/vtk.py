@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files.conventions import VOLUMES
 from neural_enkf.files.extras import require
 from neural_enkf.files.limits import ONLY_READING, Demand
 
@@ -21,6 +22,8 @@ XML_KINDS = {
     ".vtu": "UnstructuredGrid",
 }
 SUFFIXES = (".vtk", *XML_KINDS)
+COLLECTIONS = (".vtm", ".vtmb", ".vthb", ".pvd", ".pvti", ".pvtr", ".pvts", ".pvtu", ".pvtp")
+GHOSTS, HIDDEN = "vtkGhostType", {"cell": 32, "point": 2}
 LEGACY_ARRAY = re.compile(
     rb"(?i)(?:SCALARS +(\S+) +(?:float|double)[^\n]*\n\s*LOOKUP_TABLE +\S+"
     rb"|(?:VECTORS|NORMALS|TENSORS6?) +(\S+) +(?:float|double)"
@@ -79,7 +82,10 @@ def _places(grid: Any, site: str, path: Path) -> np.ndarray:
         finder = _vtk("vtkFiltersGeneral", path).vtkTransformFilter()
         finder.SetTransform(_vtk("vtkCommonTransforms", path).vtkTransform())
         finder.SetOutputPointsPrecision(1)  # double
-    finder.SetInputData(grid)
+    (whole := grid.NewInstance()).CopyStructure(grid)
+    for data in (whole.GetCellData(), whole.GetPointData()):
+        data.RemoveArray(GHOSTS)  # or blanked cells would get no place
+    finder.SetInputData(whole)
     finder.Update()
     places = _vtk("util.numpy_support", path).vtk_to_numpy(finder.GetOutput().GetPoints().GetData())
     if hasattr(grid, "GetExtent"):
@@ -88,8 +94,27 @@ def _places(grid: Any, site: str, path: Path) -> np.ndarray:
     return np.array(places, float)
 
 
+def _blanked(grid: Any, site: str, path: Path) -> np.ndarray:
+    view, count = _vtk("util.numpy_support", path).vtk_to_numpy, grid.GetNumberOfCells()
+    ghosts = {"cell": grid.GetCellGhostArray(), "point": grid.GetPointGhostArray()}
+    hidden = {key: (view(own) & HIDDEN[key]).astype(bool) for key, own in ghosts.items() if own is not None}
+    if site == "cell" and np.any(hidden.get("point", False)) and hasattr(grid, "IsCellVisible"):
+        return np.array([not grid.IsCellVisible(cell) for cell in range(count)])
+    return hidden.get(site, np.zeros(count if site == "cell" else grid.GetNumberOfPoints(), bool))
+
+
+def _cell_volumes(grid: Any, path: Path) -> np.ndarray:
+    """Or their areas or lengths, in a mesh that has no more."""
+    sizer = _vtk("vtkFiltersVerdict", path).vtkCellSizeFilter()
+    sizer.SetInputData(grid)
+    sizer.Update()
+    view, sizes = _vtk("util.numpy_support", path).vtk_to_numpy, sizer.GetOutput().GetCellData()
+    return np.abs(sum(view(sizes.GetArray(name)) for name in ("Volume", "Area", "Length")))
+
+
 def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
     grid, dataset, shapes = _load(path), xr.Dataset(), dict[str, dict[str, int]]()
+    blanked = {}
     for name, site, _, values in _arrays(grid, path):
         if site == "field":
             is_time = name.lower() in ("time", "timevalue") and values.size == 1
@@ -100,7 +125,7 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
             )
             continue
         if site not in shapes:
-            places = _places(grid, site, path)
+            places, blanked[site] = _places(grid, site, path), _blanked(grid, site, path)
             shapes[site] = {
                 f"{index}_{site}": count
                 for index, count in zip("kji"[4 - places.ndim :], places.shape[:-1], strict=True)
@@ -111,15 +136,22 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
                     places[..., axis],
                     {"axis": letter.upper()},
                 )
+            if site == "cell" and not grid.IsA("vtkImageData") and not grid.IsA("vtkRectilinearGrid"):
+                volumes = _cell_volumes(grid, path).reshape(places.shape[:-1])
+                dataset.coords[VOLUMES] = (list(shapes[site]), volumes)
         sizes = shapes[site] | {f"component_{count}": count for count in values.shape[1:]}
         if values.size != np.prod(list(sizes.values())):
             raise InputError(f"{path}: {name} has {len(values)} values, which is not one per {site}")
-        dataset[name] = (list(sizes), values.reshape(list(sizes.values())).copy())
+        values = values.copy()
+        if values.dtype.kind == "f":
+            values[blanked[site]] = np.nan
+        dataset[name] = (list(sizes), values.reshape(list(sizes.values())))
     if path.suffix.lower() == ".vtk":
         content = path.read_bytes()
         _check_whole(path, content, {own: values.size for _, _, own, values in _arrays(grid, path)})
         title = content.split(b"\n", 2)[1]
-        if stamp := re.search(rb"\b(?:time|t) ?= ?([-+]?\d+\.?\d*(?:e[-+]?\d+)?)", title, re.IGNORECASE):
+        # A capital T is a temperature.
+        if stamp := re.search(rb"\b(?:(?i:time)|t) ?= ?([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)", title):
             dataset.attrs["time"] = float(stamp[1])
     return dataset
 
@@ -130,14 +162,18 @@ def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:
     for name, (_, _, values) in arrays.items():
         if values.dtype.kind != "f":
             raise InputError(f"{path}: {name} is stored as whole numbers, and cannot hold an analysis")
+    news = {}
+    for name, (site, _, values) in arrays.items():
+        news[name], blanked = changes[name].values.reshape(values.shape).copy(), _blanked(grid, site, path)
+        news[name][blanked] = values[blanked]
     if path.suffix.lower() not in XML_KINDS:
         content = path.read_bytes()
         for name, (site, own, values) in arrays.items():
-            content = _patched(path, content, site, own, values.ravel(), changes[name].values.ravel())
+            content = _patched(path, content, site, own, values.ravel(), news[name].ravel())
         path.write_bytes(content)
         return
     for name, (_, _, values) in arrays.items():
-        values[...] = changes[name].values.reshape(values.shape)
+        values[...] = news[name]
     _write_xml(grid, path)
 
 
@@ -169,7 +205,7 @@ def _patched(path: Path, content: bytes, site: str, name: str, old: np.ndarray, 
         parts, end = [], 0
         words = islice(re.compile(rb"\S+").finditer(content, header.end()), old.size)
         for word, before, after in zip(words, old, new.astype(old.dtype), strict=True):
-            if before != after and not np.isnan(after):
+            if before != after and not (np.isnan(after) and np.isnan(before)):
                 parts += [content[end : word.start()], str(after).encode()]
                 end = word.end()
         return b"".join([*parts, content[end:]])

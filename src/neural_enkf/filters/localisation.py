@@ -14,6 +14,7 @@ from neural_enkf.warp.kernels import grid_stencils
 
 NODES_PER_RADIUS = 2
 MOST_NODES = 2000
+WIDEST = 1.5  # radii between two nodes
 
 
 def taper(distance: np.ndarray, radius: float) -> np.ndarray:
@@ -28,12 +29,16 @@ class Lattice:
     """Evenly spaced nodes over a geometry, close enough for a radius."""
 
     def __init__(self, geometry: Geometry, radius: float) -> None:
-        self.geometry, self.radius, points = geometry, radius, geometry.coordinates
+        self.geometry, points = geometry, geometry.coordinates
         self.start, self.periodic = points.min(axis=1), tuple(bool(period) for period in geometry.periods)
         extent = np.array([p or e for p, e in zip(geometry.periods, np.ptp(points, axis=1), strict=True)])
-        spans = np.ceil(extent / radius * NODES_PER_RADIUS).clip(1, int(MOST_NODES ** (1 / extent.size)))
+        spacing = radius / NODES_PER_RADIUS
+        while (spans := np.ceil(extent / spacing).clip(1)).prod() > MOST_NODES:
+            spacing *= 1.02
         self.shape = spans.astype(int) + ~np.array(self.periodic)
         self.size, self.spacing = int(self.shape.prod()), np.where(extent > 0, extent, 1) / spans
+        # A sensor between nodes that are too far apart would change nothing.
+        self.radius = max(radius, float(self.spacing[extent > 0].max()) / WIDEST)
         self.places = (self.start + self.spacing * np.indices(self.shape).reshape(extent.size, -1).T).T
 
     def stencils(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

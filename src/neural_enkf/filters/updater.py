@@ -102,7 +102,7 @@ class Updater:
         lattice, coordinates = Lattice(self.geometry, radius), self.geometry.coordinates
         representation, places = self.representation.localised(lattice, lambda points: coordinates[:, points])
         step = LocalUpdate(lattice, places, positions)
-        return self._tempered(representation, step, widening)._replace(radius=radius)
+        return self._tempered(representation, step, widening)._replace(radius=lattice.radius)
 
     def _tempered(self, representation: Representation, step: Update, widening: float) -> Updated:
         rows, shares = temper(

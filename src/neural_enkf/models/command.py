@@ -19,8 +19,9 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files import openfoam
 from neural_enkf.files.atomic import atomic_path, write_text
-from neural_enkf.files.conventions import physical
+from neural_enkf.files.conventions import physical, stale_fluxes
 from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.outputs import copy_writable
@@ -139,7 +140,9 @@ class CommandModel(Model):
                 written = sorted(
                     self._trace_files(folder, values) - old_traces, key=lambda mark: (mark[1], mark[0])
                 )
-                self._keep_traces([path for path, *_ in written], step, target)
+                self._keep_traces(
+                    [path for path, *_ in written], self.sensors_in(dataset).units, step, target
+                )
         except MissingLibrary:
             raise
         except InputError as error:
@@ -151,10 +154,10 @@ class CommandModel(Model):
         paths = folder.glob(filled(self.settings.traces, values)) if self.settings.traces else ()
         return {mark for path in paths for mark in _marks(path)}
 
-    def _keep_traces(self, paths: list[Path], step: Step, target: str) -> None:
+    def _keep_traces(self, paths: list[Path], units: list[str], step: Step, target: str) -> None:
         if not paths:
             raise Failure(f"it wrote no new {self.settings.traces}")
-        times, values = read_traces(paths, self.sensors)
+        times, values = read_traces(paths, self.sensors, units)
         own = (times >= step.start * (1 - 1e-9)) & (times <= step.end + LEEWAY * (step.end - step.start))
         if cause := uncovered(times[own] if own.any() else times, step.start, step.end):
             raise Failure(f"its traces {cause}")
@@ -185,6 +188,9 @@ class CommandModel(Model):
             variables = revalued(read_state(path), changes)
             with FILES:
                 format_of(path).rewrite(path, variables)
+            # The solver computes missing fluxes from the velocity.
+            if stale := stale_fluxes(state.dataset, state.changed):
+                openfoam.remove(path, stale)
         return folder
 
     def _run(self, text: str, member: int, folder: Path, values: Values) -> None:

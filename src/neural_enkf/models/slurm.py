@@ -59,7 +59,8 @@ class Slurm:
 
     def execute(self, task: Task, stop: Event) -> str | None:
         engine = self.submitit.SlurmExecutor(self.folder)
-        options = dict(self.options)
+        # submitit asks for a signal before the time limit, which would kill the user's own srun steps.
+        options = {"signal": "B:CONT@0"} | self.options
         # With no srun around it, the command may start its own.
         engine.update_parameters(
             time=options.pop("time"),

@@ -9,16 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from neural_enkf.analyses.changes import Request, change_problem
-from neural_enkf.analyses.door import Measurements, Outcome, problem_of, summary_of, tell_spreads
+from neural_enkf.analyses.door import Measurements, Outcome, problem_of, summary_of, tell_changes
 from neural_enkf.analyses.screening import judge
 from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.datasets.options import StateOptions
+from neural_enkf.datasets.sensors import Warn
+from neural_enkf.datasets.times import Stamp
 from neural_enkf.errors import InputError
 from neural_enkf.files import netcdf
+from neural_enkf.files.clocks import time_factor, time_unit
 from neural_enkf.files.conventions import member_dimension
 from neural_enkf.files.ensembles import Forecast
+from neural_enkf.files.sensor_columns import with_time_column
 from neural_enkf.files.tables import Table
-from neural_enkf.files.traces import Samples, read_traces, samples_of
+from neural_enkf.files.traces import Samples, samples_of, trace_table
 from neural_enkf.filters.analysis import blend
 from neural_enkf.filters.smoothing import blends_at, own_coordinates
 from neural_enkf.observing.faults import faulty
@@ -54,11 +58,23 @@ def _frames(predicted: xr.Dataset | xr.DataArray) -> list[pd.DataFrame]:
     return [table.isel({member: index}, drop=True).to_dataframe() for index in range(table.sizes[member])]
 
 
-def _samples(given: pd.DataFrame | Path | str, index: int, sensors: Table) -> Samples:
+def _table(given: pd.DataFrame | Path | str, index: int, sensors: Table) -> Table:
     if not isinstance(given, pd.DataFrame):
-        return read_traces([Path(given)], sensors)
+        return with_time_column(trace_table(Path(given), sensors))
     frame = given.reset_index() if given.index.name else given
-    return samples_of([Table.of(frame, source=f"predicted, member {index}")], sensors)
+    return with_time_column(Table.of(frame, source=f"predicted, member {index}"))
+
+
+def _to_traces_time(measurements: Measurements, traces: Table, now: Stamp | None, warn: Warn) -> float:
+    """The factor on the table's times. Traces that name no unit have the forecast's."""
+    table = with_time_column(measurements.table) if measurements.sensors else measurements.table
+    factor = time_factor(table, time_unit(traces) or (now.units if now else ""))
+    if not factor and time_factor(table, "s") != 1:
+        warn(
+            f"{table.source}: its times are in {time_unit(table)}; the traces name no unit, "
+            "and are taken to have the same"
+        )
+    return factor or 1.0
 
 
 def analyse_traces(
@@ -86,7 +102,9 @@ def analyse_traces(
         raise InputError(
             f"predicted: has traces of {len(each)} members, and {forecast.source} has {len(members.names)}"
         )
-    samples = [_samples(each[index], index, sensors) for index in members.sound]
+    tables = [_table(each[index], index, sensors) for index in members.sound]
+    samples = [samples_of([table], sensors, snapshots.units) for table in tables]
+    rows = rows.assign(time=rows.time * _to_traces_time(measurements, tables[0], problem.time, request.warn))
 
     starts, ends, steps = np.transpose(
         [(t[0], t[-1], np.median(np.diff(t)) if t.size > 1 else 0) for t, _ in samples]
@@ -130,7 +148,7 @@ def analyse_traces(
     summary.time = f"traces from {start:g} to {end:g}" + f", averaged over {(end - start) / most:.3g}" * (
         edges is not None
     )
-    tell_spreads(summary, problem, change, request.context.threads)
+    tell_changes(summary, problem, change, request.context.threads)
     if fit.present.any():
         errors = (
             window.values - fit.predicted.mean(axis=0),

@@ -12,6 +12,7 @@ import pandas as pd
 from neural_enkf.datasets.sensors import Warn, readings
 from neural_enkf.datasets.state import is_marker
 from neural_enkf.errors import InputError
+from neural_enkf.files.clocks import last_run, rescaled, time_factor, time_unit
 from neural_enkf.files.downloads import PublicFile, fetch
 from neural_enkf.files.sensor_columns import (
     column_names,
@@ -19,6 +20,7 @@ from neural_enkf.files.sensor_columns import (
     read_sensor_list,
     readings_of,
     unlisted_columns,
+    with_headed_units,
     with_time_column,
 )
 from neural_enkf.files.tables import Table, read_table
@@ -92,14 +94,16 @@ def _sensor_list(seen: Observing, folder: Path, source: object, places: np.ndarr
         }
         return Table(pd.DataFrame(cells), f"{source}: observations.sensors", "sensor")
     if is_frame(seen.sensors):
-        return Table.of(seen.sensors, source="observations.sensors")
+        return Table.of(seen.sensors, source="observations.sensors").with_row_units()
     return read_sensor_list(folder / seen.sensors) if seen.sensors else None
 
 
 def _tables(seen: Observing, folder: Path, sensors: Table | None) -> list[Table]:
     if is_frame(frame := seen.table):
         indexed = frame.index.name is not None and frame.index.name not in frame.columns
-        return [Table.of(frame.reset_index() if indexed else frame, source="observations.table")]
+        return [
+            Table.of(frame.reset_index() if indexed else frame, source="observations.table").with_row_units()
+        ]
     if isinstance(seen.table, str):
         return [read_columns(folder / seen.table, sensors) if sensors else read_table(folder / seen.table)]
     return [_public_table(file, sensors) for file in seen.table]
@@ -113,15 +117,40 @@ def _public_table(file: PublicFile, sensors: Table | None) -> Table:
         else read_table(path)
     )
     if file.sampling:
-        return replace(table, cells=table.cells.assign(time=file.sampling * np.arange(len(table.cells))))
+        return replace(
+            table,
+            cells=table.cells.assign(time=file.sampling * np.arange(len(table.cells))),
+            units=dict(table.units) | {"time": ""},
+        )
     return table
+
+
+def _in_models_time(table: Table, seen: Observing, end: float | None, warn: Warn) -> Table:
+    """A model that names no unit is in the table's, unless the case's times make sense only in seconds."""
+    if factor := time_factor(table, seen.time_unit or ""):
+        return rescaled(table, factor)
+    if (factor := time_factor(table, "s") or 1.0) == 1:
+        return table
+    pace = seen.interval or seen.window or end
+    cycles = np.nanmax(table.numbers("time"), initial=0) / pace if pace else 1
+    in_seconds = not 1 <= cycles < 1000 and cycles * factor > 0.5
+    warn(
+        f"{table.source}: its times are in {time_unit(table)}, and the model's are taken to be in "
+        f"{'seconds' if in_seconds else 'the same'}; observations.time_unit says which they are in"
+    )
+    return rescaled(table, factor) if in_seconds else table
 
 
 def named_rows(tables: list[Table], sensors: Table | None, warn: Warn) -> tuple[Table, pd.DataFrame]:
     """From either form of table: the sensors, each with a name, and their readings in the order of time."""
     if sensors:
-        rows = _from_columns(list(map(with_time_column, tables)), sensors, warn)
+        headed = []
+        for table in tables:
+            table, sensors = with_headed_units(with_time_column(table), sensors, warn)
+            headed.append(last_run(table, warn, per_row=False))
+        rows = _from_columns(headed, sensors, warn)
     else:
+        tables = [last_run(table, warn, per_row=True) for table in tables]
         sensors, rows = _from_rows(replace(tables[0], cells=pd.concat([table.cells for table in tables])))
     if "name" not in sensors.cells.columns:
         numbered = [f"{name} {index}" for index, name in enumerate(sensors.texts("variable"))]
@@ -144,7 +173,10 @@ def read_series(
     """`places` (axis, sensor) and `end` are the case's own. With `whole`, the last time is the end itself."""
     sensors, rows, measured = _sensor_list(seen, folder, source, places), None, None
     if seen.is_measured:
-        sensors, rows = named_rows(_tables(seen, folder, sensors), sensors, warn)
+        tables = [with_time_column(table) if sensors else table for table in _tables(seen, folder, sensors)]
+        sensors, rows = named_rows(
+            [_in_models_time(table, seen, end, warn) for table in tables], sensors, warn
+        )
         rows = rows[rows.time >= seen.start].copy() if seen.start else rows
         if seen.noise:
             rows["sigma"] = seen.noise.sigma(rows.value.to_numpy())

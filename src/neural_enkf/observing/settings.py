@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, PlainSerializer, TypeAdapter, model_
 
 from neural_enkf.files.downloads import PublicFile
 from neural_enkf.files.settings import validate
+from neural_enkf.files.units import conversion
 from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings
 
 
@@ -86,6 +87,7 @@ class Observing(Settings):
     clock: Clock | None = None
     correlation_length: Positive | None = None
     table: Annotated[Any, AfterValidator(_table), Stored] = None
+    time_unit: str | None = None
     times: Annotated[list[Positive], Field(min_length=1)] | None = None
     interval: Positive | None = None
     sampling: Positive | None = None
@@ -116,6 +118,8 @@ class Observing(Settings):
             raise ValueError("times must rise")
         if not self.is_measured and self.sensors is None:
             raise ValueError("needs a table; or, for a twin experiment, sensors")
+        if self.time_unit and not conversion(self.time_unit, "s"):
+            raise ValueError(f"time_unit: '{self.time_unit}' is no unit of time, such as s or ms")
         if self.window and not self.is_measured:
             raise ValueError("a window averages a table's series, and there is no table")
         if self.start and not self.is_measured:

@@ -24,6 +24,8 @@ def before_and_after(outcome: Outcome) -> Figure:
         field = state.fields[index]
         label = style.as_text(f"{field.name} ({field.units})" if field.units else field.name)
         stages = [state.values[:, index], outcome.change.fields[:, index]]
+        if form := field.form:
+            stages = [form.written(values, form.base[state.links[index].sources]) for values in stages]
         (_profiles if flat else _maps)(row, outcome, stages, np.asarray(variables == index), label)
         row[0].set_ylabel(label if flat else names[1])
     titles = (
