@@ -24,6 +24,7 @@ from neural_enkf.observing.settings import Clock, Instrument, Noise, Observing
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = [
+    "streaming",
     "flows",
     "chains",
     "network",

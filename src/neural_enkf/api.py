@@ -14,16 +14,19 @@ import pandas as pd
 import xarray as xr
 
 from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
+from neural_enkf.analyses.holding import held_dataset
 from neural_enkf.console import log_lines
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import UserOperator
 from neural_enkf.errors import InputError
-from neural_enkf.files.ensembles import Forecast
+from neural_enkf.files.limits import Demand
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.methods import SMOOTHER, Methods
 from neural_enkf.observing.predicted import Predicted, analyse_traces
 from neural_enkf.observing.settings import checked_length
+
+RETURNED_IN_MEMORY = 100_000_000  # bytes, of an analysis that streamed
 
 
 class WarmStart:
@@ -106,6 +109,7 @@ def analyse(
     seed: int = 0,
     threads: int = 1,
     report: Callable[[str], None] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Update a forecast ensemble with observations, and return it in the same form.
 
@@ -138,6 +142,9 @@ def analyse(
         seed: Seeds every random draw.
         threads: The result does not depend on it.
         report: Called with a summary of a few lines, such as `print`.
+        scratch: A folder through which the ensemble streams. By default that is dask's temporary
+            one, if `forecast` is chunked or memory is short. A large analysis then stays there,
+            as dask arrays, for as long as you hold them.
 
     Raises:
         InputError: An argument is wrong. The message names the place and the cause.
@@ -169,10 +176,13 @@ def analyse(
     context = Context(int(seed), memory._cycle, int(threads), memory._weights)
     chosen = Methods.shipped().resolve(method or (None if predicted is None else SMOOTHER), settings or {})
     request = Request(*chosen, context, troubles.append, checked_length(correlation_length))
+    hindrance = "an operator of your own" if operator else request.method.held_in_memory_by
+    demand = Demand(request.method.copies + 1, options.analysed)
+    ensemble = held_dataset(forecast, demand, hindrance, None if scratch is None else Path(scratch))
     if predicted is None:
-        outcome = analyse_forecast(Forecast(forecast), measurements, options, request)
+        outcome = analyse_forecast(ensemble, measurements, options, request)
     else:
-        outcome = analyse_traces(Forecast(forecast), measurements, predicted, options, request)
+        outcome = analyse_traces(ensemble, measurements, predicted, options, request)
     memory._cycle += 1
     if outcome.change.weights is not None:
         memory._weights = outcome.change.weights
@@ -183,6 +193,8 @@ def analyse(
     analysis = outcome.change.dataset.copy(deep=False)
     for key, variable in analysis.variables.items():  # so that nothing is shared with the forecast
         variable.attrs = deepcopy(variable.attrs)
-        if key not in outcome.change.variables and key not in analysis.indexes:
+        if key not in outcome.change.variables and key not in analysis.indexes and variable._in_memory:
             variable.data = variable.data.copy()
+        elif not ensemble.scratch or analysis.nbytes < RETURNED_IN_MEMORY:
+            variable.load()
     return analysis

@@ -1,6 +1,7 @@
 """The neural-enkf command. Imports wait inside the commands, so that --help is quick."""
 
 import logging
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
@@ -98,7 +99,7 @@ def analyse(
     forecast: Annotated[
         list[Path],
         typer.Argument(
-            help="One netCDF file, or per member a netCDF or VTK file, a table or an OpenFOAM case."
+            help="A netCDF file or Zarr store, or per member one of those, VTK, a table or an OpenFOAM case."
         ),
     ],
     observations: Annotated[
@@ -107,7 +108,7 @@ def analyse(
     output: Annotated[
         str,
         typer.Option(
-            "--output", "-o", metavar="PATH", help="A netCDF file, or FOLDER/ for a copy of each input."
+            "--output", "-o", metavar="PATH", help="A .nc or .zarr, or FOLDER/ for a copy of each input."
         ),
     ],
     method: Annotated[str | None, _text("A method of config.yaml. [default: morphing]", "NAME")] = None,
@@ -143,20 +144,26 @@ def analyse(
         float | None, _text("The distance over which the observations' errors are alike.", "LENGTH")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw before and after to this PNG, PDF or SVG.")] = None,
+    scratch: Annotated[
+        Path | None,
+        _text("Stream through this folder. [default: beside the output, if memory is short]", "FOLDER"),
+    ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
     config: ConfigFile = None,
 ) -> None:
     """Update your own ensemble with a table of observations."""
-    with command():
+    with command(), ExitStack() as stack:
+        from neural_enkf.analyses.holding import held
         from neural_enkf.cases.config import Config
         from neural_enkf.datasets.options import StateOptions
-        from neural_enkf.files.ensembles import read_ensemble
+        from neural_enkf.files.ensembles import Forecast, read_ensemble
         from neural_enkf.files.limits import Demand
         from neural_enkf.files.outputs import Output, check_plot
         from neural_enkf.files.sensor_columns import read_observations
         from neural_enkf.observing.settings import checked_length
         from neural_enkf.parallel import Errands
+        from neural_enkf.streaming.tasks import check_shared, commands_cluster
 
         others = [observations, *filter(None, [sensors, config]), *(predicted or [])]
         target = Output(output, forecast, others)
@@ -176,9 +183,18 @@ def analyse(
             method or ("smoother" if predicted else None), {}
         )
         tables = read_observations(observations, sensors)
+
+        def read(demand: Demand) -> Forecast:
+            if demand.scratch:
+                print(f"streaming through {demand.scratch.parent}", flush=True)
+                stack.enter_context(commands_cluster())
+                check_shared(demand.scratch)
+            return read_ensemble(forecast, skip_failed, demand)
+
         with Errands(threads) as errands:
             errands.do(_load_the_filters)
-            ensemble = read_ensemble(forecast, skip_failed, Demand(chosen.copies, options.analysed))
+            demand = Demand(chosen.copies, options.analysed)
+            ensemble = held(read, demand, chosen.held_in_memory_by, scratch, lambda: target.path.parent)
         from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
         from neural_enkf.filters.ensemble import Context
 

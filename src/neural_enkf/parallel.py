@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 VALUES_AT_ONCE = 1 << 19
@@ -29,11 +28,6 @@ def pieces(count: int, each: int = 1, budget: int = VALUES_AT_ONCE) -> list[slic
     runs = math.ceil(count / max(1, budget // max(1, each)))
     length = max(1, count if runs < 2 else math.ceil(count / (runs + runs % 2)))  # two threads end together
     return [slice(start, min(start + length, count)) for start in range(0, max(1, count), length)]
-
-
-def column_map(function: Callable[[slice], Result], array: np.ndarray, threads: int) -> list[Result]:
-    """Over pieces of an array's last axis, so that what is made of each stays in the cache."""
-    return thread_map(function, pieces(array.shape[-1], math.prod(array.shape[:-1])), threads)
 
 
 class Errands:

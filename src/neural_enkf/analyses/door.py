@@ -19,7 +19,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.files.clocks import last_run
 from neural_enkf.files.conventions import physical
 from neural_enkf.files.ensembles import Forecast
-from neural_enkf.files.limits import MOST_OBSERVATIONS, Demand, check_memory, refuse_over
+from neural_enkf.files.limits import MOST_OBSERVATIONS, refuse_over
 from neural_enkf.files.sensor_columns import as_rows, unlisted_columns, with_headed_units, with_time_column
 from neural_enkf.files.tables import Table
 from neural_enkf.filters.analysis import Analysis, assimilate
@@ -27,7 +27,7 @@ from neural_enkf.filters.correlation import redundancy
 from neural_enkf.filters.ensemble import Ensemble
 from neural_enkf.filters.innovations import COLLAPSE_WARNING, has_collapsed
 from neural_enkf.filters.model_error import with_model_error
-from neural_enkf.parallel import column_map
+from neural_enkf.streaming.arrays import column_map
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,6 @@ class Outcome:
 def problem_of(forecast: Forecast, places: Table | None, options: StateOptions, request: Request) -> Problem:
     if places:
         require_ideal(places)
-    copies = request.method.copies + (not forecast.disposable)
-    check_memory(forecast.dataset, forecast.source, Demand(copies, options.analysed), loaded=True)
     return Problem(forecast, places, options, request.warn, threads=request.context.threads)
 
 

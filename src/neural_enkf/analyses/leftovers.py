@@ -1,12 +1,17 @@
 """What differs between the members and is not analysed, and what a restart would make of it."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
 from neural_enkf.analyses.problem import Problem
+from neural_enkf.datasets.shared import differs
 from neural_enkf.datasets.times import is_time
 from neural_enkf.files.conventions import is_real, marks_members, physical, stale_fluxes
 from neural_enkf.files.outputs import FILE_NAMES
+
+COMPARED_NODES = 1_000_000
 
 
 def not_analysed(problem: Problem) -> list[str]:
@@ -18,8 +23,7 @@ def not_analysed(problem: Problem) -> list[str]:
         if member in variable.dims and name not in analysed and not is_label:
             if variable.size == variable.sizes[member] and is_time(dataset, str(name)):
                 continue
-            first, *others = (variable.isel({member: index}) for index in problem.members.sound)
-            if not all(map(first.equals, others)):
+            if differs(variable, member, problem.members.sound):
                 names.append(str(name))
     return names
 
@@ -52,9 +56,13 @@ def _goes_with(problem: Problem, left: xr.Variable, analysed: xr.Variable) -> bo
         or left.attrs.get("units") != analysed.attrs.get("units")
     ):
         return False
-    some = {problem.members.dimension: problem.members.sound[:8]}
+    member = problem.members.dimension
+    stride = math.ceil((left.size / left.sizes[member] / COMPARED_NODES) ** (1 / max(1, left.ndim - 1)))
+    some = {d: slice(None, None, stride) for d in left.dims if d != member} | {
+        member: problem.members.sound[:8]
+    }
     ours, theirs = (
-        np.nan_to_num(physical(own.isel(some).transpose(*some, *(d for d in left.dims if d not in some))))
+        np.nan_to_num(physical(own.isel(some).transpose(member, *(d for d in left.dims if d != member))))
         for own in (left, analysed)
     )
     spread = theirs.var(axis=0).mean()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -14,24 +15,31 @@ from neural_enkf.constraints.shores import above_its_bed, with_dry_nodes
 from neural_enkf.constraints.walls import held_cells
 from neural_enkf.datasets.angles import without_seam
 from neural_enkf.datasets.conserved import Gas
-from neural_enkf.datasets.fields import Field, Rewrite, as_written, read_fields
+from neural_enkf.datasets.fields import Field, as_written, read_fields
 from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.datasets.members import Members
 from neural_enkf.datasets.options import StateOptions, narrowed
 from neural_enkf.datasets.oriented import following, is_oriented
 from neural_enkf.datasets.parameters import Parameters
+from neural_enkf.datasets.rewriting import Rewrite, RewriteOnDisk
 from neural_enkf.datasets.sensors import Sensors, UserOperator, Warn, operated_sensors, placed_sensors
 from neural_enkf.datasets.shared import Shared, shared_fields
-from neural_enkf.datasets.state import State, is_marker, varies
+from neural_enkf.datasets.state import State, is_marker
 from neural_enkf.datasets.times import member_times
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import is_packed, physical, unpacked
 from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.tables import Table
-from neural_enkf.filters.ensemble import Ensemble
-from neural_enkf.parallel import pieces, thread_map
+from neural_enkf.filters.ensemble import Ensemble, varies
+from neural_enkf.parallel import thread_map
+from neural_enkf.streaming.arrays import edited, everywhere, groups, read
+from neural_enkf.streaming.chunks import by_member
 
 AIR = 1.4
+
+
+def _negative(solid: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (values < 0) & ~solid
 
 
 class Problem:
@@ -50,7 +58,9 @@ class Problem:
         dataset, source = forecast.dataset, forecast.source
         self.members, self.options = Members(forecast), options
         self.threads, self.disposable, self.declared = threads, forecast.disposable, declared
-        members = self.members
+        members, scratch = self.members, forecast.scratch
+        if scratch:
+            dataset = by_member(dataset, members.dimension, scratch)
         observed = list(dict.fromkeys(places.texts("variable"))) if places else []
         columns = list(places.cells.columns) if places else None
         self.layout = Layout(
@@ -61,6 +71,7 @@ class Problem:
             [*observed, *options.conserved],
             columns,
             options.periodic,
+            scratch,
         )
         self.time = members.common_time(member_times(dataset, members.dimension)) if one_time else None
         self.parameters = Parameters(dataset, options.parameters, members, options.bounds)
@@ -74,7 +85,8 @@ class Problem:
         if not declared and not options.conserved:
             fields = with_dry_nodes(fields, self.shared, members.sound)
         members.check_values(fields)
-        members.check_written(fields)
+        for field in fields:
+            members.check_written(field)
         fields = [
             field for field in fields if not all(np.isnan(field.values[i]).all() for i in members.sound)
         ] or fields
@@ -145,7 +157,7 @@ class Problem:
                 field.component and self.options.bounds.get(field.variable)
             ):
                 field = replace(field, limits=narrowed(field.limits, given))
-                low, high = (ends.reduce(field.values, axis=None) for ends in (np.fmin, np.fmax))
+                low, high = field.range
                 if max(field.limits[0] - low, high - field.limits[1]) > 0.01 * (high - low):
                     warn(f"bounds: the forecast's {field.name} runs from {low:.4g} to {high:.4g}")
             bounded.append(field)
@@ -168,11 +180,9 @@ class Problem:
             field.name in names or (field.variable in names and field not in derived) for field in fields
         ]
         for field in np.array(fields)[named]:
-            if field.extremes.min() >= 0:
-                continue
-            negative = field.values < 0
-            solid = negative.all(axis=0) & is_marker(field.values[0])
-            self.members.fail_where(field, negative & ~solid, "{:g}", ", but was named positive")
+            if field.range[0] < 0:
+                solid = everywhere(own < 0 for own in field.values) & is_marker(field.values[0])
+                self.members.fail_where(field, partial(_negative, solid), "{:g}", ", but was named positive")
         return named
 
     def sensors(self, table: Table, now: np.ndarray, operator: UserOperator | None, warn: Warn) -> Sensors:
@@ -203,19 +213,26 @@ class Problem:
         """What the `laws` change is changed in `analysis` too."""
         sound, moving = self.members.sound, np.flatnonzero(self.state.varies).tolist()
         oriented = {field: following(field, sound, self.state, analysis) for field in self.oriented}
-        rewrite = Rewrite(self.layout, self.changing, in_place)
+        layout, names = self.layout, self.changing
+        rewrite = (
+            RewriteOnDisk(layout, names, layout.scratch)
+            if layout.scratch
+            else Rewrite(layout, names, in_place)
+        )
 
         def put(own: slice) -> None:
-            new = {index: self.state.on_nodes(index, analysis[own, index], own) for index in moving}
+            new = {index: self.state.on_nodes(index, read(analysis[:, index], own), own) for index in moving}
             if laws and laws.fields:
-                for row, member in enumerate(range(len(analysis))[own]):
-                    laws.keep(member, {index: values[row] for index, values in new.items()}, analysis[member])
+                with edited(analysis, own) as points:
+                    for row, member in enumerate(range(len(analysis))[own]):
+                        laws.keep(member, {index: values[row] for index, values in new.items()}, points[row])
             changes = {self.fields[index]: values for index, values in new.items()}
             changes = self.gas.restored(changes, sound[own]) if self.gas else as_written(changes, sound[own])
-            rewrite.put(changes, sound[own])
+            rewrite.put(
+                changes | {field: read(values, own) for field, values in oriented.items()}, sound[own]
+            )
 
-        thread_map(put, pieces(len(analysis), analysis[0].size), self.threads)
-        rewrite.put(oriented, sound)
+        thread_map(put, groups(analysis), self.threads)
         return rewrite.dataset()
 
     def fault(self, analysis: np.ndarray, numbers: np.ndarray) -> str | None:

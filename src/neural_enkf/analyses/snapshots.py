@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -37,9 +38,11 @@ class Snapshots:
         assert self.sensors.variables is not None
         self.observed = [_stored_name(problem.state.fields[index]) for index in self.sensors.variables]
         self.units = [problem.state.fields[index].units for index in self.sensors.variables]
-        self.dimensions = {
-            name: list(field.site.dimensions) for name, field in self._fields(problem.layout.dataset).items()
-        }
+
+    @cached_property
+    def dimensions(self) -> dict[str, list[str]]:
+        fields = self._fields(self.problem.layout.dataset)
+        return {name: list(field.site.dimensions) for name, field in fields.items()}
 
     def _fields(self, dataset: xr.Dataset) -> dict[str, Field]:
         layout, gas = copy(self.problem.layout), self.problem.gas

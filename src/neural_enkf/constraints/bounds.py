@@ -9,7 +9,8 @@ from neural_enkf.constraints.cell_laws import FEWEST_MEMBERS, ROUNDING
 from neural_enkf.datasets.state import State
 from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.ensemble import extremes
-from neural_enkf.parallel import column_map, thread_map
+from neural_enkf.parallel import thread_map
+from neural_enkf.streaming.arrays import column_map, edited
 
 DEPTH_NAME = re.compile(r"(?i)h|d|.*depth|height|rho|dens.*")
 # A change below this share of a field's range is the method's noise, where all members agreed.
@@ -26,7 +27,7 @@ class Bounds:
     def __init__(self, state: State, named: Sequence[bool] | None) -> None:
         self.state, self.named = state, named
         ends = thread_map(
-            lambda member: (member.min(axis=1), member.max(axis=1)), state.values, state.threads
+            lambda m: extremes(state.values[m : m + 1]), range(len(state.values)), state.threads
         )
         self._lows, self._highs = np.array(ends, float).swapaxes(0, 1)
         self.low, self.high = self._lows.min(axis=0), self._highs.max(axis=0)
@@ -47,7 +48,7 @@ class Bounds:
         values = self.state.values
         for index in np.flatnonzero(self.state.varies & [not field.form for field in self.state.fields]):
             name, low, high = self.state.fields[index].name, self.low[index], self.high[index]
-            apart = max(np.abs(member[index] - values[0, index]).max() for member in values[1:4])
+            apart = max(np.abs(own - values[0, index]).max() for own in values[1:4, index])
             rounding = ROUNDING * max(abs(low), abs(high))
             has_floor, has_ceiling = (
                 np.ptp(ends[:, index]) <= SAME_END * apart + rounding < apart / 30
@@ -76,8 +77,11 @@ class Bounds:
         """In place."""
         noise, carried = (WARP_NOISE if warped else OTHER_NOISE) * (self.high - self.low), self._carried()
 
-        def keep(own: slice) -> np.ndarray:
-            old, new = self.state.values[:, :, own], analysis[:, :, own]
+        def in_piece(own: slice) -> np.ndarray:
+            with edited(analysis, slice(None), slice(None), own) as new:
+                return keep(self.state.values[:, :, own], new)
+
+        def keep(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             faults = [
                 (*self._keep_sign(i, old[:, i], new[:, i], noise[i]), *self._keep_range(i, new[:, i]))
                 for i in range(len(noise))
@@ -87,7 +91,7 @@ class Bounds:
                 self._keep_dry(new[:, index], new[:, depth], self.high[depth], low, high)
             return np.array(faults)
 
-        fallen, lowest, wild, wildest = np.transpose(column_map(keep, analysis, self.state.threads))
+        fallen, lowest, wild, wildest = np.transpose(column_map(in_piece, analysis, self.state.threads))
         for index in np.flatnonzero(fallen.any(axis=1)):
             warn(
                 f"this method does not keep {self.state.fields[index].name} positive: it fell to "
@@ -147,8 +151,9 @@ class Bounds:
             return []
 
         def likeness(depth: int) -> tuple[int, float]:
-            wet = old[:, depth][old[:, depth] > 0]
-            return wet.size, float(np.quantile(wet, 0.1) / wet.max())
+            wet = (own[own > 0] for own in old[:, depth] if own.any())
+            counts, shallow = zip(*((own.size, np.quantile(own, 0.1)) for own in wet), strict=True)
+            return sum(counts), float(np.median(shallow) / self.high[depth])
 
         candidates = named or depths
         depth, carried = max(candidates, key=likeness) if len(candidates) > 1 else candidates[0], []

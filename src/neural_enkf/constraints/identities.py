@@ -73,7 +73,7 @@ def _sum(terms: dict[Field, float], sign: int = 1) -> str:
 
 
 def _said(terms: dict[Field, float], shared: Sequence[Shared], allowed: float) -> str:
-    total = np.sum([factor * field.as_written(slice(1))[0] for field, factor in terms.items()], axis=0)
+    total = np.sum([factor * field.as_written(0) for field, factor in terms.items()], axis=0)
     if np.nanmax(total) - np.nanmin(total) <= 2 * allowed:
         return f"{_sum(terms)} = {np.nanmean(total) * (abs(np.nanmean(total)) > allowed) + 0:.5g}"
     for own, sign in product(shared, (1, -1)):

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
-from neural_enkf.constraints.orderings import NEAR, signed, slack, touches
+from neural_enkf.constraints.orderings import NEAR, holds, over, signed, slack, touches
 from neural_enkf.datasets.fields import Field
 from neural_enkf.datasets.forms import MISSING, Form
 from neural_enkf.datasets.layout import Site
 from neural_enkf.datasets.neighbourhood import Neighbourhood
 from neural_enkf.datasets.shared import Shared
 from neural_enkf.datasets.state import MARKERS, is_marker
+from neural_enkf.filters.ensemble import varies
+from neural_enkf.streaming.arrays import ends, everywhere, mapped
 
 SHALLOW, DEEP = 0.2, 0.6  # of the greatest depth: beside most of a shore, and beside a hole that is none
 Beds = Callable[[Site], list[Shared]]
@@ -20,26 +23,23 @@ Beds = Callable[[Site], list[Shared]]
 
 def _above(field: Field, bed: np.ndarray, sound: np.ndarray, form: Form) -> Field:
     """Far below the surface the bed is left out, or its hills would move with the waves."""
-    values = np.where(field.values == form.dry_mark, np.nan, field.values)
-    wet = values[sound][values[sound] > bed + slack(bed)]
-    base = np.maximum(bed, min(2 * wet.min() - wet.max(), np.nanmin(values[sound])))
+    members = field.values[sound]
+    low, high = ends(own[(own > bed + slack(bed)) & (own != form.dry_mark)] for own in members)
+    base = np.maximum(bed, min(2 * low - high, ends(own[own != form.dry_mark] for own in members)[0]))
     form = replace(form, base=base, limits=field.limits, is_depth=True)
-    values = np.maximum(form.analysed(field.values, base), 0)
+    values = mapped(lambda own: np.maximum(form.analysed(own, base), 0), field.values)
     return replace(field, values=values, limits=(-np.inf, np.inf), form=form)
 
 
 def above_its_bed(field: Field, beds: Beds, sound: np.ndarray) -> Field:
     """If it is never below a field that the members share, and equal to it in places."""
     for bed in signed(beds(field.site), field) if not field.form else ():
-        if (field.values[sound[0]] < bed.values - slack(bed.values)).any():
+        if not holds(over(field, bed.values), sound):
             continue
-        gaps = field.values[sound] - bed.values
-        film = max(0.0, float(np.nanmin(gaps)))  # some solvers keep one on dry land
-        floor = bed.values + (film := film * (film > np.nanmax(slack(bed.values))))
-        is_below = (gaps < -slack(bed.values)).any() or (
-            np.isnan(gaps) & ~np.isnan(field.values[sound])
-        ).any()
-        if not is_below and film < NEAR * np.nanmax(gaps) and touches(field.values[sound], floor, 0):
+        film, widest = ends(field.values[member] - bed.values for member in sound)  # some solvers keep a film
+        floor = bed.values + (film := max(0.0, film) * (film > np.nanmax(slack(bed.values))))
+        is_bedless = any(not np.isnan(field.values[member, np.isnan(bed.values)]).all() for member in sound)
+        if not is_bedless and film < NEAR * widest and touches(over(field, floor), sound, 0):
             said = f"{field.name} >= {bed.name}" + f" + {film:.3g}" * bool(film)
             return _above(field, floor, sound, Form(said, floor))
     return field
@@ -47,12 +47,11 @@ def above_its_bed(field: Field, beds: Beds, sound: np.ndarray) -> Field:
 
 def _gaps_in(field: Field) -> tuple[np.ndarray, float]:
     """Where values are missing, and the number that marks those if no attribute does."""
-    missing = np.isnan(field.values)
-    if field.size >= min(MARKERS) and is_marker(np.array(mark := np.fmin.reduce(field.values, axis=None))):
-        rest = field.values[field.values > mark]
-        if rest.size and mark < rest.min() - 2 * np.ptp(rest):
-            return missing | (field.values == mark), float(mark)
-    return missing, MISSING
+    if field.size >= min(MARKERS) and is_marker(np.array(mark := field.range[0])):
+        low, high = ends(own[own > mark] for own in field.values)
+        if mark < low - 2 * (high - low):
+            return mapped(lambda own: np.isnan(own) | (own == mark), field.values), mark
+    return mapped(np.isnan, field.values), MISSING
 
 
 def _shores(
@@ -62,23 +61,27 @@ def _shores(
 
     With no `beds`, it is tried as a depth.
     """
-    around, own = Neighbourhood(field.site), missing[sound] & ~missing[sound].all(axis=0)
-    holed = [member for member, gaps in zip(sound, own, strict=True) if gaps.any()]
+    around, solid = Neighbourhood(field.site), everywhere(missing[sound])
+    holed = [member for member in sound if (missing[member] & ~solid).any()]
     zero = [Shared("0", np.zeros(missing.shape[1]), "")] * (2 * len(holed) >= sound.size > 3)
+
+    def depths_of(member: int, bed: Shared) -> np.ndarray:
+        return np.where(missing[member], np.nan, field.values[member] - bed.values)
+
     for bed in signed(beds(field.site), field) if beds else zero:
-        depths = np.where(missing, np.nan, field.values - bed.values)
-        if (depths[sound] < -slack(bed.values)).any() or np.isnan(
-            deepest := np.fmax.reduce(depths[sound], None)
-        ):
+        if any((depths_of(member, bed) < -slack(bed.values)).any() for member in sound):
+            continue
+        if np.isnan(deepest := ends(depths_of(member, bed) for member in sound)[1]):
             continue
         usual, shallow, inner = [], [], []
         for member in holed:
-            rim = around.beside(missing[member] & ~missing[sound].all(axis=0)) & ~missing[member]
-            further = around.beside(around.beside(rim)) & ~around.beside(missing[member])
-            if rim.any() and further.any() and np.quantile(depths[member, rim], 0.9) < DEEP * deepest:
+            gaps, depths = missing[member], depths_of(member, bed)
+            rim = around.beside(gaps & ~solid) & ~gaps
+            further = around.beside(around.beside(rim)) & ~around.beside(gaps)
+            if rim.any() and further.any() and np.quantile(depths[rim], 0.9) < DEEP * deepest:
                 usual.append(member)
-                shallow.append(np.median(depths[member, rim]))
-                inner.append(np.median(depths[member, further]))
+                shallow.append(np.median(depths[rim]))
+                inner.append(np.median(depths[further]))
         if 2 * len(usual) > len(holed) and np.median(shallow) < min(
             SHALLOW * deepest, 0.8 * np.median(inner)
         ):
@@ -94,20 +97,27 @@ def with_dry_nodes(fields: Sequence[Field], beds: Beds, sound: np.ndarray) -> li
     filled: dict[Field, Field] = {}
     # Levels come first: a speed falls to zero at the shore too, and would not keep them above the bed.
     for below, (level, (missing, _)) in product((beds, None), gaps.items()):
-        alive = sound[~missing[sound].all(axis=1)]
-        if level in filled or level.component or (missing[alive] == missing[alive[:1]]).all():
+        alive = sound[[not missing[member].all() for member in sound]]
+        if level in filled or level.component or not alive.size or not varies(missing, alive):
             continue
         for bed, members in _shores(level, missing, below, alive):
             failed = np.setdiff1d(np.arange(len(missing)), members)
             for field, (own, mark) in gaps.items():
-                if field.site is level.site and np.array_equal(own[members], missing[members]):
+                if field.site is level.site and all(np.array_equal(own[m], missing[m]) for m in members):
                     said = f"{field.name} is missing where {level.name} falls to {bed.name}"
                     form = Form(said, 0 * bed.values, field.limits, dry_with=level.name, dry_mark=mark)
                     filled[field] = (
                         _above(field, bed.values, np.array(members), form)
                         if field is level
-                        else replace(field, values=form.analysed(field.values, form.base), form=form)
+                        else replace(
+                            field,
+                            values=mapped(partial(form.analysed, base=form.base), field.values),
+                            form=form,
+                        )
                     )
-                    filled[field].values[failed] = np.where(own[failed], np.nan, filled[field].values[failed])
+                    for member in failed:
+                        filled[field].values[member] = np.where(
+                            own[member], np.nan, filled[field].values[member]
+                        )
             break
     return [filled.get(field, field) for field in fields]

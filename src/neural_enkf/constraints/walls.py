@@ -11,7 +11,8 @@ import numpy as np
 from neural_enkf.datasets.fields import Field
 from neural_enkf.datasets.layout import Site
 from neural_enkf.datasets.neighbourhood import Neighbourhood
-from neural_enkf.parallel import column_map, thread_map
+from neural_enkf.parallel import thread_map
+from neural_enkf.streaming.arrays import column_map
 
 FAINT = 1e-4  # of a field's largest value: a solver's ripples ahead of a front
 

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import xarray as xr
 
 from neural_enkf.datasets.fields import Field
 from neural_enkf.datasets.forms import Form
+from neural_enkf.streaming.arrays import ends, mapped
 
 TURNS = {r"deg(rees?)?([ _]?(true|T))?|°": 360.0, r"rad(ians?)?": 2 * np.pi}
 WIDE = 1 / 12  # of a turn: a range that no value is in, and where the seam can go
@@ -32,15 +34,15 @@ def without_seam(
     if not turn and (field.units or not 175 < field.size <= 360):
         return field
     values, full = field.values[sound], turn or 360.0
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = ends(values)
     lowest = 0.0 if low >= 0 else -full / 2
     if not full / 2 < high - low or low < lowest - 1e-6 * full or high > lowest + full * (1 + 1e-6):
         return field
     if not turn:
-        if low != 0 and np.nanmax(np.ptp(values, axis=0)) > 0.98 * full:
+        if low != 0 and np.nanmax(reduce(np.maximum, values) - reduce(np.minimum, values)) > 0.98 * full:
             warn(f"{field.name} jumps by 360 between members; if it is an angle, give it the units 'degree'")
         return field
-    around = np.unique(np.round(values[~np.isnan(values)] / turn, 3)) * turn
+    around = reduce(np.union1d, (np.unique(np.round(own[~np.isnan(own)] / turn, 3)) for own in values)) * turn
     gaps = np.diff(around, append=around[0] + turn)
     if gaps.max() < WIDE * turn:
         warn(
@@ -51,4 +53,5 @@ def without_seam(
         return field
     middle = np.full(values.shape[1], around[gaps.argmax()] + (gaps.max() + turn) / 2)
     form = Form(f"{field.name} is an angle, and may cross {lowest:.4g}", middle, circle=(lowest, turn))
-    return replace(field, values=form.analysed(field.values, middle), limits=(-np.inf, np.inf), form=form)
+    values = mapped(lambda own: form.analysed(own, middle), field.values)
+    return replace(field, values=values, limits=(-np.inf, np.inf), form=form)

@@ -8,6 +8,7 @@ import numpy as np
 from neural_enkf.datasets.fields import Field, working_type
 from neural_enkf.datasets.members import Members
 from neural_enkf.errors import InputError
+from neural_enkf.streaming.arrays import empty_like, everywhere
 
 
 class Gas:
@@ -24,7 +25,7 @@ class Gas:
             )
         self.conserved, self.gamma = parts, gamma
         density, *momenta, energy = parts
-        *velocities, pressure = np.empty((len(parts) - 1, *energy.values.shape), working_type(parts))
+        *velocities, pressure = (empty_like(energy.values, dtype=working_type(parts)) for _ in parts[1:])
         for member in range(len(pressure)):
             rho, *moving, total = (field.values[member].astype(float) for field in parts)
             speeds = [np.divide(m, rho, out=0 * m, where=rho != 0) for m in moving]
@@ -56,10 +57,10 @@ class Gas:
 
     def check(self, members: Members) -> None:
         density, pressure = self.primitive[0], self.primitive[-1]
-        solid = (density.values == 0).all(axis=0)
+        solid = everywhere(own == 0 for own in density.values)
         cause = f"; are the conserved variables in the right order, and is gamma {self.gamma:g}?"
         for field in (density, pressure):
-            members.fail_where(field, (field.values <= 0) & ~solid, "{:g}", cause)
+            members.fail_where(field, lambda own: (own <= 0) & ~solid, "{:g}", cause)
 
     def fields(self, observed: Sequence[str]) -> list[Field]:
         """A momentum or an energy that is observed goes along, only to be read by its sensors."""
@@ -69,7 +70,7 @@ class Gas:
 
     def restored(self, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> dict[Field, np.ndarray]:
         """The file's fields, from these members' new values of `fields`. NaN means no change."""
-        old = [field.values[members].astype(float) for field in self.primitive]
+        old = [field.values[members, :].astype(float) for field in self.primitive]
         given = [changes.get(field, before) for field, before in zip(self.primitive, old, strict=True)]
         new = [np.where(np.isnan(after), before, after) for before, after in zip(old, given, strict=True)]
         touched = np.any([after != before for before, after in zip(old, new, strict=True)], axis=0)

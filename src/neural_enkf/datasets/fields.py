@@ -1,23 +1,24 @@
 """Scalar fields, cut out of a Dataset's variables and put back in their place."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from neural_enkf.datasets.forms import MISSING, Form
+from neural_enkf.datasets.forms import Form
 from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.files.conventions import (
     declared_range,
-    missing_mark,
-    note_range,
     physical,
     plain_name,
-    writable,
 )
+from neural_enkf.streaming.arrays import ends, groups, read
+from neural_enkf.streaming.scratch import Scratch
+from neural_enkf.streaming.stored import Stored
 
 LARGE = 1 << 22  # values
 
@@ -41,16 +42,19 @@ class Field:
     def extremes(self) -> np.ndarray:
         """(member, 2): the lowest and the highest value, or NaN for a member that lacks one."""
         if not self._known:
-            self._known.append(np.transpose([self.values.min(axis=1), self.values.max(axis=1)]))
+            each = (read(self.values, own) for own in groups(self.values))
+            self._known.append(np.vstack([np.c_[some.min(axis=1), some.max(axis=1)] for some in each]))
         return self._known[0]
 
     @cached_property
+    def range(self) -> tuple[float, float]:
+        """The lowest and the highest value that there is."""
+        return ends(self.values if np.isnan(self.extremes).any() else [self.extremes])
+
+    @property
     def size(self) -> float:
         """The largest value that there is, without its sign."""
-        ends = self.extremes
-        if np.isnan(ends).any():
-            ends = np.array([np.fmin.reduce(self.values, axis=None), np.fmax.reduce(self.values, axis=None)])
-        return float(np.abs(np.nan_to_num(ends)).max())
+        return float(np.abs(np.nan_to_num(self.range)).max())
 
     @property
     def base(self) -> np.ndarray | float:
@@ -60,9 +64,9 @@ class Field:
     def is_angle(self) -> bool:
         return bool(self.form and self.form.circle)
 
-    def as_written(self, members: slice = slice(None)) -> np.ndarray:
+    def as_written(self, member: int) -> np.ndarray:
         """With the bed's height at dry nodes."""
-        return self.form.written(self.values[members], self.form.base) if self.form else self.values[members]
+        return self.form.written(self.values[member], self.form.base) if self.form else self.values[member]
 
 
 def working_type(fields: Sequence[Field]) -> type:
@@ -75,20 +79,38 @@ def _components(layout: Layout, name: str) -> list[str]:
     return [d for d in layout.axes.spans(name) if d not in layout.sites[name].dimensions]
 
 
-def _ordered(layout: Layout, name: str, variable: xr.Variable) -> xr.Variable:
+def ordered(layout: Layout, name: str, variable: xr.Variable) -> xr.Variable:
     """(member, *component, *space)"""
     dimensions = [layout.member, *_components(layout, name), *layout.sites[name].dimensions]
     variable = variable.isel({d: 0 for d in variable.dims if d not in dimensions})
     return variable.set_dims({d: layout.dataset.sizes[d] for d in dimensions})
 
 
+def _cut_out(layout: Layout, name: str) -> dict[tuple[int, ...], np.ndarray]:
+    """Each component's values (member, node)."""
+    variable = layout.dataset.variables[name]
+    values = ordered(layout, name, xr.Variable(variable.dims, physical(variable))).values
+    indices = np.ndindex(values.shape[1 : 1 + len(_components(layout, name))])
+    return {index: values[:, *index].reshape(len(values), -1) for index in indices}
+
+
+def _stored(layout: Layout, name: str, scratch: Scratch) -> dict[tuple[int, ...], Any]:
+    stored, members = dict[tuple[int, ...], Stored](), layout.dataset.sizes[layout.member]
+    for member in range(members):
+        for index, values in _cut_out(layout.of_member(member, [name]), name).items():
+            if not member:
+                stored[index] = Stored.empty(scratch, (members, values.size), values.dtype)
+            stored[index][member] = values[0]
+    return stored
+
+
 def read_fields(layout: Layout) -> list[Field]:
     fields = []
     for name, site in layout.sites.items():
         variable, components = layout.dataset.variables[name], _components(layout, name)
-        values = _ordered(layout, name, xr.Variable(variable.dims, physical(variable))).values
+        parts = _stored(layout, name, layout.scratch) if layout.scratch else _cut_out(layout, name)
         units, limits = str(variable.attrs.get("units", "")), declared_range(variable)
-        for index in np.ndindex(values.shape[1 : 1 + len(components)]):
+        for index, values in parts.items():
             label, aliases = name + (str(list(index)) if index else ""), [] if index else [plain_name(name)]
             if len(index) == 1:
                 suffixes = [str(index[0]), *"xyz"[index[0] : index[0] + 1]]
@@ -98,8 +120,7 @@ def read_fields(layout: Layout) -> list[Field]:
                     aliases.append(suffixes[-1])
                 forms = ("{}[{}]", "{}{}", "{}_{}", "{}.{}", "{}:{}")
                 aliases += [form.format(plain_name(name), suffix) for form in forms for suffix in suffixes]
-            own = values[:, *index].reshape(len(values), -1)
-            fields.append(Field(label, name, site, own, index, tuple(aliases), units, limits))
+            fields.append(Field(label, name, site, values, index, tuple(aliases), units, limits))
     return fields
 
 
@@ -108,42 +129,12 @@ def as_written(changes: Mapping[Field, np.ndarray], members: np.ndarray) -> dict
     written, named = dict(changes), {field.name: field for field in changes}
 
     def whole(field: Field) -> np.ndarray:
-        return np.where(np.isnan(changes[field]), field.values[members], changes[field])
+        return np.where(np.isnan(changes[field]), field.values[members, :], changes[field])
 
     for field, new in changes.items():
         if (form := field.form) and form.dry_with:
             is_dry = whole(named[form.dry_with]) <= 0
             written[field] = np.where(is_dry, form.dry_mark, form.written(whole(field), form.base))
         elif form:
-            written[field] = np.where(new == field.values[members], np.nan, form.written(new, form.base))
+            written[field] = np.where(new == field.values[members, :], np.nan, form.written(new, form.base))
     return written
-
-
-class Rewrite:
-    """A Dataset whose variables `names` take new values. `in_place` spoils the old one."""
-
-    def __init__(self, layout: Layout, names: Collection[str], in_place: bool) -> None:
-        self.layout, self.variables = layout, {}
-        for name in names:
-            old = layout.dataset.variables[name]
-            if layout.member not in old.dims:
-                old = old.set_dims({layout.member: layout.dataset.sizes[layout.member], **old.sizes}).copy()
-            self.variables[name] = writable(old, in_place)
-        self._views = {name: _ordered(layout, name, new).values for name, new in self.variables.items()}
-
-    def put(self, changes: Mapping[Field, np.ndarray], members: np.ndarray) -> None:
-        """Values (member, node) for these members. NaN leaves a cell as it is, and MISSING empties it."""
-        for field, values in changes.items():
-            for member, new in zip(members, values, strict=True):
-                target = self._views[field.variable][member, *field.component]
-                new = new.reshape(target.shape)
-                np.copyto(target, new, where=~np.isnan(new) if np.isnan(new.min()) else True)
-                if field.form and field.form.dry_with:
-                    target[new == MISSING] = missing_mark(self.variables[field.variable])
-
-    def dataset(self) -> xr.Dataset:
-        dataset = self.layout.dataset.copy(deep=False)
-        for name, variable in self.variables.items():
-            note_range(variable)
-            dataset[name] = variable
-        return dataset

@@ -1,6 +1,7 @@
 """Find the fields in a Dataset, and how each one's grid lies on the grid of the analysis."""
 
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from neural_enkf.datasets.times import is_time
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import is_real, plain_name
 from neural_enkf.files.layouts import unread_layout
+from neural_enkf.streaming.scratch import Scratch
 
 Periods = Mapping[str, float]  # by axis
 
@@ -58,8 +60,9 @@ class Layout:
         observed: Sequence[str],
         columns: Collection[str] | None,
         periodic: Mapping[str, float],
+        scratch: Scratch | None = None,
     ) -> None:
-        self.dataset, self.member, self.source = dataset, member, source
+        self.dataset, self.member, self.source, self.scratch = dataset, member, source, scratch
         self.axes = Axes(dataset, member, source, columns)
         bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
         numeric = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiu"]
@@ -98,6 +101,15 @@ class Layout:
                     raise InputError(
                         f"{source}: {name} is not on the grid of {self.lead}, nor on one that goes with it"
                     )
+
+    def of_member(self, member: int, names: Collection[str]) -> "Layout":
+        """With these variables of one member alone, in memory."""
+        one, own = copy(self), {self.member: slice(member, member + 1)}
+        variables = {
+            name: self.dataset.variables[name].isel(own, missing_dims="ignore").compute() for name in names
+        }
+        one.dataset, one.scratch = xr.Dataset(variables, {self.member: [member]}), None
+        return one
 
     def _lead(self, names: list[str], seen: list[str]) -> str:
         """The field whose grid the analysis has: one that is observed, or one with more axes around it."""

@@ -1,7 +1,7 @@
 """Which members failed: those with holes, with infinite values, or at another time."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import MEMBER_NAMES, member_dimension
 from neural_enkf.files.ensembles import Forecast
 from neural_enkf.files.limits import check_members
+from neural_enkf.streaming.arrays import everywhere
+
+Test = Callable[[np.ndarray], np.ndarray]  # of one member's values, per node
 
 
 class Members:
@@ -33,41 +36,41 @@ class Members:
     def sound(self) -> np.ndarray:
         return np.array([index for index in range(len(self.names)) if index not in self.failed], int)
 
-    def fail_where(self, field: Field, wrong: np.ndarray, what: str, cause: str = "") -> None:
-        """`wrong` is (member, node)."""
-        for member in np.flatnonzero(wrong.any(axis=1)).tolist():
-            place = f"member {self.names[member]} at {field.site.describe(int(wrong[member].argmax()))}"
-            shown = what.format(field.values[member, wrong[member].argmax()])
-            self.failed.setdefault(member, f"{self.source}: {field.name} is {shown} in {place}{cause}")
+    def fail_where(self, field: Field, is_wrong: Test, what: str, cause: str = "") -> None:
+        for member, values in enumerate(field.values):
+            if (wrong := is_wrong(values)).any():
+                place = f"member {self.names[member]} at {field.site.describe(int(wrong.argmax()))}"
+                shown = what.format(values[wrong.argmax()])
+                self.failed.setdefault(member, f"{self.source}: {field.name} is {shown} in {place}{cause}")
 
     def check_values(self, fields: Sequence[Field]) -> None:
         """A cell that every member lacks is solid."""
         fields = [field for field in fields if not np.isfinite(field.extremes).all()]
         for field in fields:
-            self.fail_where(field, np.isinf(field.values), "infinite")
+            self.fail_where(field, np.isinf, "infinite")
         for field in fields:
-            missing = np.isnan(field.values)
-            if missing.any():
-                cause = "; other members have a value there (if it is dry, the files need the bed's height)"
-                self.fail_where(
-                    field,
-                    missing & ~missing.all(axis=0),
-                    "missing (NaN, a fill value or out of its valid range)",
-                    cause,
-                )
+            self._check_holes(field)
 
-    def check_written(self, fields: Sequence[Field]) -> None:
+    def _check_holes(self, field: Field) -> None:
+        solid = everywhere(map(np.isnan, field.values))
+        self.fail_where(
+            field,
+            lambda values: np.isnan(values) & ~solid,
+            "missing (NaN, a fill value or out of its valid range)",
+            "; other members have a value there (if it is dry, the files need the bed's height)",
+        )
+
+    def check_written(self, field: Field) -> None:
         """A solver that stopped early leaves zeros where every other member has a positive field."""
-        for field in fields:
-            known = zip(field.extremes, field.values, strict=True)
-            blank = np.array(
-                [not np.nan_to_num(own if np.isnan(ends[0]) else ends).any() for ends, own in known]
-            )
-            if not 0 < blank.sum() < blank.size / 4:
-                continue
-            values = np.nan_to_num(field.values)
-            if ((values[~blank] > 0) | ~values.any(axis=0)).all():
-                self.fail_where(field, blank[:, None] & values.any(axis=0), "zero throughout")
+        known = (
+            field.values[index] if np.isnan(ends[0]) else ends for index, ends in enumerate(field.extremes)
+        )
+        blank = np.array([not np.nan_to_num(own).any() for own in known])
+        if not 0 < blank.sum() < blank.size / 4:
+            return
+        empty = everywhere(np.nan_to_num(own) == 0 for own in field.values)
+        if all(((field.values[member] > 0) | empty).all() for member in np.flatnonzero(~blank)):
+            self.fail_where(field, lambda own: ~empty & ~np.nan_to_num(own).any(), "zero throughout")
 
     def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:
         known = {index: stamp for index in self.sound.tolist() if (stamp := stamps[index])}

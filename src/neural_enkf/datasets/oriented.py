@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from neural_enkf.datasets.fields import Field
 from neural_enkf.datasets.state import State
 from neural_enkf.parallel import pieces
+from neural_enkf.streaming.arrays import empty_like, ends
 
 FEWEST_MEMBERS, SAMPLED_NODES, NEAR_POINTS = 5, 2000, 3
 ROUGH = 0.15  # neighbours' squared differences over their squares, of the members' deviations
@@ -23,7 +24,7 @@ def is_oriented(field: Field, sound: np.ndarray) -> bool:
         return False
     nodes = np.random.default_rng(0).permutation(field.values.shape[1])[:SAMPLED_NODES]
     others = site.tree.query(site.tree.data[nodes], [2])[1][:, 0].clip(max=site.tree.n - 1)
-    ours, theirs = (np.nan_to_num(field.values[np.ix_(sound, own)].astype(float)) for own in (nodes, others))
+    ours, theirs = (np.nan_to_num(field.values[:, own][sound].astype(float)) for own in (nodes, others))
     ours, theirs = ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
     first, second, both = (np.sum(a * b, axis=0) for a, b in ((ours, ours), (theirs, theirs), (ours, theirs)))
     differing = np.sum(first + second - 2 * both)
@@ -39,14 +40,12 @@ def following(field: Field, sound: np.ndarray, state: State, analysis: np.ndarra
     points = state.geometry.coordinates[axes].T
     near = KDTree(points).query(field.site.tree.data, range(1, min(NEAR_POINTS, len(points)) + 1))[1]
     moving = np.flatnonzero(state.varies)
-    sizes = np.ptp(state.values, axis=(0, 2))[moving, None, None]
-    new = np.empty((sound.size, len(near)))
+    sizes = np.ptp([ends(state.values[:, index]) for index in moving], axis=1)[:, None, None]
+    new = empty_like(field.values, (sound.size, len(near)), float)
     for own in pieces(len(near), sound.size**2 * moving.size * NEAR_POINTS):
         old = field.values[sound, own].T  # (node, member)
         before, after = (
-            (fields[:, moving[:, None, None], near[own]] / sizes)
-            .transpose(2, 0, 1, 3)
-            .reshape(*old.shape, -1)
+            (fields[:, :, near[own]][:, moving] / sizes).transpose(2, 0, 1, 3).reshape(*old.shape, -1)
             for fields in (state.values, analysis)
         )
         distances = np.square(after[:, :, None] - before[:, None]).sum(axis=-1)
@@ -58,7 +57,6 @@ def following(field: Field, sound: np.ndarray, state: State, analysis: np.ndarra
         rest = after - np.take_along_axis(before, likest[..., None], 1)
         values = np.take_along_axis(old, likest, 1) + (rest @ slopes)[..., 0]
         reach = np.ptp(old, axis=1, keepdims=True)
-        new[:, own] = values.clip(
-            old.min(axis=1, keepdims=True) - reach, old.max(axis=1, keepdims=True) + reach
-        ).T
-    return new.clip(*field.limits)
+        values = values.clip(old.min(axis=1, keepdims=True) - reach, old.max(axis=1, keepdims=True) + reach)
+        new[:, own] = values.T.clip(*field.limits)
+    return new

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from neural_enkf.datasets.layout import Layout, Site
 from neural_enkf.files.conventions import is_real, physical
@@ -19,6 +20,13 @@ class Shared(NamedTuple):
     units: str
 
 
+def differs(variable: xr.Variable, member: str, sound: np.ndarray) -> bool:
+    if member not in variable.dims:
+        return False
+    first, *others = (variable.isel({member: index}) for index in sound)
+    return not all(map(first.equals, others))
+
+
 def shared_fields(layout: Layout, site: Site, sound: np.ndarray) -> list[Shared]:
     """Those that are not the same everywhere."""
     found = []
@@ -26,9 +34,9 @@ def shared_fields(layout: Layout, site: Site, sound: np.ndarray) -> list[Shared]
         spans = layout.axes.spans(str(name))
         if set(spans) != set(site.dimensions) or name in site.names.values() or not is_real(variable):
             continue
-        members = [variable.isel({layout.member: index}, missing_dims="ignore") for index in sound]
-        if layout.member not in variable.dims or all(map(members[0].equals, members[1:])):
-            values = physical(members[0].transpose(..., *site.dimensions)).ravel()
+        if not differs(variable, layout.member, sound):
+            first = variable.isel({layout.member: sound[0]}, missing_dims="ignore")
+            values = physical(first.transpose(..., *site.dimensions)).ravel()
             if np.fmin.reduce(values) < np.fmax.reduce(values):
                 found.append(Shared(str(name), values, str(variable.attrs.get("units", ""))))
     return found

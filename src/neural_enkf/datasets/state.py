@@ -11,7 +11,9 @@ from neural_enkf.datasets.fields import Field, working_type
 from neural_enkf.datasets.layout import Site
 from neural_enkf.datasets.neighbourhood import Neighbourhood
 from neural_enkf.errors import InputError
-from neural_enkf.parallel import pieces, thread_map
+from neural_enkf.filters.ensemble import varies
+from neural_enkf.parallel import thread_map
+from neural_enkf.streaming.arrays import empty_like, ends, everywhere, groups, is_stored, read, side_by_side
 
 MARKERS = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 8888, 7777)  # of missing values
 
@@ -69,23 +71,36 @@ class State:
         self.links: list[_Link] = []
         for field in fields:
             self.links.append(self._link(field.site, known[field], known[field] & ~held[field]))
-        self.values: np.ndarray = np.empty(
-            (len(fields[0].values), len(fields), self._nodes.size), working_type(fields)
-        )
+        self.values = self._gathered()
+        self.zero_at_walls = [present[field] & ~known[field] for field in fields]
+
+    def _gathered(self) -> np.ndarray:
+        """(member, field, point)"""
+        arrays, dtype = [field.values for field in self.fields], working_type(self.fields)
+        if (
+            is_stored(arrays[0])
+            and self.varies.all()
+            and all(
+                array.dtype == dtype and np.array_equal(link.sources, np.arange(array.shape[1]))
+                for array, link in zip(arrays, self.links, strict=True)
+            )
+        ):
+            return side_by_side(arrays)
+        values = empty_like(arrays[0], (len(arrays[0]), len(arrays), self._nodes.size), dtype)
 
         def gather(own: slice) -> None:
-            for index, (field, link) in enumerate(zip(fields, self.links, strict=True)):
-                members = field.values[own if self.varies[index] else slice(1)]
-                self.values[own, index] = members.take(link.sources, axis=1, mode="clip")
+            for index, (array, link) in enumerate(zip(arrays, self.links, strict=True)):
+                members = read(array, own if self.varies[index] else slice(1))
+                values[own, index] = members.take(link.sources, axis=1, mode="clip")
 
-        thread_map(gather, pieces(len(self.values), self.values[0].size), threads)
-        self.zero_at_walls = [present[field] & ~known[field] for field in fields]
+        thread_map(gather, groups(values), self.threads)
+        return values
 
     def _link(self, site: Site, known: np.ndarray, free: np.ndarray) -> _Link:
         for field, link in zip(self.fields, self.links, strict=False):  # most fields have the same
             if field.site is site and np.array_equal(link.known, known):
                 return replace(link, free=free)
-        sources = self._nodes.copy() if site.partners is None else site.partners[self._nodes]
+        sources = self._nodes if site.partners is None else site.partners[self._nodes]
         targets = np.full(known.size, -1)
         targets[sources] = np.arange(sources.size)
         if site.partners is None:  # nodes that share a place, as the two ends of a ring do
@@ -102,6 +117,7 @@ class State:
                 on_grid = site.partners is None and site.nodes.geometry.axes is not None
                 rim = Neighbourhood(site).beside(~known) & known if on_grid else known
                 donors = np.flatnonzero(rim if rim.any() else known)
+                sources = sources.copy()
                 sources[holes] = donors[
                     KDTree(places(site, donors), balanced_tree=False).query(
                         places(self.main, self._nodes[holes]), workers=self.threads
@@ -115,22 +131,18 @@ class State:
 
     def on_nodes(self, index: int, analysis: np.ndarray, members: slice) -> np.ndarray:
         """These members' analysis of a field at its own nodes, with NaN at those that stay as they are."""
-        link, old = self.links[index], self.fields[index].values[members]
+        link = self.links[index]
         new = analysis.take(link.targets, axis=1, mode="clip")
         # A node with no point of its own keeps what sets it apart, unless the fronts have moved away.
         if (strays := link.free & link.pointless).any():
             before = self.values[members, index, link.targets[strays]]
-            apart, moved = old[:, strays] - before, new[:, strays] - before
+            old = self.fields[index].values[members, strays]
+            apart, moved = old - before, new[:, strays] - before
             own, change = (np.square(part, dtype=float).sum(axis=1, keepdims=True) for part in (apart, moved))
-            low, high = min(new.min(), old[:, strays].min()), max(new.max(), old[:, strays].max())
+            low, high = min(new.min(), old.min()), max(new.max(), old.max())
             new[:, strays] = (new[:, strays] + apart * own / (own + 10 * change + 1e-300)).clip(low, high)
         np.copyto(new, np.nan, where=~link.free)
         return new
-
-
-def varies(values: np.ndarray, members: np.ndarray | None = None) -> bool:
-    first, *others = range(len(values)) if members is None else members
-    return any(not np.array_equal(values[other], values[first], equal_nan=True) for other in others)
 
 
 def _is_rounding(field: Field, fields: Sequence[Field]) -> bool:
@@ -143,12 +155,10 @@ def _is_rounding(field: Field, fields: Sequence[Field]) -> bool:
 
 def _unmarked_solid(field: Field) -> np.ndarray:
     """Cells that hold -9999 or the like in every member, far from all else, though no attribute says so."""
-    values = field.values
-    marked = np.abs(values[0]) > min(MARKERS) - 1
-    marked[marked] = is_marker(values[0, marked])
-    marked[marked] = (values[:, marked] == values[0, marked]).all(axis=0)
-    if not marked.any() or np.isnan(rest := values[:, ~marked]).all():
-        return np.zeros_like(marked)
-    low, high = np.nanmin(rest), np.nanmax(rest)
-    far = (values[0] < 2 * low - high) | (values[0] > 2 * high - low) | ((values[0] < 0) & (low > 0))
-    return marked & far
+    first = field.values[0]
+    marked = np.abs(first) > min(MARKERS) - 1
+    marked[marked] = is_marker(first[marked])
+    if not marked.any() or not (marked := marked & everywhere(own == first for own in field.values)).any():
+        return marked
+    low, high = ends(own[~marked] for own in field.values)
+    return marked & ((first < 2 * low - high) | (first > 2 * high - low) | ((first < 0) & (low > 0)))

@@ -129,9 +129,19 @@ def physical(variable: xr.Variable) -> np.ndarray:
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
+def _physical_chunks(variable: xr.Variable) -> Any:
+    dimensions, attributes, encoding = variable.dims, dict(variable.attrs), dict(variable.encoding)
+
+    def of(chunk: np.ndarray) -> np.ndarray:
+        return physical(xr.Variable(dimensions, chunk, attributes, encoding))
+
+    return variable.data.map_blocks(of, meta=of(np.empty((0,) * variable.ndim, variable.dtype)))
+
+
 def unpacked(variable: xr.Variable) -> xr.Variable:
     """As floats that need no attribute to be read, and with attributes that are true of those."""
-    values, (low, high) = physical(variable), declared_range(variable)
+    values = _physical_chunks(variable) if variable.chunks else physical(variable)
+    low, high = declared_range(variable)
     attributes = {key: value for key, value in variable.attrs.items() if key not in PACKING}
     for key, bounds in zip(RANGE, ([low, high], low, high), strict=True):
         if key in attributes:

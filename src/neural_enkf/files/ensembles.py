@@ -15,6 +15,8 @@ from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.limits import ONLY_READING, Demand, TooLarge, check_memory
 from neural_enkf.files.units import conversion
+from neural_enkf.streaming.chunks import out_of_memory
+from neural_enkf.streaming.scratch import Scratch
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Forecast:
     unread: Mapping[int, str] = field(default_factory=dict)  # the members that are only NaN here, and why
     recoded: Sequence[str] = ()  # the variables that the files pack differently, and that are unpacked here
     disposable: bool = False  # the analysis may overwrite the Dataset's values
+    scratch: Scratch | None = None  # where the analysis keeps its arrays, if not in memory
 
 
 def relative_names(paths: Sequence[Path]) -> list[Path]:
@@ -42,20 +45,23 @@ def read_ensemble(
     if times > 1:
         raise InputError(f"{path}: is given {times} times")
     if len(paths) == 1:
-        return Forecast(format_of(paths[0]).read(paths[0], demand), str(paths[0]), disposable=True)
+        return Forecast(
+            format_of(paths[0]).read(paths[0], demand), str(paths[0]), disposable=True, scratch=demand.scratch
+        )
 
     outcomes: dict[Path, xr.Dataset | str] = {}
     pending = demand._replace(files=len(paths))
     for path in paths:
         try:
-            outcomes[path] = member = format_of(path).read(path, pending)
+            member = format_of(path).read(path, pending)
             check_memory(member, path, pending)
-            pending = ONLY_READING  # the first file has spoken for all
+            outcomes[path] = out_of_memory(member, demand.scratch) if demand.scratch else member
+            pending = Demand(scratch=demand.scratch)  # the first file has spoken for all
         except InputError as error:
             if not skip_failed or isinstance(error, MissingLibrary | TooLarge) or not path.exists():
                 raise
             outcomes[path] = str(error)
-    return replace(join_members(outcomes, skip_failed), disposable=True)
+    return replace(join_members(outcomes, skip_failed), disposable=True, scratch=demand.scratch)
 
 
 def join_members(

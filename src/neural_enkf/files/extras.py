@@ -5,6 +5,8 @@ from typing import Any
 
 from neural_enkf.errors import InputError
 
+DASK = "neural-enkf[dask]"
+
 
 class MissingLibrary(InputError):
     """No fault of one member's, and so nothing to skip."""

@@ -7,7 +7,7 @@ from typing import Protocol
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.files import netcdf, openfoam, point_tables, vtk
+from neural_enkf.files import netcdf, openfoam, point_tables, vtk, zarr_stores
 from neural_enkf.files.layouts import unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand
 
@@ -25,7 +25,7 @@ class Format(Protocol):
 
 def format_of(path: Path) -> Format:
     if path.is_dir():
-        return openfoam
+        return zarr_stores if zarr_stores.is_store(path) else openfoam
     try:
         with path.open("rb") as file:
             magic = file.read(4)

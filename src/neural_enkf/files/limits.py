@@ -13,6 +13,7 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.conventions import is_real, member_dimension
+from neural_enkf.streaming.scratch import Scratch
 
 MOST_MEMBERS = 10_000
 MOST_OBSERVATIONS = 1_000_000
@@ -20,6 +21,7 @@ MOST_ROWS = 10_000_000
 MOST_TABLE_BYTES = 200_000_000
 # For the coordinates, the links between nodes, and a member's temporary arrays.
 BYTES_PER_GRID_POINT, BYTES_PER_LOOSE_POINT = 160, 800
+MEMBERS_WHILE_STREAMING = 8  # in memory at once, with their temporary arrays
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
@@ -33,6 +35,7 @@ class Demand(NamedTuple):
     copies: int = 0  # of the analysed variables, to be held beside its own values
     analysed: Collection[str] | None = None  # if not all
     files: int = 1  # like this one
+    scratch: Scratch | None = None  # where the members stay, if not in memory
 
 
 ONLY_READING = Demand()
@@ -67,8 +70,8 @@ def free_memory() -> int:
     return max(0, min(left + [space - own.vms] * (0 <= space < resource.RLIM_INFINITY % 2**64)))
 
 
-def check_memory(dataset: xr.Dataset, source: object, demand: Demand, loaded: bool = False) -> None:
-    """Reads only shapes and types. With `loaded`, the file's own values are in memory already."""
+def check_memory(dataset: xr.Dataset, source: object, demand: Demand, loaded: int = 0) -> None:
+    """Reads only shapes and types. `loaded` bytes of the values are in memory already."""
     check_members(dataset, source, demand.files)
     member = member_dimension(dataset, source)
     fields = [
@@ -82,15 +85,14 @@ def check_memory(dataset: xr.Dataset, source: object, demand: Demand, loaded: bo
     shapes = [[size for d, size in field.sizes.items() if d != member and size > 9] for field in fields]
     shape = max(shapes, key=math.prod, default=[])
     around = math.prod(shape) * (BYTES_PER_GRID_POINT if len(shape) > 1 else BYTES_PER_LOOSE_POINT)
-    held = demand.files * dataset.nbytes
-    need = (
-        held
-        + demand.files * demand.copies * width * sum(f.size for f in fields)
-        + around * bool(demand.copies)
-    )
-    if need > (free := free_memory() + held * loaded):
+    copied = demand.copies * width * sum(field.size for field in fields)
+    need = demand.files * (dataset.nbytes + copied)
+    if demand.scratch:
+        need = loaded + MEMBERS_WHILE_STREAMING * dataset.nbytes // max(1, dataset.sizes.get(member, 1))
+    need += around * bool(demand.copies)
+    if need > (free := free_memory() + loaded):
+        less = "a coarser grid" if demand.scratch else "fewer members"
         raise TooLarge(
-            f"{source}: needs about {need / 1e9:,.1f} GB of memory, "
-            f"which is over the limit of {free / 1e9:,.1f} GB that "
-            "is free; use fewer members or --variables, float32, or a larger machine"
+            f"{source}: needs about {need / 1e9:,.1f} GB of memory, which is over the limit of "
+            f"{free / 1e9:,.1f} GB that is free; use {less} or --variables, float32, or a larger machine"
         )

@@ -1,8 +1,10 @@
 """netCDF files. A variable in a group keeps its plain name, unless another has it too."""
 
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,15 @@ import xarray as xr
 
 from neural_enkf.errors import InputError
 from neural_enkf.files.atomic import atomic_path
-from neural_enkf.files.conventions import MEMBER_NAMES, plain_name
+from neural_enkf.files.conventions import MEMBER_NAMES, member_dimension, plain_name
 from neural_enkf.files.layouts import is_plain_hdf5, unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
 from neural_enkf.files.netcdf3 import declared_size
-from neural_enkf.parallel import VALUES_AT_ONCE
+from neural_enkf.parallel import VALUES_AT_ONCE, pieces
+from neural_enkf.streaming.chunks import chunked, is_large, write
 
 Changes = Mapping[str, xr.Variable]
+_NOT_THREAD_SAFE = threading.Lock()
 
 
 @contextmanager
@@ -80,10 +84,15 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
             # A variable with one dimension twice is no field, and xarray could not hold it.
             variables = {name: v for name, v in variables.items() if len(set(dimensions[name])) == v.ndim}
             header = {name: _outline(variable, dimensions[name]) for name, variable in variables.items()}
-            check_memory(xr.Dataset(coords=xr.Coordinates(header, indexes={})), path, demand)
+            check_memory(outline := xr.Dataset(coords=xr.Coordinates(header, indexes={})), path, demand)
             if size < (declared := declared_size(path)):
                 raise InputError(f"{path}: is truncated: it has {size:,} of {declared:,} bytes")
-            arrays = {name: _loaded(variable, dimensions[name]) for name, variable in variables.items()}
+            arrays = {
+                name: _left_in_file(path, name, header[name], member_dimension(outline, path))
+                if demand.scratch and is_large(header[name]) and _is_numeric(variable)
+                else _loaded(variable, dimensions[name])
+                for name, variable in variables.items()
+            }
             dataset = xr.Dataset(arrays, attrs=_attributes(file))
     except InputError:
         raise
@@ -101,13 +110,13 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
     return dataset.set_coords([name for name in arrays if plain_name(name) in listed])
 
 
+def _is_numeric(variable: Any) -> bool:
+    return isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
+
+
 def _outline(variable: Any, dimensions: list[str]) -> xr.Variable:
     """With its shape, type and attributes, and no values behind it."""
-    kind = (
-        variable.dtype
-        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
-        else np.dtype("i1")
-    )
+    kind = variable.dtype if _is_numeric(variable) else np.dtype("i1")
     nothing = np.broadcast_to(np.zeros((), kind.newbyteorder("=")), variable.shape)
     return xr.Variable(dimensions, nothing, _attributes(variable))
 
@@ -134,17 +143,39 @@ def _loaded(variable: Any, dimensions: list[str]) -> xr.Variable:
     return xr.Variable(dimensions, values, _attributes(variable))
 
 
+def _chunk(path: Path, name: str, dtype: np.dtype, block_info: Any) -> np.ndarray:
+    region = tuple(slice(*ends) for ends in block_info[None]["array-location"])
+    try:
+        with _NOT_THREAD_SAFE, _opened(path) as file:
+            return np.asarray(_variables(file)[name][region], dtype)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: {name} cannot be read ({error}); the file is truncated or damaged"
+        ) from error
+
+
+def _left_in_file(path: Path, name: str, outline: xr.Variable, member: str | None) -> xr.Variable:
+    """In chunks that lie together in the file: members, if they come first."""
+    sizes: list[Any] = [-1] * outline.ndim
+    if member in outline.dims:
+        first = int(np.argmax(np.array(outline.shape) > 1))
+        sizes[first] = 1 if outline.dims[first] == member else "auto"
+    return outline.copy(
+        data=chunked(partial(_chunk, path, name, outline.dtype), outline.shape, outline.dtype, sizes)
+    )
+
+
 def rewrite(path: Path, changes: Changes) -> None:
     with _opened(path, "r+") as file:
         variables = _variables(file)
         if all(_fits(variables[name], new) for name, new in changes.items()):
             for name, new in changes.items():
-                variables[name][...] = new.values
+                write(variables[name], new)
                 if "actual_range" in new.attrs:
                     variables[name].actual_range = new.attrs["actual_range"]
             return
-    with atomic_path(path) as partial:
-        _copy([path], partial, changes)
+    with atomic_path(path) as copy:
+        _copy([path], copy, changes)
 
 
 def _fits(variable: Any, new: xr.Variable) -> bool:
@@ -203,18 +234,14 @@ class _Copier:
 
     def _variable(self, group: Any, old: Any, kind: Any, change: xr.Variable | None) -> None:
         each, dimensions = self._each(_full_name(old)), old.dimensions
-        parts = {} if change is not None else {index: np.asarray(v[...]) for index, v in each.items()}
         if change is not None:
             kind, attributes = change.dtype, dict(change.attrs)
             gains = change.ndim > old.ndim
             self._shared_attributes(group, each, f"{old.name}_")
         else:
-            first, attributes = (
-                next(iter(parts.values())),
-                self._shared_attributes(group, each, f"{old.name}_"),
-            )
-            differs = old.name == self.member or not all(_same(part, first) for part in parts.values())
-            gains = bool(self.member) and self.member not in dimensions and differs
+            attributes = self._shared_attributes(group, each, f"{old.name}_")
+            gains = bool(self.member) and self.member not in dimensions
+            gains = gains and (old.name == self.member or _differ(*each.values()))
         options = {key: (old.filters() or {}).get(key, False) for key in ("zlib", "shuffle", "complevel")}
         if gains:
             dimensions = (self.member or str(change.dims[0] if change is not None else ""), *dimensions)
@@ -224,16 +251,20 @@ class _Copier:
         new.set_auto_chartostring(False)
         new.setncatts(attributes)
         if change is not None:
-            new[...] = change.values
+            write(new, change)
         elif gains:
-            for index, part in parts.items():
-                new[self.ends[index]] = part[()]
+            for index, part in each.items():
+                new[self.ends[index]] = np.asarray(part[...])[()]
         elif self.member in dimensions:
-            for index, part in parts.items():
+            for index, part in each.items():
                 own = slice(*self.ends[index : index + 2])
-                new[tuple(own if name == self.member else slice(None) for name in dimensions)] = part
-        elif first.size:
-            new[...] = first[()] if old.dtype is not str else np.asarray(first, object)
+                region = tuple(own if name == self.member else slice(None) for name in dimensions)
+                new[region] = np.asarray(part[...])
+        elif old.size > VALUES_AT_ONCE and _is_numeric(old):
+            for slab in pieces(len(old), old.size // len(old)):
+                new[slab] = old[slab]
+        elif (values := np.asarray(old[...])).size:
+            new[...] = values[()] if old.dtype is not str else np.asarray(values, object)
 
     def _shared_attributes(self, group: Any, each: dict[int, Any], prefix: str) -> dict[str, Any]:
         """The others become variables, with each member's value."""
@@ -253,6 +284,11 @@ class _Copier:
                 for member in range(*self.ends[index : index + 2]):
                     variable[member] = value if numeric else text
         return shared
+
+
+def _differ(first: Any, *others: Any) -> bool:
+    values = first[...]
+    return not all(_same(other[...], values) for other in others)
 
 
 def _same(first: Any, second: Any) -> bool:

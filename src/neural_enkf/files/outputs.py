@@ -4,28 +4,40 @@ import os
 import shutil
 import stat
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.files import netcdf, vtk
+from neural_enkf.files import netcdf, vtk, zarr_stores
 from neural_enkf.files.atomic import atomic_path
 from neural_enkf.files.conventions import member_dimension, physical, with_values
 from neural_enkf.files.ensembles import Forecast, relative_names
+from neural_enkf.files.extras import DASK, require
 from neural_enkf.files.formats import TABLE_SUFFIXES, format_of
 
 FILE_NAMES = "member_file"
 
 
 class Output:
-    """One netCDF file, or a folder. It is checked before any work, so that a refusal writes nothing."""
+    """A netCDF file, a Zarr store or a folder. It is checked before any work, so a refusal writes nothing."""
 
     def __init__(self, name: str, paths: Sequence[Path], other_inputs: Sequence[Path]) -> None:
         self.path, self.paths = Path(name), paths
         foreign = not self.path.suffix and not self.path.exists() and format_of(paths[0]) is not netcdf
         self.is_folder = name.endswith(("/", os.sep)) or self.path.is_dir() or foreign
+        self.is_store = zarr_stores.is_store(self.path) or (
+            self.path.suffix == ".zarr" and not self.is_folder
+        )
+        if self.is_store:
+            require("zarr", DASK, name)
+            _check_outside(self.path, paths)
+            _check_file(self.path, [*paths, *other_inputs], may_be_folder=True)
+            if held := [given for given in (*paths, *other_inputs) if _is_inside(given, self.path)]:
+                raise InputError(f"{held[0]}: would be lost, as it is inside {name}; choose another name")
+            return
         for target in _targets_in(self.path, paths).values() if self.is_folder else [self.path]:
             _check_file(target, [*paths, *other_inputs], may_be_folder=self.is_folder)
         if self.path.suffix.lower() in (*vtk.SUFFIXES, *TABLE_SUFFIXES) and not self.is_folder:
@@ -36,7 +48,9 @@ class Output:
     def write(
         self, forecast: Forecast, analysis: xr.Dataset, changed: Collection[str], skipped: Collection[int]
     ) -> None:
-        if self.is_folder:
+        if self.is_store:
+            _write_store(self.path, self.paths, forecast, analysis, changed)
+        elif self.is_folder:
             _write_folder(self.path, self.paths, forecast, analysis, changed, skipped)
         else:
             _write_file(self.path, self.paths, forecast, analysis, changed)
@@ -58,14 +72,20 @@ def _check_file(path: Path, inputs: Sequence[Path], may_be_folder: bool = False)
         raise InputError(f"{path}: the output is one of the inputs; choose another name")
 
 
+def _is_inside(path: Path, folder: Path) -> bool:
+    return path.resolve().is_relative_to(folder.resolve())
+
+
+def _check_outside(target: Path, inputs: Sequence[Path]) -> None:
+    if any(_is_inside(target, given) for given in inputs):
+        raise InputError(f"{target}: the output is one of the inputs, or inside one; choose another folder")
+
+
 def _targets_in(folder: Path, paths: Sequence[Path]) -> dict[Path, Path]:
     """Where each input's copy goes. A place that would lose something is refused."""
     targets = {path: folder / name for path, name in zip(paths, relative_names(paths), strict=True)}
     for path, target in targets.items():
-        if any(target.resolve().is_relative_to(given.resolve()) for given in paths):
-            raise InputError(
-                f"{target}: the output is one of the inputs, or inside one; choose another folder"
-            )
+        _check_outside(target, paths)
         if target.exists() and target.is_dir() != path.is_dir():
             raise InputError(f"{target}: is in the way of the copy of {path}; choose another folder")
         if target.is_dir():
@@ -102,24 +122,32 @@ def _write_folder(
 ) -> None:
     """All copies are finished under a hidden name, before the first takes its place."""
     targets = _targets_in(folder, paths)
+    with _hidden_in(folder, folder) as hidden:
+        copies = {path: hidden / str(number) / (path.name or "case") for number, path in enumerate(paths)}
+        for path, copy in copies.items():
+            copy_writable(path, copy)
+            own = [index for index, each in enumerate(forecast.paths) if each == path]
+            if changed and (not own or not set(own) <= set(skipped)):
+                _rewrite_member(copy, forecast, analysis, changed, own)
+        for path, copy in copies.items():
+            _take_place(copy, targets[path])
+
+
+@contextmanager
+def _hidden_in(folder: Path, output: Path) -> Iterator[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(".partial", ".", folder) as hidden:
-            copies = {
-                path: Path(hidden, str(number), path.name or "case") for number, path in enumerate(paths)
-            }
-            for path, copy in copies.items():
-                copy_writable(path, copy)
-                own = [index for index, each in enumerate(forecast.paths) if each == path]
-                if changed and (not own or not set(own) <= set(skipped)):
-                    _rewrite_member(copy, forecast, analysis, changed, own)
-            for path, copy in copies.items():
-                targets[path].parent.mkdir(parents=True, exist_ok=True)
-                if targets[path].is_dir():
-                    targets[path].rename(copy.with_name(copy.name + ".replaced"))
-                copy.replace(targets[path])
+            yield Path(hidden)
     except (OSError, RuntimeError) as error:
-        raise OSError(f"{folder}: cannot be written: {getattr(error, 'strerror', None) or error}") from error
+        raise OSError(f"{output}: cannot be written: {getattr(error, 'strerror', None) or error}") from error
+
+
+def _take_place(copy: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if target.is_dir() or (target.exists() and copy.is_dir()):
+        target.rename(copy.with_name(copy.name + ".replaced"))
+    copy.replace(target)
 
 
 def copy_writable(path: Path, copy: Path) -> None:
@@ -133,6 +161,22 @@ def copy_writable(path: Path, copy: Path) -> None:
         each.chmod(each.stat().st_mode | stat.S_IWUSR)
 
 
+def _without_groups(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.drop_encoding().rename({name: str(name).replace("/", "_") for name in dataset.variables})
+
+
+def _write_store(
+    output: Path, paths: Sequence[Path], forecast: Forecast, analysis: xr.Dataset, changed: Collection[str]
+) -> None:
+    with _hidden_in(output.parent, output) as hidden:
+        if forecast.paths or not zarr_stores.is_store(paths[0]):
+            zarr_stores.create(hidden / "store", _without_groups(analysis))
+        else:
+            copy_writable(paths[0], hidden / "store")
+            zarr_stores.rewrite(hidden / "store", {name: analysis.variables[name] for name in changed})
+        _take_place(hidden / "store", output)
+
+
 def _write_file(
     output: Path, paths: Sequence[Path], forecast: Forecast, analysis: xr.Dataset, changed: Collection[str]
 ) -> None:
@@ -143,9 +187,7 @@ def _write_file(
     ]
     with atomic_path(output) as partial:
         if any(path and format_of(path) is not netcdf for path in sound):
-            analysis.rename({name: str(name).replace("/", "_") for name in analysis.variables}).to_netcdf(
-                partial
-            )
+            _without_groups(analysis).to_netcdf(partial)
         elif forecast.paths:
             names = [name for name in (*changed, *forecast.recoded) if name in analysis.variables]
             netcdf.join(sound, partial, {name: analysis.variables[name] for name in names}, member)

@@ -18,6 +18,7 @@ from neural_enkf.filters.settings import Method
 from neural_enkf.filters.updater import Updater
 from neural_enkf.filters.warped import Warped
 from neural_enkf.randomness import generator
+from neural_enkf.streaming.arrays import copied
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def blend(forecast: Ensemble, blends: np.ndarray, method: Method, context: Conte
     """With the new members given as blends (member, member) of the old ones' rows."""
     if forecast.shared.all():
         parameters = None if forecast.parameters is None else blends @ forecast.parameters
-        return Analysis.of(replace(forecast, fields=forecast.fields.copy(), parameters=parameters))
+        return Analysis.of(replace(forecast, fields=copied(forecast.fields), parameters=parameters))
     representation = encode(forecast, method, context)
     fields = representation.finish(rows := blends @ representation.rows)
     return Analysis(
@@ -73,7 +74,7 @@ def assimilate(forecast: Ensemble, observations: Observations, method: Method, c
     if method.update == "none" or forecast.shared.all():
         predicted = observations.operator(forecast.fields)
         innovations = normalised_innovations(predicted, observed, observations.sigma)
-        return Analysis(forecast.fields.copy(), innovations, report=Report(parameters=forecast.parameters))
+        return Analysis(copied(forecast.fields), innovations, report=Report(parameters=forecast.parameters))
 
     representation = encode(forecast, method, context)
     random = generator(context.seed, "update", context.cycle)

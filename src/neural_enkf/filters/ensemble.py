@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from neural_enkf.filters.geometry import Geometry
-from neural_enkf.parallel import pieces, thread_map
+from neural_enkf.parallel import thread_map
+from neural_enkf.streaming.arrays import groups, read
 
 
 @dataclass(frozen=True)
@@ -21,16 +22,22 @@ class Ensemble:
     @cached_property
     def shared(self) -> np.ndarray:
         """Per variable, whether all members have the same, as they do of a river's bed."""
-        first, *others = self.fields
-        return np.array([all((field[i] == first[i]).all() for field in others) for i in range(len(first))])
+        return np.array([not varies(self.fields[:, index]) for index in range(self.fields.shape[1])])
+
+
+def varies(values: np.ndarray, members: np.ndarray | None = None) -> bool:
+    first, *others = range(len(values)) if members is None else members
+    return any(not np.array_equal(values[other], values[first], equal_nan=True) for other in others)
 
 
 def extremes(fields: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Per variable of (member, variable, point), the lowest and the highest value; NaN if there is one."""
-    groups = [fields[own] for own in pieces(len(fields), fields[0].size)]
-    low, high = zip(
-        *thread_map(lambda some: (some.min((0, 2)), some.max((0, 2))), groups, threads), strict=True
-    )
+
+    def of(members: slice) -> tuple[np.ndarray, np.ndarray]:
+        some = read(fields, members)
+        return some.min((0, 2)), some.max((0, 2))
+
+    low, high = zip(*thread_map(of, groups(fields), threads), strict=True)
     return np.min(low, axis=0), np.max(high, axis=0)
 
 

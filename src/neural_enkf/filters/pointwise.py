@@ -10,7 +10,7 @@ from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Probes
 from neural_enkf.filters.representations import EVERYWHERE, Representation
 from neural_enkf.filters.spans import Blends, LocalBlends, PlaceOf, Points, Span, Values
-from neural_enkf.parallel import column_map
+from neural_enkf.streaming.arrays import column_map, empty_like, mapped
 from neural_enkf.warp.meshes import Stencils
 
 MOST_COMPARED_POINTS = 1 << 16
@@ -19,7 +19,7 @@ MOST_COMPARED_POINTS = 1 << 16
 class Pointwise(Representation):
     def __init__(self, forecast: Ensemble, table: np.ndarray, threads: int) -> None:
         self.forecast, self.table, self.threads = forecast, table, threads
-        self.span: Span = Values(table) if table[0].size <= len(table) else Blends(table)
+        self.span: Span = Values(table) if table.size <= len(table) ** 2 else Blends(table)
         self.rows = self.span.rows
 
     def _with(self, span: Span) -> "Pointwise":
@@ -31,7 +31,7 @@ class Pointwise(Representation):
         return self.span.at(rows, points)
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
-        fields = np.empty_like(self.table) if self.table is self.forecast.fields else self.table
+        fields = empty_like(self.table) if self.table is self.forecast.fields else self.table
 
         def decode(own: slice) -> None:
             with np.errstate(over="ignore"):  # the caller refuses an infinite analysis
@@ -42,7 +42,7 @@ class Pointwise(Representation):
 
     def finish_as_change(self, rows: np.ndarray, forecast: np.ndarray) -> None:
         def subtract(own: slice) -> None:
-            np.subtract(self.decode(rows, own), forecast[:, :, own], out=forecast[:, :, own])
+            forecast[:, :, own] = self.decode(rows, own) - forecast[:, :, own]
 
         column_map(subtract, forecast, self.threads)
 
@@ -106,8 +106,7 @@ class Logarithm(Pointwise):
 
     def __init__(self, forecast: Ensemble, threads: int = 1) -> None:
         self.logarithms = Logarithms(np.array(forecast.positive), *extremes(forecast.fields, threads))
-        table = forecast.fields.copy()
-        column_map(lambda own: self.logarithms.take(table[:, :, own]), table, threads)
+        table = mapped(lambda member: self.logarithms.take(member.copy()), forecast.fields)
         super().__init__(forecast, table, threads)
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
@@ -120,7 +119,7 @@ class NormalScore(Pointwise):
     def __init__(self, forecast: Ensemble, threads: int = 1) -> None:
         from scipy.stats import rankdata  # slow to import, and no other method needs it
 
-        members, table = len(forecast.fields), np.empty_like(forecast.fields)
+        members, table = len(forecast.fields), empty_like(forecast.fields)
 
         def encode(own: slice) -> None:
             table[:, :, own] = ndtri((rankdata(forecast.fields[:, :, own], axis=0) - 0.5) / members)

@@ -17,12 +17,13 @@ from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.updates import anomalies, resample
 
 DRAWS = 400
-MOVES = 4  # per tempered step
+FEWEST_MOVES, MOST_MOVES = 4, 16  # per tempered step
 LAST_MOVES = 12
-MOST_STEPS = 30
+MOST_STEPS = 60
 WORTH_OF_A_MOVE = 0.15  # in independent draws
 WEIGHED_DRAWS = 2000
 MOST_DIRECTIONS = 50  # that so many draws can explore
+TAIL = 3.0  # sigmas, beyond which the likelihood falls as a power
 
 Errors = Callable[[np.ndarray], np.ndarray]  # from draws to (draw, observation), in sigmas
 
@@ -138,7 +139,8 @@ def _posterior(size: int, errors_of: Errors, random: np.random.Generator) -> tup
         fit = population.resample(shares[-1])
         if remaining <= 0:
             break
-        for _ in range(MOVES):
+        # Short strides walk at random, so they need more moves to forget where they were.
+        for _ in range(int(min(FEWEST_MOVES / population.stride**2, MOST_MOVES))):
             population.move(fit)
     if weighed := _weighed(fit, errors_of, random):
         return weighed, shares
@@ -159,6 +161,13 @@ def leading_directions(*blocks: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(directions @ total @ directions.T)[1][:, -MOST_DIRECTIONS:].T @ directions
 
 
+def _heavy_tailed(errors: np.ndarray) -> np.ndarray:
+    """A sensor on the wrong side of a jump is off by very many sigmas, though the front is off by a cell."""
+    far = np.abs(errors) > TAIL
+    errors[far] = np.sign(errors[far]) * TAIL * np.sqrt(1 + 2 * np.log(np.abs(errors[far]) / TAIL))
+    return errors
+
+
 def sample(
     directions: np.ndarray,
     predict: Callable[[np.ndarray], np.ndarray],
@@ -177,7 +186,7 @@ def sample(
         errors = (predict(1 / members + draws @ basis) - observed) / sigma
         if np.isnan(errors).any():
             raise DivergenceError("the predicted observations are not finite")
-        return errors.clip(-1e15, 1e15)
+        return _heavy_tailed(errors.clip(-1e15, 1e15))
 
     fit, shares = _posterior(size, errors_of, random)
     return np.eye(members) + fit.mean @ basis + directions.T @ (fit.root - np.eye(size)) @ directions, shares

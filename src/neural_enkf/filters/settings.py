@@ -137,5 +137,16 @@ class Method(Settings):
         return 2 + extras + 10 * (self.relaxation > 0 and self.representation != "network")
 
     @property
+    def held_in_memory_by(self) -> str | None:
+        """The setting that needs the whole ensemble at once, if one does."""
+        needs = {
+            "representation: network": self.representation == "network",
+            "relaxation": self.relaxation,
+            "model_error": self.model_error,
+            "mean: encoded": self.mean == "encoded",
+        }
+        return next((name for name, is_set in needs.items() if is_set), None)
+
+    @property
     def strategy(self) -> str:
         return self.training.strategy if self.representation == "network" else "none"

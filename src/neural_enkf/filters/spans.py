@@ -13,6 +13,8 @@ import numpy as np
 from neural_enkf.filters import kernels
 from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Probes
+from neural_enkf.streaming.arrays import is_stored
+from neural_enkf.streaming.columns import Columns
 
 Points = np.ndarray | slice
 PlaceOf = Callable[[Points], np.ndarray]  # (axis, point)
@@ -34,7 +36,7 @@ def _interpolated(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 class Values:
     def __init__(self, table: np.ndarray) -> None:
-        self.shape, self.rows = table.shape[1:], table.reshape(len(table), -1).astype(float)
+        self.shape, self.rows = table.shape[1:], table[:, :, :].reshape(len(table), -1).astype(float)
 
     def at(self, rows: np.ndarray, points: Points) -> np.ndarray:
         return rows.reshape(len(rows), *self.shape)[:, :, points].copy()
@@ -44,9 +46,22 @@ class Values:
         return _interpolated(rows[np.arange(len(rows))[:, None, None], columns], probes.stencils.weights)
 
 
-class Blends:
+class _Blended:
     def __init__(self, table: np.ndarray) -> None:
-        self.table, self.rows = table, np.eye(len(table))
+        self.table, self._columns = table, Columns(table) if is_stored(table) else None
+
+    def _probed(self, probes: Probes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A table in memory, and the probes' variables and points in it."""
+        if not self._columns:
+            return self.table, probes.variables, probes.stencils.points
+        table, points = self._columns.around(probes.variables[:, None], probes.stencils.points)
+        return table, np.zeros_like(probes.variables), points
+
+
+class Blends(_Blended):
+    def __init__(self, table: np.ndarray) -> None:
+        super().__init__(table)
+        self.rows = np.eye(len(table))
 
     def at(self, rows: np.ndarray, points: Points) -> np.ndarray:
         # Differences keep float32's digits, and leave a value on which all members agree as it is.
@@ -57,12 +72,16 @@ class Blends:
         return values
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
-        return kernels.read_blends(self.table, np.ascontiguousarray(rows), probes.variables, *probes.stencils)
+        table, variables, points = self._probed(probes)
+        return kernels.read_blends(
+            table, np.ascontiguousarray(rows), variables, points, probes.stencils.weights
+        )
 
 
-class LocalBlends:
+class LocalBlends(_Blended):
     def __init__(self, table: np.ndarray, lattice: Lattice, place_of: PlaceOf) -> None:
-        self.table, self.lattice, self.place_of = table, lattice, place_of
+        super().__init__(table)
+        self.lattice, self.place_of = lattice, place_of
         self.rows = np.tile(np.eye(len(table)), lattice.size)
 
     def _by_node(self, rows: np.ndarray) -> np.ndarray:
@@ -80,10 +99,12 @@ class LocalBlends:
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
         """A stencil's points are so close that they share one blend."""
-        values = []
-        for blends, points, weights in zip(self._by_node(rows), *probes.stencils, strict=True):
+        values, (table, variables, found) = [], self._probed(probes)
+        for blends, columns, points, weights in zip(
+            self._by_node(rows), found, *probes.stencils, strict=True
+        ):
             nodes, shares = self.lattice.stencils(self.place_of(points[:, 0]))
             blend = np.einsum("pk,pkm->mp", shares, blends[nodes])
-            terms = np.einsum("mp,mpk->pk", blend, self.table[:, probes.variables[:, None], points])
+            terms = np.einsum("mp,mpk->pk", blend, table[:, variables[:, None], columns])
             values.append(_interpolated(terms, weights))
         return np.array(values)

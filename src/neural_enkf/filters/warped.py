@@ -6,28 +6,20 @@ is linear in the row, and a blend of rows moves it.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from neural_enkf.filters.ensemble import Ensemble, extremes
+from neural_enkf.filters.ensemble import Ensemble
+from neural_enkf.filters.frames import PLACES_AT_ONCE, Frames
+from neural_enkf.filters.fronts import Fronts
 from neural_enkf.filters.localisation import Lattice
 from neural_enkf.filters.observations import Operator, Probes
-from neural_enkf.filters.pointwise import Logarithms
 from neural_enkf.filters.representations import EVERYWHERE, Representation, Wrapper
 from neural_enkf.filters.spans import PlaceOf, Points
 from neural_enkf.parallel import pieces, thread_map
-from neural_enkf.warp.displacements import Knots
+from neural_enkf.streaming.arrays import empty_like, fill
 from neural_enkf.warp.meshes import Stencils, centroids
-from neural_enkf.warp.registration import register
-
-PLACES_AT_ONCE = 1 << 15
-
-
-def _short_of_zero(values: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """A fall by over half goes on exponentially, as it would in the logarithm that a dry cell lacks."""
-    with np.errstate(over="ignore"):
-        excess = np.minimum(2 * change + values, 0) / np.maximum(values, np.finfo(values.dtype).tiny)
-    return np.where(2 * change < -values, values * (0.5 * np.exp(excess) - 1), change)
 
 
 class Warped(Wrapper):
@@ -36,33 +28,14 @@ class Warped(Wrapper):
     def __init__(
         self, forecast: Ensemble, inner: Callable[[Ensemble], Representation], threads: int = 1
     ) -> None:
-        self.forecast, self.threads, self.mesh = forecast, threads, forecast.geometry.mesh
-        self.knots, members = Knots(self.mesh), len(forecast.fields)
-        self.moving = np.flatnonzero(~forecast.shared)
-        low, high = (ends[self.moving] for ends in extremes(forecast.fields, threads))
-        self.logarithms = Logarithms(np.array(forecast.positive)[self.moving] & (low > 0), low, high)
-
-        def sampled(member: int, stencils: Stencils) -> np.ndarray:
-            return self.logarithms.take(stencils.read(forecast.fields[member])[self.moving])
-
-        self.displacements = register(self.mesh, self.knots, sampled, members, threads)
-        self._memory = np.empty(forecast.fields.shape, forecast.fields.dtype)
+        self.forecast, self.threads, self.frames = forecast, threads, (frames := Frames(forecast, threads))
+        self.mesh, self.knots, self.displacements = frames.mesh, frames.knots, frames.displacements
+        self.moving, self.logarithms = frames.moving, frames.logarithms
+        self._memory = empty_like(forecast.fields)
         self.aligned = self._memory[:, : self.moving.size]
-        thread_map(self._align, range(members), threads)
+        fill(self.aligned, frames.aligned, threads)
         aligned = Ensemble(self.aligned, forecast.geometry, (False,) * self.moving.size)
-        super().__init__(self.displacements.reshape(members, -1), inner(aligned))
-
-    def _own(self, member: int) -> np.ndarray:
-        fields = self.forecast.fields[member]
-        return fields[self.moving] if self.forecast.shared.any() else fields
-
-    def _align(self, member: int) -> None:
-        fields = self._own(member)
-        for own in pieces(len(self.mesh.places), budget=PLACES_AT_ONCE):
-            places = self.mesh.places[own]
-            sources = places + self.knots.at(self.displacements[member], places)
-            # Interpolated before the logarithm, or a strong front would shrink.
-            self.aligned[member, :, own] = self.logarithms.take(self.mesh.read(fields, places, sources))
+        super().__init__(self.displacements.reshape(len(self.aligned), -1), inner(aligned))
 
     def _displacements_in(self, rows: np.ndarray) -> np.ndarray:
         values = rows[:, : self.split].reshape(len(rows), *self.knots.places.shape)
@@ -127,32 +100,11 @@ class Warped(Wrapper):
 
         So its fine detail survives, and no update means no change.
         """
-        displacements, shared = self._displacements_in(rows), self.forecast.shared
+        fronts = Fronts(self.aligned, self.mesh, self.threads)
         self.inner.finish_as_change(rows[:, self.split :], self.aligned)
-
-        def move(member: int) -> None:
-            fields, changes = self._own(member), self.aligned[member].copy()
-            back = self.displacements[member] - displacements[member]
-            for own in pieces(len(self.mesh.places), budget=PLACES_AT_ONCE):
-                places = self.mesh.places[own]
-                (origins,) = self.knots.origins(displacements[member : member + 1], places)
-                values = self.mesh.read(fields, places, places + self.knots.at(back, origins))
-                self._add(values, self.mesh.read(changes, places, origins))
-                self._memory[member, self.moving, own] = values
-            self._memory[member, shared] = self.forecast.fields[member, shared]
-
-        thread_map(move, range(len(rows)), self.threads)
+        moved = partial(self.frames.moved, self._displacements_in(rows), self.aligned, fronts)
+        fill(self._memory, moved, self.threads)
         return self._memory
-
-    def _add(self, values: np.ndarray, changes: np.ndarray) -> None:
-        for index, variable in enumerate(self.moving):
-            if index in self.logarithms.which:
-                with np.errstate(over="ignore"):  # the caller refuses an infinite analysis
-                    values[index] *= np.exp(changes[index])
-            elif variable in self.forecast.never_negative:
-                values[index] += _short_of_zero(values[index], changes[index])
-            else:
-                values[index] += changes[index]
 
     def blocks(self) -> list[np.ndarray]:
         return [self.rows[:, : self.split], *self.inner.blocks()]

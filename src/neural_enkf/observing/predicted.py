@@ -12,6 +12,7 @@ from neural_enkf.analyses.changes import Request, change_problem
 from neural_enkf.analyses.door import Measurements, Outcome, problem_of, summary_of, tell_changes
 from neural_enkf.analyses.screening import judge
 from neural_enkf.analyses.snapshots import Snapshots
+from neural_enkf.datasets.forms import Form
 from neural_enkf.datasets.options import StateOptions
 from neural_enkf.datasets.sensors import Warn
 from neural_enkf.datasets.times import Stamp
@@ -171,7 +172,8 @@ def analyse_traces(
 
 def _check_order(snapshots: Snapshots, samples: list[Samples], window: Window, request: Request) -> None:
     """A member with another's traces would give a wrong analysis that looks sound."""
-    states = snapshots.read(snapshots.of(snapshots.problem.layout.dataset))
+    sensors = snapshots.sensors
+    states = sensors.converted(sensors.observations.operator(snapshots.problem.state.values), Form.written)
     ends = np.array([values[-1] for _, values in samples])
     scale = np.sqrt(states.var(axis=0) + np.nan_to_num(np.fmax.reduce(window.sigma, axis=1), nan=np.inf) ** 2)
     if np.mean(((ends - states) / scale) ** 2) > 0.25:

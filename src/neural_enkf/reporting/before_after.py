@@ -4,6 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from neural_enkf.analyses.door import Outcome
+from neural_enkf.datasets.state import State
+from neural_enkf.filters.geometry import Geometry
 from neural_enkf.reporting import panels, style
 
 MOST_VARIABLES = 8
@@ -20,12 +22,14 @@ def before_and_after(outcome: Outcome) -> Figure:
     figure, grid = style.panels(
         len(shown), 2 if flat else 4, height, 9 if flat else 11, sharex=True, sharey="row"
     )
+    drawn = np.flatnonzero(state.geometry.without_solids(_in_slice(state.geometry)))
     for index, row in zip(shown, grid, strict=True):
         field = state.fields[index]
         label = style.as_text(f"{field.name} ({field.units})" if field.units else field.name)
-        stages = [state.values[:, index], outcome.change.fields[:, index]]
-        if form := field.form:
-            stages = [form.written(values, form.base[state.links[index].sources]) for values in stages]
+        stages = [
+            _as_written(state, index, fields[:, index, drawn], drawn)
+            for fields in (state.values, outcome.change.fields)
+        ]
         (_profiles if flat else _maps)(row, outcome, stages, np.asarray(variables == index), label)
         row[0].set_ylabel(label if flat else names[1])
     titles = (
@@ -39,6 +43,20 @@ def before_and_after(outcome: Outcome) -> Figure:
     if flat:
         style.legend_above(figure)
     return figure
+
+
+def _in_slice(geometry: Geometry) -> np.ndarray:
+    """Per node. In 3D, the slice through the middle is drawn."""
+    z = geometry.nodes[-1]
+    if len(geometry.nodes) < 3:
+        return np.ones(z.size, bool)
+    gap = np.abs(z - np.sort(z)[z.size // 2])
+    return gap <= (np.quantile(gap, 0.1) if geometry.axes is None else 0)
+
+
+def _as_written(state: State, index: int, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    form = state.fields[index].form
+    return form.written(values, form.base[state.links[index].sources[points]]) if form else values
 
 
 def _profiles(
@@ -59,15 +77,12 @@ def _profiles(
 
 
 def _maps(row: np.ndarray, outcome: Outcome, stages: list[np.ndarray], seen: np.ndarray, label: str) -> None:
-    """In 3D, the slice through the middle."""
     geometry, positions = outcome.problem.state.geometry, outcome.sensors.observations.positions
     x, y, *depth = geometry.nodes
-    shown = np.ones(x.size, bool)
-    if depth:
-        gap = np.abs(depth[0] - np.sort(depth[0])[x.size // 2])
-        shown = gap <= (np.quantile(gap, 0.1) if geometry.axes is None else 0)
-    means = [geometry.with_solids(fields.mean(axis=0))[shown] for fields in stages]
-    spreads = [geometry.with_solids(fields.std(axis=0, ddof=1))[shown] for fields in stages]
+    shown = _in_slice(geometry)
+    means, spreads = np.full((2, len(stages), shown.sum()), np.nan)
+    fluid = geometry.numbers[shown] >= 0
+    means[:, fluid], spreads[:, fluid] = np.mean(stages, axis=1), np.std(stages, axis=1, ddof=1)
     for pair, maps, colours in ((row[:2], means, style.FIELD_MAP), (row[2:], spreads, style.ERROR_MAP)):
         scale = {"cmap": colours, "vmin": np.nanmin(maps), "vmax": np.nanmax(maps), "rasterized": True}
         for axes, values in zip(pair, maps, strict=True):

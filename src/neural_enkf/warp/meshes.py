@@ -33,10 +33,18 @@ class Mesh(Protocol):
 
     def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """A field (variable, point) at what `reach` finds: (variable, place)."""
-        return self.reach(starts, targets).read(field)
+        return self.read_all([field], starts, targets)[0]
+
+    def read_all(
+        self, fields: Sequence[np.ndarray], starts: np.ndarray, targets: np.ndarray
+    ) -> list[np.ndarray]:
+        return list(map(self.reach(starts, targets).read, fields))
 
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         """Stencils at any places, and which of those are in the fluid."""
+
+    def beside(self, points: np.ndarray, axis: int, sign: int) -> np.ndarray:
+        """The next points along an axis, or the same ones at a wall."""
 
 
 def lattice(axes: Sequence[np.ndarray]) -> np.ndarray:
@@ -77,9 +85,10 @@ class GridMesh(Mesh):
             self.nodes.append(even if np.abs(nodes - even).max() < 1e-2 else nodes)
         self.stretched = [a for a, nodes in enumerate(self.nodes) if np.ptp(np.diff(nodes)) > 0]
         self.places = lattice(self.nodes)
-        self.numbers, self.clearance = np.empty(0, int), None
+        self.numbers, self.clearance, self.cells = np.empty(0, int), None, None
         if solid.any():
-            self.places = self.places[~solid.ravel()]
+            self.cells = np.flatnonzero(~solid)
+            self.places = self.places[self.cells]
             self.numbers = np.where(solid.ravel(), -1, np.cumsum(~solid) - 1)
             self.clearance = _clearance(solid, self.periodic)
 
@@ -98,10 +107,13 @@ class GridMesh(Mesh):
             kernels.confine(self._indices(starts), indices, self.clearance, self.size, self.periodic)
         return Stencils(*kernels.grid_stencils(indices, self.size, self.periodic, self.numbers))
 
-    def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def read_all(
+        self, fields: Sequence[np.ndarray], starts: np.ndarray, targets: np.ndarray
+    ) -> list[np.ndarray]:
         if self.clearance is not None:
-            return super().read(field, starts, targets)
-        return kernels.read_grid(field, self._indices(targets), self.size, self.periodic)
+            return super().read_all(fields, starts, targets)
+        indices = self._indices(targets)
+        return [kernels.read_grid(field, indices, self.size, self.periodic) for field in fields]
 
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         indices = self._indices(places)
@@ -110,6 +122,14 @@ class GridMesh(Mesh):
             return stencils, np.ones(len(places), bool)
         cells = np.ravel_multi_index(tuple(np.floor(indices + 0.5).astype(int).T), self.size, mode="clip")
         return stencils, self.clearance[cells] > 0
+
+    def beside(self, points: np.ndarray, axis: int, sign: int) -> np.ndarray:
+        cells = points if self.cells is None else self.cells[points]
+        stride, count = self.size[axis + 1 :].prod(), self.size[axis]
+        index = cells // stride % count
+        moved = (index + sign) % count if self.periodic[axis] else (index + sign).clip(0, count - 1)
+        cells = cells + stride * (moved - index)
+        return cells if self.cells is None else np.where(self.numbers[cells] < 0, points, self.numbers[cells])
 
 
 class PointMesh(Mesh):
@@ -195,6 +215,13 @@ class PointMesh(Mesh):
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         places = self._wrapped(places)
         return self._around(self.tree.query(places)[1], places), ~self.blocked[self._cells(places)]
+
+    def beside(self, points: np.ndarray, axis: int, sign: int) -> np.ndarray:
+        near = self.neighbours[points]
+        offsets = self._between(self.places[points, None], self.places[near])
+        along = sign * offsets[..., axis] / (np.linalg.norm(offsets, axis=-1) + 1e-30)
+        # The neighbours are in the order of their distance, so on a line the nearest wins.
+        return near[np.arange(len(near)), along.round(1).argmax(axis=1)]
 
 
 def _cells_for(extent: np.ndarray, count: int) -> np.ndarray:

@@ -1,23 +1,24 @@
 """Find each member's displacement e, such that member(q + e(q)) looks like one template.
 
 e minimises the squared difference from the template, plus a penalty on its gradient and on its
-component into a solid. It is found from coarse to fine, on blurred regular copies of the members.
+component into a solid. It is found from coarse to fine, on blurred regular copies of the members,
+and at last on the members themselves, across their fronts.
 """
 
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from neural_enkf.chains.chain import build_chain
 from neural_enkf.chains.tree import Tree
 from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.warp import kernels
 from neural_enkf.warp.displacements import Knots
-from neural_enkf.warp.meshes import Mesh, Stencils, lattice
+from neural_enkf.warp.meshes import Mesh, lattice
+from neural_enkf.warp.refinement import Sampler, lines_across, refined
 
 MOST_PIXELS = {1: 4096, 2: 64**2, 3: 32**3}
 FEWEST_PIXELS = 12  # along the longest axis of the coarsest copy
@@ -28,8 +29,7 @@ DAMPING = 1e-3  # of the stiffness between two knots
 STEPS = 4
 SMOOTH = 0.05  # the slopes' variance over their mean square
 FINE_LEVELS = 2  # these only refine the best guess so far
-
-Sampler = Callable[[int, Stencils], np.ndarray]  # a member's values (variable, place)
+LAST_REACH = 3  # cells, by which a front may be out of line after one refinement
 
 
 class Level(NamedTuple):
@@ -45,7 +45,7 @@ class Level(NamedTuple):
 
 def register(mesh: Mesh, knots: Knots, sample: Sampler, members: int, threads: int = 1) -> np.ndarray:
     """The displacements (member, knot, axis)."""
-    images, fluid = _regular_copies(mesh, sample, members, threads)
+    images, fluid, scale = _regular_copies(mesh, sample, members, threads)
     if _smooth(images, threads):
         return np.zeros((members, *knots.places.shape))
     levels = _pyramid(mesh, knots, images, fluid, threads)
@@ -87,7 +87,16 @@ def register(mesh: Mesh, knots: Knots, sample: Sampler, members: int, threads: i
     # Then onto the mean of the aligned members, which has the features that this one lacks.
     templates = [_aligned_mean(level, found, mesh, threads) for level in levels]
     (typical,) = knots.unfolded(np.median(found, axis=0, keepdims=True))
-    return np.array(thread_map(lambda m: fit(m, [found[m], typical], templates), range(members), threads))
+    found = np.array(thread_map(lambda m: fit(m, [found[m], typical], templates), range(members), threads))
+
+    # Last, down to the mesh's own cells.
+    pixel, springs = levels[-1].pixel.max(), sparse.csr_array(penalty)
+    lines = lines_across(_aligned_mean(levels[-1], found, mesh, threads), fluid, mesh)
+    for reach in (pixel + 2, LAST_REACH) if len(lines.middles) else ():
+        found = refined(
+            mesh, knots, found, lines, reach, lambda m, at: sample(m, at) / scale[:, None], springs, threads
+        )
+    return found
 
 
 def _smooth(images: np.ndarray, threads: int) -> bool:
@@ -116,8 +125,8 @@ def _centres(mesh: Mesh, shape: np.ndarray) -> np.ndarray:
     return lattice([np.arange(count) + 0.5 for count in shape]) * (mesh.size / shape)
 
 
-def _regular_copies(mesh: Mesh, sample: Sampler, members: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """The images (member, *shape, variable), each variable over its range, and where they hold fluid."""
+def _regular_copies(mesh: Mesh, sample: Sampler, members: int, threads: int) -> tuple[np.ndarray, ...]:
+    """The images (member, *shape, variable) over each variable's range, their fluid, and those ranges."""
     coarsening = max(1, (mesh.size.prod() / MOST_PIXELS[mesh.size.size]) ** (1 / mesh.size.size))
     shape = np.ceil(mesh.size / coarsening).astype(int)
     stencils, fluid = mesh.sample(_centres(mesh, shape))
@@ -128,8 +137,8 @@ def _regular_copies(mesh: Mesh, sample: Sampler, members: int, threads: int) -> 
         images = images[:, np.ravel_multi_index(tuple(nearest), shape).ravel()]
     images -= images.mean(axis=1, keepdims=True).mean(axis=0)
     scale = np.ptp(images, axis=(0, 1))
-    images /= np.where(scale > 0, scale, 1)
-    return images.astype(np.float32).reshape(members, *shape, -1), fluid
+    images /= (scale := np.where(scale > 0, scale, 1))
+    return images.astype(np.float32).reshape(members, *shape, -1), fluid, scale
 
 
 def _pyramid(mesh: Mesh, knots: Knots, images: np.ndarray, fluid: np.ndarray, threads: int) -> list[Level]:

@@ -1,0 +1,72 @@
+"""Zarr stores, as xarray writes them. Only the top group is read."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from neural_enkf.errors import InputError
+from neural_enkf.files.extras import DASK, require
+from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
+from neural_enkf.streaming.chunks import write
+
+MARKS = ("zarr.json", ".zgroup")
+
+
+def is_store(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in MARKS)
+
+
+@contextmanager
+def _zarr(path: Path) -> Iterator[Any]:
+    zarr = require("zarr", DASK, path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # of what version 3 leaves unspecified
+        warnings.simplefilter("ignore", zarr.errors.ZarrFutureWarning)
+        yield zarr
+
+
+def _opened(path: Path, chunks: dict[str, int] | None = None) -> xr.Dataset:
+    raw: dict[str, Any] = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
+    return xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False, **raw)
+
+
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+    """The values as they are stored."""
+    try:
+        with _zarr(path):
+            dataset = _opened(path, {} if demand.scratch else None)
+            check_memory(dataset, path, demand)
+            return dataset if demand.scratch else dataset.load()
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: cannot be read as a Zarr store of xarray's ({error})") from error
+
+
+def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:
+    with _zarr(path) as zarr:
+        stored, group = _opened(path).variables, zarr.open_group(path, mode="r+", use_consolidated=False)
+        was_consolidated = zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None
+        for name, new in changes.items():
+            old = stored[name]
+            if old.dtype.kind == "f" and old.shape == new.shape and set(old.attrs) == set(new.attrs):
+                write(group[name], new)
+                if "actual_range" in new.attrs:
+                    group[name].attrs["actual_range"] = new.attrs["actual_range"].tolist()
+            else:
+                coordinates, attributes = group[name].attrs.get("coordinates"), dict(group.attrs)
+                del group[name]
+                alone = xr.Dataset({name: new}, attrs=attributes).drop_encoding()
+                alone[name].encoding["coordinates"] = coordinates
+                alone.to_zarr(path, mode="a", consolidated=False)
+        if was_consolidated:
+            zarr.consolidate_metadata(path)
+
+
+def create(path: Path, dataset: xr.Dataset) -> None:
+    with _zarr(path):
+        dataset.to_zarr(path)
