@@ -20,7 +20,7 @@ def run(case, folder, *options):
 
 def test_scores_match_their_definitions():
     members, truth = np.array([[0.0, 2, 0], [2, 2, 4]]), np.array([1.0, 0, 1])
-    rmse, spread, _, roughness = scores(members, truth)
+    rmse, spread, _, roughness, _ = scores(members, truth)
     assert (rmse, spread, roughness) == pytest.approx((np.sqrt(5 / 3), np.sqrt(10 / 3), 1.5))
 
 
@@ -60,6 +60,7 @@ def test_the_full_size_shock_tube_is_recovered_without_oscillations(tmp_path):
         "spread",
         "crps",
         "roughness",
+        "overshoot",
     ]
     last = states.sel(cycle=8, stage="analysis")
     assert result.last("rmse", "u") == pytest.approx(

@@ -179,10 +179,11 @@ def analyse(
     hindrance = "an operator of your own" if operator else request.method.held_in_memory_by
     demand = Demand(request.method.copies + 1, options.analysed)
     ensemble = held_dataset(forecast, demand, hindrance, None if scratch is None else Path(scratch))
-    if predicted is None:
-        outcome = analyse_forecast(ensemble, measurements, options, request)
-    else:
-        outcome = analyse_traces(ensemble, measurements, predicted, options, request)
+    with log_lines():
+        if predicted is None:
+            outcome = analyse_forecast(ensemble, measurements, options, request)
+        else:
+            outcome = analyse_traces(ensemble, measurements, predicted, options, request)
     memory._cycle += 1
     if outcome.change.weights is not None:
         memory._weights = outcome.change.weights

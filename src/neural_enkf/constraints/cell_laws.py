@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from neural_enkf.datasets.fields import Field
+from neural_enkf.parallel import pieces
 
 FEWEST_MEMBERS = 5  # with fewer, only round numbers tell a law from a coincidence
 ROUNDING = 1e-5  # of a value that was printed with six digits
+NODES_AT_ONCE = 1 << 15
 Values = dict[Field, np.ndarray]  # of one member, per node
 
 
@@ -29,6 +31,14 @@ class Range(NamedTuple):
 
 def obey(laws: Sequence[Law], old: Values, new: Values, ranges: Mapping[Field, Range]) -> None:
     """In place. The fields give way by their sizes, and those at a bound stay there if they can."""
+    fields = {field for law in laws for field in law.terms}
+    for own in pieces(new[next(iter(fields))].size, budget=NODES_AT_ONCE):
+        here = [law if law.least is None else law._replace(least=law.least[own]) for law in laws]
+        before, after = ({field: values[field][own] for field in fields} for values in (old, new))
+        _obey(here, before, after, ranges)
+
+
+def _obey(laws: Sequence[Law], old: Values, new: Values, ranges: Mapping[Field, Range]) -> None:
     fields = list(dict.fromkeys(field for law in laws for field in law.terms))
     low, high, size = np.transpose([ranges[field] for field in fields])
     matrix = np.array([[law.terms.get(field, 0.0) for field in fields] for law in laws])

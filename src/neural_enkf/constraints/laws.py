@@ -36,22 +36,23 @@ class Laws:
             if laws := find_identities(here, shared(site)) + find_orderings(here, shared(site)):
                 self.cells.append(laws)
             for field in here if not disturbed and len(state.values) >= FEWEST_MEMBERS else ():
-                name, density = self._density(field, gas)
-                each = partial(self._of_member, density, [f for f in state.fields if f.site is site])
+                name, density, reads = self._density(field, gas)
+                each = partial(self._of_member, density, reads)
                 if (own := shared_volumes(each, len(state.values), volumes(site, shared(site)))) is not None:
-                    self.totals.append(Total(name, density, field, own))
+                    own = next((law.volumes for law in self.totals if np.array_equal(law.volumes, own)), own)
+                    self.totals.append(Total(name, density, field, own, reads))
         involved = {field.site for laws in self.cells for law in laws for field in law.terms}
         involved |= {law.field.site for law in self.totals}
         self.fields = [field for field in state.fields if field.site in involved]
 
-    def _density(self, field: Field, gas: Gas | None) -> tuple[str, Density]:
+    def _density(self, field: Field, gas: Gas | None) -> tuple[str, Density, list[Field]]:
         """What is summed for a field: itself, or a gas's momentum or energy."""
         primitive = self.bounds.state.fields[: len(gas.primitive)] if gas else []
         if not gas or field not in primitive:
-            return field.name, itemgetter(field)
+            return field.name, itemgetter(field), [field]
         index = primitive.index(field)
         name = gas.conserved[index].name
-        return name, lambda new: gas.conserved_from([new[own] for own in primitive])[index]
+        return name, lambda new: gas.conserved_from([new[own] for own in primitive])[index], primitive
 
     @staticmethod
     def _of_member(density: Density, fields: list[Field], member: int) -> np.ndarray:
@@ -67,9 +68,10 @@ class Laws:
         """In place, in a member's new values: by field at its nodes (NaN if held), and at the points."""
         state = self.bounds.state
         indices = {field: state.fields.index(field) for field in self.fields}
-        old = {field: field.values[member].astype(float) for field in self.fields}
-        given = {field: changes.get(index, old[field]) for field, index in indices.items()}
-        new = {field: np.where(np.isnan(values), old[field], values) for field, values in given.items()}
+        old = {field: field.values[member] for field in self.fields}
+        new = {f: changes[i] if i in changes else old[f].astype(points.dtype) for f, i in indices.items()}
+        for field, values in new.items():
+            np.copyto(values, old[field], where=np.isnan(values))
         ranges = {field: self._range(field, new[field]) for field in self.fields}
         for turn in range(TURNS):
             for laws in self.cells:
@@ -78,12 +80,12 @@ class Laws:
                 break
         for field, index in indices.items():
             if index in changes:
-                np.copyto(changes[index], new[field], where=state.links[index].free)
                 points[index] = new[field][state.links[index].sources]
+                np.copyto(changes[index], np.nan, where=~state.links[index].free)
 
     def _range(self, field: Field, new: np.ndarray) -> Range:
         bounds, index = self.bounds, self.bounds.state.fields.index(field)
         low = bounds.least[index]
         if bounds.positive[index]:
-            low = max(low, 0.5 * min(bounds.low[index], np.nanmin(new[new > 0], initial=np.inf)))
+            low = max(low, 0.5 * min(bounds.low[index], new.min(where=new > 0, initial=np.inf)))
         return Range(low, bounds.most[index], bounds.high[index] - bounds.low[index])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neural_enkf.filters.geometry import Geometry
+from neural_enkf.filters.geometry import Geometry, index_type
 
 ROUNDINGS = (0.0, 1e-10, 1e-7, 1e-5)  # of an axis's length, by which a file may misplace a node
 MOST_CELLS_PER_NODE = 3
@@ -19,7 +19,7 @@ class Nodes:
 
     def owners(self, usable: np.ndarray) -> np.ndarray:
         """For each of the geometry's nodes, a usable one of the file's, or -1."""
-        owners = np.full(self.geometry.solid.size, -1)
+        owners = np.full(self.geometry.solid.size, -1, self.cells.dtype)
         which = np.flatnonzero(usable)[::-1]
         owners[self.cells[which]] = which
         return owners
@@ -56,7 +56,7 @@ def arrange(positions: Sequence[np.ndarray], periods: Sequence[float | None]) ->
             # Rounding splits a line in two, and each half has holes.
             slivers = any(np.diff(line).min() < ROUNDINGS[-1] * np.ptp(line) for line in lines)
             if not (solid.any() and slivers) and (rounding == 0 or any(periods) or (~solid).sum() == count):
-                return Nodes(Geometry.of_grid(lines, solid, periods), cells)
+                return Nodes(Geometry.of_grid(lines, solid, periods), cells.astype(index_type(solid.size)))
     nodes = np.array([values.ravel() for values in positions])
     is_grid = len(shape) == len(positions) > 1
     return Nodes(

@@ -96,7 +96,7 @@ def placed_sensors(table: Table, layout: Layout, state: State, warn: Warn) -> Se
             points[:, np.arange(width) % points.shape[1]],
             shares,
         )
-    positions = state.geometry.coordinates[:, neighbours[np.arange(values.size), weights.argmax(axis=1)]]
+    positions = state.geometry.coordinates_of(neighbours[np.arange(values.size), weights.argmax(axis=1)])
     for index in parts:
         site, rows = state.fields[index].site, variables == index
         positions[np.ix_([list(layout.main.positions).index(axis) for axis in site.positions], rows)] = (

@@ -101,7 +101,7 @@ class State:
             if field.site is site and np.array_equal(link.known, known):
                 return replace(link, free=free)
         sources = self._nodes if site.partners is None else site.partners[self._nodes]
-        targets = np.full(known.size, -1)
+        targets = np.full(known.size, -1, sources.dtype)
         targets[sources] = np.arange(sources.size)
         if site.partners is None:  # nodes that share a place, as the two ends of a ring do
             targets = self.geometry.numbers[site.nodes.cells]

@@ -68,9 +68,8 @@ class Frames:
                 points, weights = mesh.reach(places[near], sources[near])
                 values[:, near] = unsmeared(values[:, near], fields[:, points], weights, sides)
                 take = self.logarithms.take
-                added[:, near] = between(
-                    take(values[:, near]), take(sides), *(change[:, end] for end in ends)
-                )
+                at_sides = change[:, ends].swapaxes(0, 1)
+                added[:, near] = between(take(values[:, near]), take(sides), at_sides, added[:, near])
             analysis[self.moving, own] = self._changed(values, added)
         return analysis
 

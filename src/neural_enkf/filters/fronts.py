@@ -15,23 +15,28 @@ KINK = 0.03  # of a variable's range: a second difference that marks a front
 WIDEST = 12  # steps, from a point in a front to either side
 
 
-def _in_fronts(aligned: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
-    _, variables, count = aligned.shape
-    outline = np.empty((2, variables, count), np.float32)  # the lowest and the highest member
+def _outline(aligned: np.ndarray, threads: int) -> np.ndarray:
+    """(2, variable, point): the lowest and the highest member, over each variable's range."""
+    outline = np.empty((2, *aligned.shape[1:]), np.float32)
 
     def measure(own: slice) -> None:
         members = aligned[:, :, own]
         outline[:, :, own] = members.min(axis=0), members.max(axis=0)
 
     column_map(measure, aligned, threads)
-    least = KINK * (outline[1].max(axis=1) - outline[0].min(axis=1))[:, None]
+    outline /= np.maximum(outline[1].max(axis=1) - outline[0].min(axis=1), 1e-30)[:, None]
+    return outline
+
+
+def _kinked(outline: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
+    _, variables, count = outline.shape
     marked = np.zeros(count, bool)
 
     def mark(own: slice) -> None:
-        points = own.start + np.flatnonzero((outline[1, :, own] - outline[0, :, own] > least).any(axis=0))
+        points = own.start + np.flatnonzero((outline[1, :, own] - outline[0, :, own] > KINK).any(axis=0))
         for axis in range(mesh.size.size):
             sides = np.array([mesh.beside(points, axis, sign) for sign in (-1, 1)])
-            kinks = np.abs(outline[..., sides].sum(axis=2) - 2 * outline[..., points]) > least
+            kinks = np.abs(outline[..., sides].sum(axis=2) - 2 * outline[..., points]) > KINK
             marked[points[kinks.any(axis=(0, 1))]] = True
 
     thread_map(mark, pieces(count, 8 * variables), threads)
@@ -58,7 +63,7 @@ class Fronts:
     """Of the aligned forecast (member, variable, point)."""
 
     def __init__(self, aligned: np.ndarray, mesh: Mesh, threads: int) -> None:
-        self.points, self.sides = _sides(_in_fronts(aligned, mesh, threads), mesh)
+        self.points, self.sides = _sides(_kinked(_outline(aligned, threads), mesh, threads), mesh)
         self.marks = np.zeros((1, aligned.shape[2]), aligned.dtype)
         self.marks[0, self.points] = 1
 
@@ -88,6 +93,11 @@ def unsmeared(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides:
     return values + smear**3 * (np.average(terms, axis=-1, weights=winners) - values)
 
 
-def between(values: np.ndarray, sides: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The change of values (variable, place), from the changes of their two sides."""
-    return first + _shares(values, *sides) * (second - first)
+def between(values: np.ndarray, sides: np.ndarray, at_sides: np.ndarray, blended: np.ndarray) -> np.ndarray:
+    """The change of values (variable, place), from the changes of their two sides.
+
+    What stands out beyond both sides may belong to the member alone, so the `blended` change can remove it.
+    """
+    stretched = at_sides[0] + _shares(values, *sides) * (at_sides[1] - at_sides[0])
+    levelled = stretched + values.clip(sides.min(axis=0), sides.max(axis=0)) - values
+    return blended.clip(np.minimum(stretched, levelled), np.maximum(stretched, levelled))

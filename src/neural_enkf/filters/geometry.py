@@ -9,11 +9,16 @@ import numpy as np
 from neural_enkf.warp.meshes import GridMesh, Mesh, PointMesh
 
 
+def index_type(count: int) -> type:
+    """Indices are most of what a large grid holds beside its members."""
+    return np.int32 if 1 << 20 < count < 1 << 31 else np.intp
+
+
 @dataclass(frozen=True)
 class Geometry:
     """A *point* is a node that is not solid. The filters see only points."""
 
-    nodes: np.ndarray  # (axis, node), x first
+    listed: np.ndarray | None  # the nodes, unless `axes` gives them
     solid: np.ndarray  # per node
     periods: tuple[float | None, ...]  # per axis, the length of its ring
     shape: tuple[int, ...] | None = None  # of a grid, whose nodes come with its last dimension fastest
@@ -23,20 +28,41 @@ class Geometry:
     def of_grid(
         cls, axes: Sequence[np.ndarray], solid: np.ndarray | None = None, periods: Sequence[float | None] = ()
     ) -> "Geometry":
-        nodes = np.array(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1]).reshape(len(axes), -1)
-        solid = np.zeros(nodes.shape[1], bool) if solid is None else solid.ravel()
         shape = tuple(axis.size for axis in axes[::-1])
-        return cls(nodes, solid, tuple(periods) or (None,) * len(axes), shape, axes)
+        solid = np.zeros(shape, bool) if solid is None else solid
+        return cls(None, solid.ravel(), tuple(periods) or (None,) * len(axes), shape, axes)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """(axis, node), x first"""
+        if self.listed is not None:
+            return self.listed
+        lines = list(self.axes or ())[::-1]
+        return np.array(np.meshgrid(*lines, indexing="ij", copy=False)[::-1]).reshape(len(lines), -1)
 
     @cached_property
     def coordinates(self) -> np.ndarray:
         """(axis, point)"""
         return self.without_solids(self.nodes)
 
+    def coordinates_of(self, points: np.ndarray) -> np.ndarray:
+        """Without listing all of a grid's nodes."""
+        nodes = np.flatnonzero(~self.solid)[points] if self.solid.any() else points
+        if self.axes is None:
+            return self.nodes[:, nodes]
+        indices = np.unravel_index(nodes, self.shape or ())[::-1]
+        return np.array([axis[index] for axis, index in zip(self.axes, indices, strict=True)])
+
+    @cached_property
+    def extent(self) -> float:
+        """The points' length along their longest axis."""
+        lines = self.coordinates if self.axes is None or self.solid.any() else self.axes
+        return float(max(map(np.ptp, lines)))
+
     @cached_property
     def numbers(self) -> np.ndarray:
         """Each node's point, or -1 for a solid."""
-        return np.where(self.solid, -1, np.cumsum(~self.solid) - 1)
+        return np.where(self.solid, -1, np.cumsum(~self.solid, dtype=index_type(self.solid.size)) - 1)
 
     def without_solids(self, values: np.ndarray) -> np.ndarray:
         """From (..., node) to (..., point)."""

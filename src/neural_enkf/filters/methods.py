@@ -1,6 +1,7 @@
 """The methods by name, from the block `methods` of config.yaml."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ def with_module_in(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**settings, "module": anchored(module, folder)} if isinstance(module, str) else dict(settings)
 
 
+@cache
+def _shipped_blocks() -> Mapping[str, Mapping[str, Any]]:
+    return read_yaml(SHIPPED / "config.yaml")["methods"]
+
+
 class Methods:
     """`source` names the blocks in messages."""
 
@@ -27,7 +33,7 @@ class Methods:
 
     @classmethod
     def shipped(cls) -> "Methods":
-        return cls(read_yaml(SHIPPED / "config.yaml")["methods"], SHIPPED / "config.yaml")
+        return cls(_shipped_blocks(), SHIPPED / "config.yaml")
 
     def _settings(self, name: str, heirs: tuple[str, ...] = ()) -> dict[str, Any]:
         settings = with_module_in(self.source.parent, self.blocks[name])

@@ -68,17 +68,13 @@ def _add(
             values += size * noise
 
 
-def _extent(geometry: Geometry) -> float:
-    return float(np.ptp(geometry.coordinates, axis=1).max())
-
-
 def with_model_error(
     forecast: Ensemble, names: Sequence[str], error: ModelError, context: Context
 ) -> Ensemble:
     """Of the sizes that the user gave."""
     if error.displacement:
         share, random = (
-            error.displacement / _extent(forecast.geometry),
+            error.displacement / forecast.geometry.extent,
             generator(context.seed, "displacement", context.cycle),
         )
         noisy = replace(forecast, fields=_displaced(forecast, share, error.length, random))

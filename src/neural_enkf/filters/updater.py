@@ -67,7 +67,7 @@ class Updater:
         for share in AUTOMATIC_RADII:
             if misfit < chdtri(count, CHANCE) / count:
                 break
-            length = float(np.ptp(self.geometry.coordinates, axis=1).max())
+            length = self.geometry.extent
             local = self._local(share * length, self._widening(in_trouble=True))
             if (local_misfit := self._misfit(local)) < misfit:
                 best, misfit = local, local_misfit

@@ -13,6 +13,7 @@ COLUMNS = {
     "crps": "CRPS",
     "ratio": "Last RMSE / spread",
     "roughness": "Roughness",
+    "overshoot": "Overshoot",
 }
 LOWER_IS_BETTER = ("rmse", "rmse_first", "rmse_last", "crps")
 COLLAPSED = 1000  # an RMSE this many times the spread means that the members are copies of one
@@ -22,7 +23,7 @@ def _cell(values: pd.Series, column: str) -> str:
     def show(value: float) -> str:
         if column == "ratio" and value > COLLAPSED:
             return f">{COLLAPSED}"
-        return f"{value:.2f}" if column == "roughness" else figure(value)
+        return f"{value:.2f}" if column in ("roughness", "overshoot") else figure(value)
 
     return f"{show(values.median())} ({show(values.min())} to {show(values.max())})" if len(values) else "-"
 
@@ -50,18 +51,20 @@ def overview_table(results: list[Result]) -> str:
     runs = _headline_runs(results)
     everywhere = runs.groupby("method").case.transform("nunique") == runs.case.nunique()
     runs = runs[everywhere] if everywhere.any() else runs
-    rmse, ratio, roughness = (_medians(runs, column) for column in ("rmse", "mean_ratio", "roughness"))
+    rmse, ratio, *shape = (_medians(runs, name) for name in ("rmse", "mean_ratio", "roughness", "overshoot"))
     ours, rival = rmse.columns[0], rmse.columns[:2][-1]
     rows = []
     for case, errors in rmse.iterrows():
         cells = [f"**{_shown(error)}**" if error == errors.min() else _shown(error) for error in errors]
-        scores = errors[ours] / errors[rival], ratio[ours][case], ratio[rival][case], roughness[ours][case]
+        scores = [errors[ours] / errors[rival], ratio[ours][case], ratio[rival][case]]
+        scores += [own[ours][case] for own in shape]
         rows.append([case, *cells, *(_shown(score, ".2f") for score in scores)])
     judged = [
         f"`{ours}` over `{rival}`",
         f"Trust of `{ours}`",
         f"Trust of `{rival}`",
         f"Roughness of `{ours}`",
+        "Its overshoot",
     ]
     return markdown(["Case", *(f"`{method}`" for method in rmse), *judged], rows)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 STAGES = ("forecast", "analysis")
-SCORES = ("rmse", "spread", "crps", "roughness")
+SCORES = ("rmse", "spread", "crps", "roughness", "overshoot")
 
 
 def _in_fluid(members: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,6 +24,12 @@ def crps(members: np.ndarray, truth: np.ndarray) -> float:
     return float(np.abs(errors).mean() - errors.mean(axis=0) @ (2 * np.arange(count) - count + 1) / count**2)
 
 
+def overshoot(members: np.ndarray, truth: np.ndarray) -> float:
+    """How far the median member (member, point) leaves the truth's range, over that range."""
+    beyond = np.median(np.maximum(members.max(axis=1) - truth.max(), truth.min() - members.min(axis=1)))
+    return 0.0 if beyond <= 0 else float(beyond / np.ptp(truth)) if np.ptp(truth) else np.inf
+
+
 def scores(members: np.ndarray, truth: np.ndarray, mean: np.ndarray | None = None) -> list[float]:
     """In the order of SCORES. RMSE and spread are the paper's."""
     members, truth = members.astype(float), truth.astype(float)
@@ -34,7 +40,8 @@ def scores(members: np.ndarray, truth: np.ndarray, mean: np.ndarray | None = Non
     members, truth = _in_fluid(members, truth)
     error = (members.mean(axis=0) if mean is None else mean[fluid]) - truth
     spread = np.sqrt(members.var(axis=0, ddof=1).mean())
-    return [float(np.sqrt(np.mean(error**2))), float(spread), crps(members, truth), float(roughness)]
+    rmse = float(np.sqrt(np.mean(error**2)))
+    return [rmse, float(spread), crps(members, truth), float(roughness), overshoot(members, truth)]
 
 
 def rank_histogram(members: np.ndarray, truth: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -45,7 +52,7 @@ def rank_histogram(members: np.ndarray, truth: np.ndarray, random: np.random.Gen
 
 
 def sensor_scores(predicted: np.ndarray, measured: np.ndarray) -> list[float]:
-    """Of the members' readings (member, sensor), where NaN marks a gap. They have no roughness."""
+    """Of the members' readings (member, sensor), where NaN marks a gap. They have no shape to score."""
     if np.isnan(measured).all():
         return [np.nan] * len(SCORES)
-    return [*scores(predicted, measured)[:-1], np.nan]
+    return [*scores(predicted, measured)[:-2], np.nan, np.nan]

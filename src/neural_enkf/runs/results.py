@@ -74,7 +74,10 @@ def _write(
     cycles: Iterable["Cycle"],
     ending: Ending,
 ) -> pd.DataFrame:
-    """A cycle at a time, so that memory does not grow with their number. Returns the metrics."""
+    """A cycle at a time, so that memory does not grow with their number.
+
+    Returns the metrics. A cycle from an earlier release's checkpoint lacks the last ones.
+    """
     rows = []
     for number, cycle in enumerate(cycles, 1):
         if number == 1:
@@ -91,7 +94,8 @@ def _write(
         _append(file, number, staged | cycle.variables)
         for name, stage in zip(STAGES, (cycle.forecast, cycle.analysis), strict=True):
             rows += [(number, times[number - 1], name, key, *row) for key, row in stage.scores.items()]
-    return pd.DataFrame(rows, columns=["cycle", "time", "stage", "variable", *SCORES])
+    columns = ["cycle", "time", "stage", "variable", *SCORES]
+    return pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows], columns=columns)
 
 
 def write_run(
@@ -120,7 +124,7 @@ def _read(folder: Path) -> tuple[xr.Dataset, pd.DataFrame]:
         raise InputError(f"{folder}: is not a finished run: {error}") from error
     if (found := states.attrs.get("format_version")) != FORMAT_VERSION:
         raise InputError(f"{folder}/states.nc: has format {found}; this release reads {FORMAT_VERSION}")
-    return states, metrics
+    return states, metrics.assign(**{score: np.nan for score in SCORES if score not in metrics})
 
 
 class Result:

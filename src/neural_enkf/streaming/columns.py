@@ -6,7 +6,7 @@ import numpy as np
 
 from neural_enkf.streaming.stored import Stored
 
-KEPT_BYTES = 300_000_000
+KEPT_BYTES = 200_000_000
 RUN = 8  # points that are fetched together, as a neighbour is soon asked for too
 
 

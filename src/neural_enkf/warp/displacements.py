@@ -25,11 +25,11 @@ class Knots:
 
     def at(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         """One displacement at places (point, axis)."""
-        return kernels.displace(values, self.shape, self.spacing, self.periodic, places)
+        return kernels.displace(np.ascontiguousarray(values), self.shape, self.spacing, self.periodic, places)
 
     def origins(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(row, point, axis): what each displacement carries to the places. None of them may fold."""
-        return kernels.invert(values, self.shape, self.spacing, self.periodic, places)
+        return kernels.invert(np.ascontiguousarray(values), self.shape, self.spacing, self.periodic, places)
 
     def unfolded(self, values: np.ndarray) -> np.ndarray:
         """The displacements (row, knot, axis), changed only where they would fold."""

@@ -2,7 +2,8 @@
 
 `periodic` is a tuple with an entry per axis, so numba compiles each dimension apart and unrolls the
 loops over it. Axes are in the order of the arrays' dimensions. The kernels share this file because
-numba's cache does not notice a change in another.
+numba's cache does not notice a change in another. Expressions of whole arrays take seconds to compile,
+so the kernels have plain loops instead.
 """
 
 import math
@@ -134,12 +135,23 @@ def read_grid(field: np.ndarray, places: np.ndarray, shape: np.ndarray, periodic
     return values
 
 
+@inlined
+def _by_axis(knots: np.ndarray) -> np.ndarray:
+    """From (..., knot, axis) to a flat (..., axis, knot)."""
+    given, flat, (count, axes) = knots.reshape(-1), np.empty(knots.size), knots.shape[-2:]
+    for start in range(0, knots.size, count * axes):
+        for knot in range(count):
+            for a in range(axes):
+                flat[start + a * count + knot] = given[start + knot * axes + a]
+    return flat
+
+
 @kernel
 def displace(
     knots: np.ndarray, shape: np.ndarray, spacing: np.ndarray, periodic: Flags, places: np.ndarray
 ) -> np.ndarray:
     """The displacement (point, axis) at places (point, axis), from its values (knot, axis)."""
-    axes, flat, shifts = len(periodic), knots.T.copy().reshape(-1), np.empty(places.shape)
+    axes, flat, shifts = len(periodic), _by_axis(knots), np.empty(places.shape)
     counts, (per0, per1, per2) = _triple(shape, axes), _triple(1 / spacing, axes)
     for point in range(len(places)):
         place = places[point, 0] * per0, places[point, axes // 2] * per1, places[point, axes - 1] * per2
@@ -168,7 +180,7 @@ def invert(
     the row before or the place before. Along a grid's line, that answer's trend is carried on.
     """
     axes, count, origins = len(periodic), knots.shape[1], np.empty((len(knots), len(places), len(periodic)))
-    flat, nothing = knots.transpose(0, 2, 1).copy().reshape(-1), (0.0, 0.0, 0.0, 0.0)
+    flat, nothing = _by_axis(knots), (0.0, 0.0, 0.0, 0.0)
     counts, (per0, per1, per2) = _triple(shape, axes), _triple(1 / spacing, axes)
     x = y = z = last_x = last_y = last_z = 0.0  # the shift, and the one before it
     for point in range(len(places)):
@@ -236,7 +248,7 @@ def _lowest_strain(knots: np.ndarray, cells: np.ndarray, cell: int, per_cell: np
 
 
 @inlined
-def _shrink(knots: np.ndarray, which: np.ndarray, factor: float, axes: int) -> None:
+def _shrink(knots: np.ndarray, which: Any, factor: float, axes: int) -> None:
     for a in range(axes):
         mean = 0.0
         for knot in which:
@@ -267,7 +279,7 @@ def unfold(knots: np.ndarray, cells: np.ndarray, spacing: np.ndarray, periodic: 
             if worst >= limit:
                 break
         if worst < limit:
-            _shrink(own, np.arange(len(own)), (limit + 1e-9) / worst, axes)
+            _shrink(own, range(len(own)), (limit + 1e-9) / worst, axes)
 
 
 @kernel
@@ -379,11 +391,16 @@ def descend(
 
     Returns that sum, as it was before the last step.
     """
-    flat, matrix = knots.reshape(-1), np.empty_like(penalty)
-    last, step, least = flat.copy(), np.empty(knots.size), np.inf
+    flat, matrix = knots.reshape(-1), np.empty(penalty.shape)
+    last, step, least, pixel_sizes = (
+        np.empty(knots.size),
+        np.empty(knots.size),
+        np.inf,
+        _triple(pixel, len(periodic)),
+    )
     for count in range(steps):
-        step[:] = 0
         for i in range(flat.size):
+            step[i] = 0
             for j in range(starts[i], i):
                 matrix[i, j] = penalty[i, j]
                 step[i] -= penalty[i, j] * flat[j]
@@ -396,14 +413,21 @@ def descend(
             knots, matrix, step,
         )  # fmt: skip
         if cost > least:
-            flat[:] = last if count == steps - 1 else last + 0.4 * (flat - last)
+            for i in range(flat.size):
+                flat[i] = last[i] if count == steps - 1 else last[i] + 0.4 * (flat[i] - last[i])
             continue
         settled = cost > 0.995 * least
-        least, last[:] = cost, flat
+        least, longest, moved = cost, 1e-30, 0.0
         _solve_skyline(matrix, starts, step)
-        flat += step * min(1.0, 3 * pixel.max() / (np.abs(step).max() + 1e-30))
+        for i in range(flat.size):
+            longest = max(longest, abs(step[i]))
+        for i in range(flat.size):
+            last[i] = flat[i]
+            flat[i] += step[i] * min(1.0, 3 * max(pixel_sizes) / longest)
         unfold(knots.reshape(1, *knots.shape), cells, spacing, periodic)
-        if settled or np.abs(flat - last).max() < 0.03 * pixel.min():
+        for i in range(flat.size):
+            moved = max(moved, abs(flat[i] - last[i]))
+        if settled or moved < 0.03 * min(pixel_sizes):
             break
     return least
 
