@@ -147,6 +147,7 @@ matrix:
       methods: &few [morphing, tempered, normal-score, none]
       seeds: *five
     - {cases: &planes [two-blasts, building], methods: *few, seeds: *three}
+    - {cases: [two-blasts-fine], methods: *few, seeds: *three}
 
   # The default, less one ingredient at a time, also for docs/comparison.md.
   ablation:

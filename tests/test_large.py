@@ -148,6 +148,7 @@ def test_what_cannot_fit_is_refused_from_its_header_with_the_size_that_it_needs(
             for name in "puv":
                 file.createVariable(name, "f4", sorted(file.dimensions))
     monkeypatch.setattr("neural_enkf.files.netcdf._loaded", lambda *_: pytest.fail("values were read"))
+    monkeypatch.setitem(sys.modules, "dask.array", None)  # or it would stream
     for options, need in (([], "20.8"), (["--variables", "p", "--skip-failed"], "12.8")):
         result = cli("analyse", *paths, EXAMPLE[1], "-o", tmp_path / "new.nc", *options)
         assert result.exit_code == 2 and f"cube0.nc: needs about {need} GB of memory" in result.stderr

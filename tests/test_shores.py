@@ -76,4 +76,4 @@ def test_a_deep_beds_hills_do_not_move_with_the_waves():
     wave = 0.5 * np.exp(-(((X - PLACES[:, None]) / 0.06) ** 2))
     table = gauges("w").assign(x=GAUGES + 0.15, value=0.5 * np.exp(-(((GAUGES + 0.15 - TRUE) / 0.06) ** 2)))
     level = analysed(beach(b=floor, w=np.maximum(wave, floor)), table)[0].w.values
-    assert np.abs(level - np.maximum(0.5 * np.exp(-(((X - TRUE) / 0.06) ** 2)), floor)).max() < 0.5
+    assert np.abs(level - np.maximum(0.5 * np.exp(-(((X - TRUE) / 0.06) ** 2)), floor)).max() < 0.3

@@ -174,6 +174,8 @@ def own_cycle():
 def test_one_update_from_traces_moves_a_front_that_no_sensor_sees_any_more(own_cycle, tmp_path):
     forecast, table, sensors, traces = own_cycle
     analysis = neural_enkf.analyse(forecast, table, sensors=sensors, predicted=traces)
+    streamed = neural_enkf.analyse(forecast, table, sensors=sensors, predicted=traces, scratch=tmp_path)
+    xr.testing.assert_allclose(streamed, analysis)
     places = analysis.h.integrate("x") - 1.4
     assert abs(places.mean() - 0.315) < 0.002 and places.std() < 0.003 and analysis.h.max() < 2.02
 

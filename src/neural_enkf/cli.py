@@ -187,6 +187,7 @@ def analyse(
         def read(demand: Demand) -> Forecast:
             if demand.scratch:
                 print(f"streaming through {demand.scratch.parent}", flush=True)
+                stack.callback(demand.scratch.remove)
                 stack.enter_context(commands_cluster())
                 check_shared(demand.scratch)
             return read_ensemble(forecast, skip_failed, demand)

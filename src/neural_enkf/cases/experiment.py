@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 BASELINE = "none"  # the method, and the folder within a run's that holds its run
 PACKAGE = Path(__file__).parents[1]
 SCIENCE = (
+    "streaming/*.py",
     *(f"{part}/*.py" for part in ("flows", "chains", "network", "warp", "files", "filters", "datasets")),
     *(
         f"{part}/*.py"

@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.filters.observations import grid_neighbours
+from neural_enkf.parallel import serial_blas
 from neural_enkf.warp.kernels import grid_stencils
 
 NEIGHBOURS = (64, 4096)  # of a sensor, among which a simplex around it is looked for
@@ -121,7 +122,8 @@ def _among_points(geometry: Geometry, sensors: np.ndarray) -> Readings:
             mesh = Delaunay(points[near])
         except QhullError:
             continue
-        simplices = mesh.find_simplex(sensors[pending], tol=1e-9)
+        with serial_blas():  # it solves a tiny system per simplex, on which threads only wait
+            simplices = mesh.find_simplex(sensors[pending], tol=1e-9)
         inside, maps = pending[simplices >= 0], mesh.transform[simplices[simplices >= 0]]
         shares = np.einsum("sab,sb->sa", maps[:, :-1], sensors[inside] - maps[:, -1])
         around[inside], weights[inside] = (

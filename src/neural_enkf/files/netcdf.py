@@ -19,7 +19,7 @@ from neural_enkf.files.layouts import is_plain_hdf5, unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
 from neural_enkf.files.netcdf3 import declared_size
 from neural_enkf.parallel import VALUES_AT_ONCE, pieces
-from neural_enkf.streaming.chunks import chunked, is_large, write
+from neural_enkf.streaming.chunks import is_large, left_in_file, region_of, write
 
 Changes = Mapping[str, xr.Variable]
 _NOT_THREAD_SAFE = threading.Lock()
@@ -87,8 +87,9 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
             check_memory(outline := xr.Dataset(coords=xr.Coordinates(header, indexes={})), path, demand)
             if size < (declared := declared_size(path)):
                 raise InputError(f"{path}: is truncated: it has {size:,} of {declared:,} bytes")
+            member = member_dimension(outline, path)
             arrays = {
-                name: _left_in_file(path, name, header[name], member_dimension(outline, path))
+                name: left_in_file(header[name], member, partial(_chunk, path, name, header[name].dtype))
                 if demand.scratch and is_large(header[name]) and _is_numeric(variable)
                 else _loaded(variable, dimensions[name])
                 for name, variable in variables.items()
@@ -144,25 +145,13 @@ def _loaded(variable: Any, dimensions: list[str]) -> xr.Variable:
 
 
 def _chunk(path: Path, name: str, dtype: np.dtype, block_info: Any) -> np.ndarray:
-    region = tuple(slice(*ends) for ends in block_info[None]["array-location"])
     try:
         with _NOT_THREAD_SAFE, _opened(path) as file:
-            return np.asarray(_variables(file)[name][region], dtype)
+            return np.asarray(_variables(file)[name][region_of(block_info)], dtype)
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"{path}: {name} cannot be read ({error}); the file is truncated or damaged"
         ) from error
-
-
-def _left_in_file(path: Path, name: str, outline: xr.Variable, member: str | None) -> xr.Variable:
-    """In chunks that lie together in the file: members, if they come first."""
-    sizes: list[Any] = [-1] * outline.ndim
-    if member in outline.dims:
-        first = int(np.argmax(np.array(outline.shape) > 1))
-        sizes[first] = 1 if outline.dims[first] == member else "auto"
-    return outline.copy(
-        data=chunked(partial(_chunk, path, name, outline.dtype), outline.shape, outline.dtype, sizes)
-    )
 
 
 def rewrite(path: Path, changes: Changes) -> None:

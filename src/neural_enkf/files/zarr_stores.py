@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.files.conventions import member_dimension
 from neural_enkf.files.extras import DASK, require
 from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
-from neural_enkf.streaming.chunks import write
+from neural_enkf.streaming.chunks import is_large, left_in_file, region_of, write
 
 MARKS = ("zarr.json", ".zgroup")
 
@@ -29,22 +32,38 @@ def _zarr(path: Path) -> Iterator[Any]:
         yield zarr
 
 
-def _opened(path: Path, chunks: dict[str, int] | None = None) -> xr.Dataset:
+def _opened(path: Path) -> xr.Dataset:
     raw: dict[str, Any] = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
-    return xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False, **raw)
+    return xr.open_dataset(path, engine="zarr", cache=False, consolidated=False, **raw)
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
-    """The values as they are stored."""
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with _zarr(path):
-            dataset = _opened(path, {} if demand.scratch else None)
-            check_memory(dataset, path, demand)
-            return dataset if demand.scratch else dataset.load()
+        yield
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: cannot be read as a Zarr store of xarray's ({error})") from error
+
+
+def _chunk(path: Path, variable: xr.Variable, block_info: Any) -> np.ndarray:
+    with _reading(path):
+        return variable[region_of(block_info)].values
+
+
+def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+    """The values as they are stored."""
+    with _zarr(path), _reading(path):
+        check_memory(dataset := _opened(path), path, demand)
+        member = member_dimension(dataset, path)
+        for name, variable in dataset.variables.items():
+            if demand.scratch and is_large(variable) and name not in dataset.indexes:
+                read_chunk = partial(_chunk, path, variable.copy(deep=False))
+                variable.data = left_in_file(variable, member, read_chunk).data
+            else:
+                variable.load()
+    return dataset
 
 
 def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neural_enkf.filters.ensemble import Ensemble, extremes
-from neural_enkf.filters.fronts import Fronts, between, unsmeared
+from neural_enkf.filters.fronts import Fronts, limited, unsmeared
 from neural_enkf.filters.pointwise import Logarithms
 from neural_enkf.parallel import pieces
 from neural_enkf.warp.displacements import Knots
@@ -61,15 +61,16 @@ class Frames:
             (origins,) = self.knots.origins(displacements[member : member + 1], places)
             sources = places + self.knots.at(back, origins)
             values = mesh.read(fields, places, sources)
-            added, in_front = mesh.read_all([change, fronts.marks], places, origins)
-            if (near := np.flatnonzero(in_front[0] > 0)).size:
-                ends = fronts.sides_of(*mesh.reach(places[near], origins[near]))
+            added, in_front = mesh.read_marked(change, fronts.marks, places, origins)
+            if (near := np.flatnonzero(in_front)).size:
+                which = fronts.nearest(*mesh.reach(places[near], origins[near]))
+                ends, known = fronts.sides[:, which], fronts.known[:, :, which]
                 sides = np.array([self._in_template(member, fields, mesh.places[end]) for end in ends])
                 points, weights = mesh.reach(places[near], sources[near])
                 values[:, near] = unsmeared(values[:, near], fields[:, points], weights, sides)
                 take = self.logarithms.take
-                at_sides = change[:, ends].swapaxes(0, 1)
-                added[:, near] = between(take(values[:, near]), take(sides), at_sides, added[:, near])
+                at_sides = (change[:, ends] * (1 - fronts.marks[ends])).swapaxes(0, 1)  # if there are any
+                added[:, near] = limited(added[:, near], take(values[:, near]), take(sides), at_sides, known)
             analysis[self.moving, own] = self._changed(values, added)
         return analysis
 

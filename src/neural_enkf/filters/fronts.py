@@ -1,9 +1,12 @@
 """Beside a front, an analysis has no new extreme, and is as sharp as the forecast was.
 
 However well they are lined up, the members' jumps differ within a cell or two, and a blend of them rings
-there. On either side of that zone the blend is sound. So a member keeps its own profile in the zone,
-stretched between its new values on the two sides.
+there. On either side of that zone the blend is sound. So in the zone a member stays within its new values
+on the two sides, and its own profile stretched between them. At a front that a solver has smeared, it may
+also go as far as any member of the forecast.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,12 +14,13 @@ from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.streaming.arrays import column_map
 from neural_enkf.warp.meshes import Mesh
 
+SHARP = 0.55  # of a front's height: a step from one point to the next, which no solver has smeared
 KINK = 0.03  # of a variable's range: a second difference that marks a front
 WIDEST = 12  # steps, from a point in a front to either side
 
 
 def _outline(aligned: np.ndarray, threads: int) -> np.ndarray:
-    """(2, variable, point): the lowest and the highest member, over each variable's range."""
+    """(2, variable, point): the lowest and the highest member."""
     outline = np.empty((2, *aligned.shape[1:]), np.float32)
 
     def measure(own: slice) -> None:
@@ -24,53 +28,75 @@ def _outline(aligned: np.ndarray, threads: int) -> np.ndarray:
         outline[:, :, own] = members.min(axis=0), members.max(axis=0)
 
     column_map(measure, aligned, threads)
-    outline /= np.maximum(outline[1].max(axis=1) - outline[0].min(axis=1), 1e-30)[:, None]
     return outline
 
 
-def _kinked(outline: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
-    _, variables, count = outline.shape
-    marked = np.zeros(count, bool)
+def _in_fronts(aligned: np.ndarray, outline: np.ndarray, mesh: Mesh, threads: int) -> np.ndarray:
+    """From the kinks of the outline, inward for as long as any member has one."""
+    _, variables, count = aligned.shape
+    axes = range(mesh.size.size)
+    least = KINK * (outline[1].max(axis=1) - outline[0].min(axis=1))[:, None]
+    uncertain = np.any([high - low > step for low, high, step in zip(*outline, least, strict=True)], axis=0)
 
-    def mark(own: slice) -> None:
-        points = own.start + np.flatnonzero((outline[1, :, own] - outline[0, :, own] > KINK).any(axis=0))
-        for axis in range(mesh.size.size):
-            sides = np.array([mesh.beside(points, axis, sign) for sign in (-1, 1)])
-            kinks = np.abs(outline[..., sides].sum(axis=2) - 2 * outline[..., points]) > KINK
-            marked[points[kinks.any(axis=(0, 1))]] = True
+    def kinked(members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        def among(own: slice) -> np.ndarray:
+            found = np.zeros(points[own].size, bool)
+            for axis in axes:
+                near, weights = mesh.second_difference(points[own], axis)
+                kinks = np.einsum("mvpk,pk->mvp", members[:, :, near], weights.astype(members.dtype))
+                found |= (np.abs(kinks) > least).any(axis=(0, 1))
+            return points[own][found]
 
-    thread_map(mark, pieces(count, 8 * variables), threads)
+        return np.concatenate(thread_map(among, pieces(points.size, 4 * len(members) * variables), threads))
+
+    marked, new = np.zeros(count, bool), kinked(outline, np.flatnonzero(uncertain))
+    for _ in range(WIDEST):
+        marked[new], uncertain[new] = True, False
+        beside = np.concatenate([mesh.beside(new, axis, sign) for axis in axes for sign in (-1, 1)])
+        if not (untried := np.unique(beside[uncertain[beside]])).size:
+            break
+        new, uncertain[untried] = kinked(aligned, untried), False
     return marked
 
 
-def _sides(marked: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The marked points that have a way across their front, and the ends (2, point) of the shortest."""
-    points = np.flatnonzero(marked)
-    sides, shortest = np.zeros((2, points.size), int), np.full(points.size, np.inf)
+def _crossings(points: np.ndarray, marked: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """(step, point): from each point, the shortest way out of its front on both sides, or none at all."""
+    best, shortest = np.tile(points, (2 * WIDEST + 1, 1)), np.full(points.size, np.inf)
     for axis in range(mesh.size.size):
-        ends, length = np.array([points, points]), np.zeros(points.size)
-        for end, sign in zip(ends, (-1, 1), strict=True):
-            for _ in range(WIDEST):
-                inside = np.flatnonzero(marked[end])
-                end[inside] = mesh.beside(end[inside], axis, sign)
-                length[inside] += 1
-        shorter = (length < shortest) & ~marked[ends].any(axis=0)
-        sides[:, shorter], shortest[shorter] = ends[:, shorter], length[shorter]
-    return points[np.isfinite(shortest)], sides[:, np.isfinite(shortest)]
+        way = np.tile(points, (len(best), 1))
+        for half, sign in ((way[WIDEST::-1], -1), (way[WIDEST:], 1)):
+            for here, further in pairwise(half):
+                further[:], inside = here, marked[here]
+                further[inside] = mesh.beside(here[inside], axis, sign)
+        length = marked[way].sum(axis=0)
+        shorter = (length < shortest) & ~marked[way[[0, -1]]].any(axis=0)
+        best[:, shorter], shortest[shorter] = way[:, shorter], length[shorter]
+    return best
 
 
 class Fronts:
     """Of the aligned forecast (member, variable, point)."""
 
     def __init__(self, aligned: np.ndarray, mesh: Mesh, threads: int) -> None:
-        self.points, self.sides = _sides(_kinked(_outline(aligned, threads), mesh, threads), mesh)
-        self.marks = np.zeros((1, aligned.shape[2]), aligned.dtype)
-        self.marks[0, self.points] = 1
+        outline = _outline(aligned, threads)
+        marked, ranges = _in_fronts(aligned, outline, mesh, threads), np.ptp(outline, axis=(0, 2))[:, None]
+        self.points = np.flatnonzero(marked)
 
-    def sides_of(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(2, place), for stencils that touch a front."""
-        nearest = np.where(self.marks[0, points] > 0, weights, -np.inf).argmax(axis=1)
-        return self.sides[:, np.searchsorted(self.points, points[np.arange(len(points)), nearest])]
+        def cross(own: slice) -> tuple[np.ndarray, ...]:
+            ways = _crossings(self.points[own], marked, mesh)
+            along = outline[:, :, ways] / np.where(ranges, ranges, 1)[..., None]
+            steepest, whole = np.abs(np.diff(along, axis=2)).max((0, 1, 2)), np.ptp(along, axis=2).max((0, 1))
+            return ways[[0, -1]], steepest > SHARP * whole
+
+        found = thread_map(cross, pieces(self.points.size, 4 * WIDEST * len(ranges)), threads)
+        self.sides, is_sharp = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
+        self.known = np.where(is_sharp, np.nan, outline[:, :, self.points])
+        self.marks = marked.astype(aligned.dtype)
+
+    def nearest(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Among `self.points`, for stencils that touch a front."""
+        nearest = np.where(self.marks[points] > 0, weights, -np.inf).argmax(axis=1)
+        return np.searchsorted(self.points, points[np.arange(len(points)), nearest])
 
 
 def _shares(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -93,11 +119,14 @@ def unsmeared(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides:
     return values + smear**3 * (np.average(terms, axis=-1, weights=winners) - values)
 
 
-def between(values: np.ndarray, sides: np.ndarray, at_sides: np.ndarray, blended: np.ndarray) -> np.ndarray:
-    """The change of values (variable, place), from the changes of their two sides.
+def limited(
+    change: np.ndarray, values: np.ndarray, sides: np.ndarray, at_sides: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """The change of values (variable, place), held so that it makes no new extreme.
 
-    What stands out beyond both sides may belong to the member alone, so the `blended` change can remove it.
+    A value may reach its two `sides` as they change, what it would be if stretched between those, and the
+    `known` values that are not NaN.
     """
     stretched = at_sides[0] + _shares(values, *sides) * (at_sides[1] - at_sides[0])
-    levelled = stretched + values.clip(sides.min(axis=0), sides.max(axis=0)) - values
-    return blended.clip(np.minimum(stretched, levelled), np.maximum(stretched, levelled))
+    ends = np.array([*(sides + at_sides - values), *(known - values), stretched])
+    return change.clip(np.fmin.reduce(ends), np.fmax.reduce(ends))

@@ -18,13 +18,28 @@ def is_large(variable: xr.Variable) -> bool:
     return variable.size > SMALL and variable.dtype.kind in "fiu"
 
 
-def chunked(read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any, sizes: Sequence[Any]) -> Any:
+def _chunked(
+    read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any, sizes: Sequence[Any]
+) -> Any:
     """A dask array, whose chunks `read` gives by their `block_info`."""
     import dask.array
 
     chunks = dask.array.core.normalize_chunks(tuple(sizes), shape, dtype=dtype)
     meta = np.empty((0,) * len(shape), dtype)
     return dask.array.map_blocks(read, chunks=chunks, dtype=dtype, meta=meta, name=f"read-{uuid.uuid4().hex}")
+
+
+def region_of(block_info: Any) -> tuple[slice, ...]:
+    return tuple(slice(*ends) for ends in block_info[None]["array-location"])
+
+
+def left_in_file(like: xr.Variable, member: str | None, read: Callable[..., np.ndarray]) -> xr.Variable:
+    """In chunks that lie together in a file: members, if they come first."""
+    sizes: list[Any] = [-1] * like.ndim
+    if member in like.dims:
+        first = int(np.argmax(np.array(like.shape) > 1))
+        sizes[first] = 1 if like.dims[first] == member else "auto"
+    return like.copy(data=_chunked(read, like.shape, like.dtype, sizes))
 
 
 def _member(stored: Stored, block_info: Any) -> np.ndarray:
@@ -36,7 +51,7 @@ def _parked(values: np.ndarray, scratch: Scratch) -> Any:
     """With a chunk per index of the first axis. The files last as long as the dask array does."""
     stored = Stored.empty(scratch, (len(values), values[0].size), values.dtype)
     stored[:] = values.reshape(stored.shape)
-    return chunked(partial(_member, stored), values.shape, values.dtype, [1] + [-1] * (values.ndim - 1))
+    return _chunked(partial(_member, stored), values.shape, values.dtype, [1] + [-1] * (values.ndim - 1))
 
 
 def parked(variable: xr.Variable, scratch: Scratch) -> xr.Variable:

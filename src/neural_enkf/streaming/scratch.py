@@ -30,6 +30,9 @@ class Scratch:
             raise self.failure(error) from error
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
     def failure(self, error: OSError) -> OSError:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "is full" if is_full else f"cannot be written: {error.strerror}"

@@ -13,6 +13,8 @@ from scipy.spatial import KDTree
 
 from neural_enkf.warp import kernels
 
+CHANCE_GAP = 3  # cells without a point, as random points leave here and there
+
 
 class Stencils(NamedTuple):
     points: np.ndarray  # (place, neighbour)
@@ -33,18 +35,27 @@ class Mesh(Protocol):
 
     def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """A field (variable, point) at what `reach` finds: (variable, place)."""
-        return self.read_all([field], starts, targets)[0]
+        return self.reach(starts, targets).read(field)
 
-    def read_all(
-        self, fields: Sequence[np.ndarray], starts: np.ndarray, targets: np.ndarray
-    ) -> list[np.ndarray]:
-        return list(map(self.reach(starts, targets).read, fields))
+    def read_marked(
+        self, field: np.ndarray, marks: np.ndarray, starts: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and which of the values depend on a point whose mark is not zero."""
+        stencils = self.reach(starts, targets)
+        return stencils.read(field), (marks[stencils.points] * stencils.weights).any(axis=1)
 
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         """Stencils at any places, and which of those are in the fluid."""
 
     def beside(self, points: np.ndarray, axis: int, sign: int) -> np.ndarray:
         """The next points along an axis, or the same ones at a wall."""
+
+    def second_difference(self, points: np.ndarray, axis: int) -> Stencils:
+        """Zero at a wall."""
+        near = np.stack([points, *(self.beside(points, axis, sign) for sign in (-1, 1))], axis=1)
+        return Stencils(
+            near, (near[:, 1:] != near[:, :1]).all(axis=1, keepdims=True) * np.array([-2.0, 1, 1])
+        )
 
 
 def lattice(axes: Sequence[np.ndarray]) -> np.ndarray:
@@ -107,13 +118,21 @@ class GridMesh(Mesh):
             kernels.confine(self._indices(starts), indices, self.clearance, self.size, self.periodic)
         return Stencils(*kernels.grid_stencils(indices, self.size, self.periodic, self.numbers))
 
-    def read_all(
-        self, fields: Sequence[np.ndarray], starts: np.ndarray, targets: np.ndarray
-    ) -> list[np.ndarray]:
+    def read(self, field: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
         if self.clearance is not None:
-            return super().read_all(fields, starts, targets)
+            return super().read(field, starts, targets)
+        return kernels.read_grid(field, self._indices(targets), self.size, self.periodic)
+
+    def read_marked(
+        self, field: np.ndarray, marks: np.ndarray, starts: np.ndarray, targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.clearance is not None:
+            return super().read_marked(field, marks, starts, targets)
         indices = self._indices(targets)
-        return [kernels.read_grid(field, indices, self.size, self.periodic) for field in fields]
+        values, mark = (
+            kernels.read_grid(own, indices, self.size, self.periodic) for own in (field, marks[None])
+        )
+        return values, mark[0] > 0
 
     def sample(self, places: np.ndarray) -> tuple[Stencils, np.ndarray]:
         indices = self._indices(places)
@@ -156,6 +175,8 @@ class PointMesh(Mesh):
         gaps, nearest = self.tree.query(lattice([np.arange(n) + 0.5 for n in self.size]))
         spacing = distances[:, -1][self.neighbours].mean(axis=1)
         blocked = (gaps > np.maximum(1.1 * spacing[nearest], 1)) & (axes > 1)  # on a line, a gap is no hole
+        patches = ndimage.label(blocked.reshape(self.size), np.ones([3] * axes))[0].ravel()
+        blocked &= np.bincount(patches)[patches] > CHANCE_GAP
         if solid.any():
             centres = lattice([np.arange(n) + 0.5 for n in self.size])
             blocked |= KDTree(nodes[solid], boxsize=self.tree.boxsize).query(centres)[0] < gaps
@@ -222,6 +243,14 @@ class PointMesh(Mesh):
         along = sign * offsets[..., axis] / (np.linalg.norm(offsets, axis=-1) + 1e-30)
         # The neighbours are in the order of their distance, so on a line the nearest wins.
         return near[np.arange(len(near)), along.round(1).argmax(axis=1)]
+
+    def second_difference(self, points: np.ndarray, axis: int) -> Stencils:
+        """Less what a plain slope gives, as the two sides are not opposite each other."""
+        near, weights = super().second_difference(points, axis)
+        offset = np.einsum("pk,pka->pa", weights, self._between(self.places[points, None], self.places[near]))
+        slope = np.einsum("pka,pa->pk", self.gradients[points], offset)
+        weights[:, 0] += slope.sum(axis=1)
+        return Stencils(np.hstack([near, self.neighbours[points]]), np.hstack([weights, -slope]))
 
 
 def _cells_for(extent: np.ndarray, count: int) -> np.ndarray:

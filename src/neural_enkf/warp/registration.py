@@ -29,6 +29,7 @@ DAMPING = 1e-3  # of the stiffness between two knots
 STEPS = 4
 SMOOTH = 0.05  # the slopes' variance over their mean square
 FINE_LEVELS = 2  # these only refine the best guess so far
+FINE_ENOUGH = 1.25  # cells per pixel, at which the coarse copy has shown all
 LAST_REACH = 3  # cells, by which a front may be out of line after one refinement
 
 
@@ -90,7 +91,9 @@ def register(mesh: Mesh, knots: Knots, sample: Sampler, members: int, threads: i
     found = np.array(thread_map(lambda m: fit(m, [found[m], typical], templates), range(members), threads))
 
     # Last, down to the mesh's own cells.
-    pixel, springs = levels[-1].pixel.max(), sparse.csr_array(penalty)
+    if (pixel := levels[-1].pixel.max()) <= FINE_ENOUGH:
+        return found
+    springs = sparse.csr_array(penalty)
     lines = lines_across(_aligned_mean(levels[-1], found, mesh, threads), fluid, mesh)
     for reach in (pixel + 2, LAST_REACH) if len(lines.middles) else ():
         found = refined(
