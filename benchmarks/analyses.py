@@ -4,6 +4,9 @@ import hashlib
 import io
 import shutil
 import time
+import warnings
+from functools import partial
+from collections.abc import Iterable
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -13,8 +16,11 @@ from unittest.mock import patch
 import netCDF4
 import numpy as np
 import pandas as pd
+import sharp_flows
 from measure import COMMAND, HERE, OUT, process
 
+from neural_enkf import analyse
+from neural_enkf.constraints.bounds import Bounds
 from neural_enkf.analyses import door
 from neural_enkf.cases.case import Case
 from neural_enkf.cases.config import Config, Run
@@ -145,11 +151,45 @@ def cube() -> None:
 
 
 def large() -> None:
-    """Needs 22 GB of free memory, and 12 GB of disk."""
+    """Needs 22 GB of free memory, and 60 GB of disk."""
+
+    def measured(said: str, *options: object) -> tuple[float, float]:
+        seconds, memory = process(*COMMAND, *ANALYSE, "--threads", 2, *options)
+        print(f"{said}, 2 threads: {seconds:.0f} s, {memory:.2f} GB, RMSE {error():.3g}", flush=True)
+        return seconds, memory
+
     _compile()
-    error = write_bubbles(256, 30, 343)
-    seconds, memory = process(*COMMAND, *ANALYSE, "--threads", 2)
-    print(f"256^3, morphing, 2 threads: {seconds:.0f} s, {memory:.1f} GB, RMSE {error():.3g}")
+    error, scratch = write_bubbles(256, 30, 343), ("--scratch", OUT)
+    held = measured("256^3 in memory")
+    (OUT / "analysis.nc").rename(OUT / "held.nc")
+    streamed = measured("256^3 streamed", *scratch)
+    with netCDF4.Dataset(OUT / "held.nc") as first, netCDF4.Dataset(OUT / "analysis.nc") as second:
+        gap = max(np.abs(ours - theirs).max() for ours, theirs in zip(first["p"], second["p"], strict=True))
+    print(f"streamed: {streamed[0] / held[0]:.2f} times the time (target 2); p differs by {gap:.1g} at most")
+    memories = []
+    for members in (30, 60):
+        error = write_bubbles(128, members, 343)
+        memories.append(measured(f"128^3 streamed, {members} members", *scratch)[1])
+    print(f"twice the members: {memories[1] / memories[0]:.2f} times the memory (target 1.2)")
+
+
+def sharp() -> None:
+    """Errors, and no times. The floor that the members share is not kept, as it would hide a trough."""
+
+    def scores(twins: Iterable[sharp_flows.Twin], method: str = "morphing") -> pd.DataFrame:
+        with warnings.catch_warnings(action="ignore"), patch.object(Bounds, "keep_shared_ends"):
+            return pd.DataFrame(own.scores(analyse(own.forecast, own.observations, method=method)) for own in twins)
+
+    sizes = [(64, 1), (64, 2), (512, 1), (512, 2), (512, 3), (1024, 2)]
+    flows = {f"{cells}^2, {k**2} waves": partial(sharp_flows.waves, cells, k) for cells, k in sizes}
+    flows["128^3"] = partial(sharp_flows.waves, 128, 1, axes=3, members=30)
+    flows["60,000 scattered points"] = partial(sharp_flows.scattered_waves, 60_000, 1)
+    for name, flow in flows.items():
+        print(name, scores(map(flow, range(3))).median().round(2).to_dict(), flush=True)
+    for flow in (sharp_flows.quadrants, sharp_flows.ripples):
+        twins = list(map(flow, range(8)))
+        for method in ("morphing", "tempered"):
+            print(flow.__name__, method, np.exp(np.log(scores(twins, method)).mean()).round(3).to_dict(), flush=True)
 
 
 def scaling() -> None:

@@ -15,9 +15,9 @@ default-resources:
   # slurm_partition: my-partition
 
 set-threads:
-  run_experiment: "2 if wildcards.case == 'blast' else 1"
+  run_experiment: "2 if wildcards.case in ('blast', 'two-blasts-fine') else 1"
 
 set-resources:
   run_experiment:
-    mem_mb: "2500 if wildcards.case == 'blast' else 1500"
+    mem_mb: "2500 if wildcards.case in ('blast', 'two-blasts-fine') else 1500"
     runtime: "30 if wildcards.method in ('independent', 'published') else 10"
