@@ -5,10 +5,9 @@ import io
 import shutil
 import time
 import warnings
-from functools import partial
-from collections.abc import Iterable
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -20,11 +19,11 @@ import sharp_flows
 from measure import COMMAND, HERE, OUT, process
 
 from neural_enkf import analyse
-from neural_enkf.constraints.bounds import Bounds
 from neural_enkf.analyses import door
 from neural_enkf.cases.case import Case
 from neural_enkf.cases.config import Config, Run
 from neural_enkf.cli import app
+from neural_enkf.constraints.bounds import Bounds
 from neural_enkf.models import command
 from neural_enkf.runs import loop
 
@@ -56,7 +55,7 @@ def here(*arguments: object) -> float:
 
 def morphing() -> None:
     def analyses(case: str, method: str, most_cycles: int | None = None) -> float:
-        run = loop.Run(Config().experiment(Run(case, method=method)), None, 1, lambda share: None)
+        run = loop.Run(Config().experiment(Run(case, method=method)), None, 1)
         members = run.forecaster.first
         with timed(door, "assimilate") as seconds:
             for cycle in range(most_cycles or run.count):
@@ -178,7 +177,9 @@ def sharp() -> None:
 
     def scores(twins: Iterable[sharp_flows.Twin], method: str = "morphing") -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore"), patch.object(Bounds, "keep_shared_ends"):
-            return pd.DataFrame(own.scores(analyse(own.forecast, own.observations, method=method)) for own in twins)
+            return pd.DataFrame(
+                own.scores(analyse(own.forecast, own.observations, method=method)) for own in twins
+            )
 
     sizes = [(64, 1), (64, 2), (512, 1), (512, 2), (512, 3), (1024, 2)]
     flows = {f"{cells}^2, {k**2} waves": partial(sharp_flows.waves, cells, k) for cells, k in sizes}
@@ -189,7 +190,12 @@ def sharp() -> None:
     for flow in (sharp_flows.quadrants, sharp_flows.ripples):
         twins = list(map(flow, range(8)))
         for method in ("morphing", "tempered"):
-            print(flow.__name__, method, np.exp(np.log(scores(twins, method)).mean()).round(3).to_dict(), flush=True)
+            print(
+                flow.__name__,
+                method,
+                np.exp(np.log(scores(twins, method)).mean()).round(3).to_dict(),
+                flush=True,
+            )
 
 
 def scaling() -> None:

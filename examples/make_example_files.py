@@ -1,4 +1,4 @@
-"""Write forecast.nc and observations.csv beside this script: the dam break, in metres."""
+"""Write forecast.nc and observations.csv, of a dam break in metres, and oscilloscope/scope.csv."""
 
 import contextlib
 import runpy
@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+import yaml
+
+import neural_enkf
 
 LENGTH, DEPTH = 2000.0, 10.0  # metres
 MEMBERS, GAUGES = 30, (np.arange(12) + 0.5) / 12
@@ -38,3 +41,13 @@ readings = (
 )
 table = pd.DataFrame({"x": LENGTH * GAUGES, "variable": "depth", "value": readings, "sigma": 0.03 * readings})
 table.round(2).to_csv(Path(__file__).with_name("observations.csv"), index=False)
+
+# The tube's own model stands in for a laboratory. The scope starts 2.1 ms after the burst.
+folder = Path(__file__).with_name("oscilloscope")
+case = yaml.safe_load((folder / "shot.yaml").read_text())
+seen = {"sensors": folder / "sensors.csv", "times": [0.0121], "sampling": 2e-5}
+case |= {"members": 2, "truth": {"driver": 6e5, "friction": 1.3}, "observations": seen}
+traces = neural_enkf.run(case, method="es-mda").trace_observation.T.to_pandas().loc[0.00211:] / 1e5
+traces = traces.set_axis(1e3 * (traces.index - 0.0021)).set_axis([f"CH{k} (bar)" for k in (1, 2, 3)], axis=1)
+text = traces.to_csv(index_label="Time (ms)", float_format="%.3f")
+(folder / "scope.csv").write_text(f"Simulated shot\n{text}")

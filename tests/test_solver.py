@@ -34,6 +34,7 @@ prior:
 estimate: [place, speed]
 observations: {table: gauges.csv, withheld: [G7]}
 baseline: false
+check: false
 """
 TIMES, GAUGES = [0.1, 0.27, 0.4], np.linspace(0.2, 0.8, 13)
 

@@ -68,10 +68,62 @@ def run(
 
         cases = Config.with_file(config)
         experiment = cases.experiment(Run(case, variant, method or cases.default_method(case), seed))
-        with progress_bar(f"{experiment.case_name}, {experiment.method_name}", 1) as advance:
-            result = run_experiment(experiment, output, threads, advance)
+        with progress_bar() as bar:
+            result = run_experiment(experiment, output, threads, bar)
         with result.states:
             print(report_run(result))
+
+
+@app.command()
+def check(
+    case: Annotated[str, typer.Argument(help="A YAML file, or a shipped case.")],
+    method: Annotated[
+        str | None, typer.Option(help="A method of config.yaml. [default: that of run]")
+    ] = None,
+    seed: Seed = 0,
+    threads: Annotated[int, typer.Option(min=1, metavar="N", help="Of the run whose time is estimated.")] = 1,
+    config: ConfigFile = None,
+) -> None:
+    """Try with one member whether your solver uses the analysis, and estimate a run's time and disk."""
+    with command():
+        from neural_enkf.cases.config import Config, Run
+        from neural_enkf.runs.running import check_experiment
+
+        cases = Config.with_file(config)
+        check_experiment(
+            cases.experiment(Run(case, method=method or cases.default_method(case), seed=seed)), threads
+        )
+        print("the coupling is sound")
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(help="The output of a run.")]) -> None:
+    """Write report.html for a run, even if it is still going or was interrupted."""
+    with command():
+        from neural_enkf.reporting.page import REPORT, write_page
+        from neural_enkf.reporting.run_report import verdict_lines
+        from neural_enkf.runs.unfinished import result_so_far
+
+        result = result_so_far(folder)
+        with result.states:
+            write_page(result, folder / REPORT)
+            print(f"{verdict_lines(result)}\n\nreport: {folder / REPORT}")
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="With none, they are listed.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="A new folder. [default: the name]")] = None,
+) -> None:
+    """Copy an example, to run it or to start from it."""
+    with command():
+        from neural_enkf.files.examples import copy_example, example_names
+
+        print(
+            f"copied; now try:\n{copy_example(name, folder or Path(name))}"
+            if name
+            else "\n".join(example_names())
+        )
 
 
 def _load_the_filters() -> None:
@@ -200,7 +252,15 @@ def analyse(
         from neural_enkf.filters.ensemble import Context
 
         measurements = Measurements(*tables, time)
-        with progress_bar(name, 1) as advance:
+        with progress_bar() as bar:
+            shares: list[float] = []
+
+            def advance(share: float) -> None:
+                shares.append(share)
+                if bar:
+                    bar(sum(shares), name)
+
+            advance(0)
             context = Context(seed, threads=threads, on_progress=advance)
             request = Request(
                 name,

@@ -64,14 +64,15 @@ def command() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(title: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields the function that advances the bar. In a log, there is no bar."""
+def progress_bar() -> Iterator[Callable[[float, str], None] | None]:
+    """Yields the function that sets the bar's share and its line. In a log, there is no bar."""
     if not sys.stderr.isatty():
-        yield lambda amount: None
+        yield None
         return
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import BarColumn, Progress, TextColumn
 
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(title, total=total)
-        yield lambda amount: progress.advance(task, amount)
+    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task("", total=1)
+        yield lambda share, line: progress.update(task, completed=share, description=line)

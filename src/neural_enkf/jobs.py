@@ -41,7 +41,7 @@ def run(settings: str, folder: Path, threads: int = 1) -> None:
     from neural_enkf.reporting.run_report import report_run
     from neural_enkf.runs.running import run_experiment
 
-    print(report_run(run_experiment(Experiment.from_json(settings), folder, threads)))
+    print(report_run(run_experiment(Experiment.from_json(settings), folder, threads), with_page=False))
 
 
 @app.command()

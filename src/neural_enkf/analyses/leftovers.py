@@ -12,6 +12,7 @@ from neural_enkf.files.conventions import is_real, marks_members, physical, stal
 from neural_enkf.files.outputs import FILE_NAMES
 
 COMPARED_NODES = 1_000_000
+STALE_FLUX = "keeps the forecast's fluxes; delete it before a restart"
 
 
 def not_analysed(problem: Problem) -> list[str]:
@@ -38,7 +39,7 @@ def staleness(problem: Problem, name: str) -> str | None:
     """Why a restart from the analysis would go wrong with this variable as it is, and what to do."""
     variables = problem.layout.dataset.variables
     if name in stale_fluxes(problem.layout.dataset, problem.changing):
-        return f"{name} keeps the forecast's fluxes; delete it before a restart (a run does so by itself)"
+        return f"{name} {STALE_FLUX}"
     for other in problem.changing:
         if _goes_with(problem, variables[name], variables[other]):
             return (

@@ -15,7 +15,15 @@ from neural_enkf.models.tube_settings import Tube
 from neural_enkf.models.water_settings import Water
 from neural_enkf.network.settings import Shape
 from neural_enkf.observing.settings import Observing
-from neural_enkf.schema import Count, Number, Positive, Settings, refuse_unknown_keys, require_known
+from neural_enkf.schema import (
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    Settings,
+    refuse_unknown_keys,
+    require_known,
+)
 
 Parameter = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 # A built-in model's keys stand beside the case's own. This is the key that marks each kind.
@@ -73,7 +81,9 @@ class Case(StateOptions):
     truth: Annotated[Truth | None, BeforeValidator(_as_truth)] = None
     reference: dict[str, Number] = Field(default_factory=dict)
     observations: Observing
+    start_time: NonNegative = 0.0
     forecast_to: Positive | None = None
+    check: bool = True
     rounding: Rounding = Rounding()
     network: Shape | None = None
     baseline: bool | None = None
@@ -206,6 +216,8 @@ class Case(StateOptions):
             if isinstance(seen.sensors, int):
                 raise ValueError("observations.sensors: a count needs a built-in grid; list their places")
             return self
+        if self.start_time:
+            raise ValueError("start_time: a built-in model starts at 0; observations.clock shifts a record")
         if told := [key for key, value in StateOptions() if getattr(self, key) != value]:
             raise ValueError(f"{told[0]}: has no use here, as a built-in model knows its own state")
         require_known("observations.variable", filter(None, [seen.variable]), model.units)
@@ -220,6 +232,10 @@ class Case(StateOptions):
         interval, solver = self.observations.interval, getattr(self.model, "solver", None)
         if self.forecast_to and not self.moves:
             raise ValueError(f"forecast_to: {self.flow.initial_condition} does not move")
+        if min(self.observations.times or [self.end or np.inf]) <= self.start_time:
+            raise ValueError(
+                f"start_time: {self.start_time:g} must be before the observations' times and end"
+            )
         if self.observations.is_measured or self.observations.times:
             return self
         if solver and interval and not (is_whole(steps := interval / solver.time_step) and steps > 0.5):

@@ -117,7 +117,14 @@ class Config:
             from neural_enkf.observing.series import read_series  # slow to load
 
             series = read_series(
-                seen, path.parent, path, case.sensor_places, case.end, True, lambda text: None
+                seen,
+                path.parent,
+                path,
+                case.sensor_places,
+                case.end,
+                True,
+                lambda text: None,
+                start=case.start_time,
             )
             return SMOOTHER if series.has_traces and case.prior else DEFAULT
         return "chain" if case.is_benchmark else SMOOTHER if case.gives_traces and seen.sampling else DEFAULT

@@ -87,7 +87,9 @@ class Experiment(Settings):
 
     @property
     def essence(self) -> str:
-        return self.model_dump_json(exclude={"source": True, "case": {"model": PATIENCE, "baseline": True}})
+        return self.model_dump_json(
+            exclude={"source": True, "case": {"model": PATIENCE, "baseline": True, "check": True}}
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -115,6 +117,7 @@ class Experiment(Settings):
             case.end,
             traced and case.gives_traces,
             forecast_to=case.forecast_to,
+            start=case.start_time,
         )
         traced = traced or (method.traces is None and case.gives_traces and series.has_traces)
         if (

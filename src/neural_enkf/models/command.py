@@ -27,6 +27,7 @@ from neural_enkf.files.formats import format_of
 from neural_enkf.files.outputs import copy_writable
 from neural_enkf.files.tables import Table
 from neural_enkf.files.traces import read_traces, uncovered
+from neural_enkf.models.foam_advice import foam_advice
 from neural_enkf.models.placeholders import Values, commands_in, filled, names_in
 from neural_enkf.models.processes import FILES, Task, environment_with, execute
 from neural_enkf.models.protocol import (
@@ -199,6 +200,14 @@ class CommandModel(Model):
         task = Task(commands, folder, self.log(member), environment, self.settings.time_limit)
         if cause := (self.slurm.execute if self.slurm and commands else execute)(task, self.stop):
             raise Failure(cause)
+
+    def advice(self, fault: str, parameter: str = "") -> str:
+        return "".join(
+            f"\n  {line}" for line in foam_advice(self.template, self.settings.fill, fault, parameter)
+        )
+
+    def size_of(self, state: State) -> int:
+        return sum(size for *_, size in _marks(self.restart / state.folder))
 
     def forget(self, states: Iterable[State]) -> None:
         for state in states:

@@ -12,12 +12,13 @@ import xarray as xr
 from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.constraints.declared import Declared
 from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.times import member_times
+from neural_enkf.datasets.times import Stamp, member_times
 from neural_enkf.files.conventions import with_values
 from neural_enkf.files.traces import Samples
 
 TRUTH = -1  # in place of a member's number
 LEEWAY = 0.25  # of a span, by which a solver with a fixed step may miss its end
+NOTICED = 0.01  # the same, without a warning
 
 OnStart = Callable[[Callable[[], xr.Dataset]], None]  # is handed the way to read a member's first state
 
@@ -112,6 +113,14 @@ class Model(ABC):
         """Before a run with files. Returns whatever tells it from another model with the same settings."""
         return ""
 
+    def advice(self, fault: str, parameter: str = "") -> str:
+        """What to change, for a fault of the coupling: restart, time, parameter or traces."""
+        return ""
+
+    def size_of(self, state: State) -> int:
+        """The bytes that it keeps on disk."""
+        return 0
+
     def forget(self, states: Iterable[State]) -> None:
         return None
 
@@ -123,11 +132,23 @@ class Model(ABC):
         return None
 
 
+def time_of(state: xr.Dataset) -> Stamp | None:
+    """If it has one on the run's clock."""
+    (stamp,) = member_times(state.expand_dims("one member"), "one member")
+    return None if stamp and stamp.is_date else stamp
+
+
+def lateness(state: xr.Dataset, step: Step, share: float) -> str | None:
+    """How a state misses the step's end, if by more than this share of the step."""
+    if (stamp := time_of(state)) and abs(stamp.number - step.end) > share * (step.end - step.start):
+        return f"its state is at the time {stamp}, and not at {step.end:g}"
+    return None
+
+
 def judge(state: xr.Dataset, step: Step) -> None:
     """Refuse what a user's model should not have given."""
-    (stamp,) = member_times(state.expand_dims("one member"), "one member")
-    if stamp and not stamp.is_date and abs(stamp.number - step.end) > LEEWAY * (step.end - step.start):
-        raise Failure(f"its state is at the time {stamp}, and not at {step.end:g}")
+    if cause := lateness(state, step, LEEWAY):
+        raise Failure(cause)
     for name, array in state.data_vars.items():
         values = array.values
         if (

@@ -31,10 +31,10 @@ class Recording:
     """`resolution` is the time between a model's own samples, or 0 if it has none."""
 
     def __init__(self, series: Series, resolution: float, seed: int) -> None:
-        self.series, self.seed, self.borders = series, seed, np.append(0, series.times)
+        self.series, self.seed, self.borders = series, seed, series.borders
         most = max(MOST_ENTRIES if resolution else MOST_STOPS, FEWEST_PER_WINDOW * series.times.size)
         self.rows = None if series.rows is None else without_markers(series.rows)
-        self.width = max(resolution, series.times[-1] / most)
+        self.width = max(resolution, (series.times[-1] - series.start) / most)
         cycles = range(1, self.borders.size)
         edges = [edges for cycle in cycles if (edges := self._edges(cycle)) is not None]
         count = sum(self._times(cycle).size for cycle in cycles)

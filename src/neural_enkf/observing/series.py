@@ -52,6 +52,11 @@ class Series:
     noise: Noise | None  # in place of the sensors' own sigmas
     sampling: float | None
     fitted: int  # cycles whose readings are used; the others are forecast
+    start: float = 0.0  # of the first cycle
+
+    @property
+    def borders(self) -> np.ndarray:
+        return np.append(self.start, self.times)
 
     def sigma_of(self, true: np.ndarray) -> np.ndarray:
         return self.noise.sigma(true) if self.noise else _sigma(self.sensors)
@@ -68,9 +73,9 @@ class Series:
         """Whether there are readings between the analyses."""
         if self.rows is None:
             return bool(self.sampling)
-        times = np.unique(self.rows.time[(self.rows.time > 0) & (self.rows.time < self.times[-1])])
+        times = np.unique(self.rows.time[(self.rows.time > self.start) & (self.rows.time < self.times[-1])])
         nearest = self.times[np.interp(times, self.times, np.arange(self.times.size)).round().astype(int)]
-        return bool((np.abs(times - nearest) > 1e-6 * times).any())
+        return bool((np.abs(times - nearest) > 1e-6 * (times - self.start)).any())
 
     def at_analyses(self) -> "Series":
         """Without the readings between them."""
@@ -169,6 +174,7 @@ def read_series(
     whole: bool = False,
     warn: Warn = log.warning,
     forecast_to: float | None = None,
+    start: float = 0.0,
 ) -> Series:
     """`places` (axis, sensor) and `end` are the case's own. With `whole`, the last time is the end itself."""
     sensors, rows, measured = _sensor_list(seen, folder, source, places), None, None
@@ -180,15 +186,15 @@ def read_series(
         rows = rows[rows.time >= seen.start].copy() if seen.start else rows
         if seen.noise:
             rows["sigma"] = seen.noise.sigma(rows.value.to_numpy())
-        if (rows.time <= 0).any() and not (seen.times or seen.interval or seen.window):
-            warn(f"{source}: observations: readings at the time 0 or before are not used")
-        times = _times(seen, end, np.unique(rows.time), whole, source)
+        if (rows.time <= start).any() and not (seen.times or seen.interval or seen.window):
+            warn(f"{source}: observations: readings at the time {start:g} or before are not used")
+        times = _times(seen, start, end, np.unique(rows.time), whole, source)
     else:
-        times = _times(seen, end, np.empty(0), whole, source) if end else np.zeros(1)  # nothing moves
+        times = _times(seen, start, end, np.empty(0), whole, source) if end else np.zeros(1)  # nothing moves
     assert sensors
-    fitted, times = times.size, np.append(times, _ahead(times, seen.interval, forecast_to, source))
+    fitted, times = times.size, np.append(times, _ahead(start, times, seen.interval, forecast_to, source))
     if rows is not None:
-        measured = _averaged(rows, times, seen.window, len(sensors.cells))
+        measured = _averaged(rows_around(rows, start, times, seen.window), len(sensors.cells))
     names, variables = sensors.texts("name"), sensors.texts("variable")
     withheld = list(map(str, seen.withheld))
     if unknown := [name for name in withheld if name not in (*names, *variables)]:
@@ -200,7 +206,7 @@ def read_series(
     if hidden.all():
         raise InputError(f"{source}: observations.withheld: leaves no sensor to use")
     sensors = replace(sensors, cells=sensors.cells.drop(columns="time", errors="ignore"))
-    return Series(sensors, names, hidden, times, rows, measured, seen.noise, seen.sampling, fitted)
+    return Series(sensors, names, hidden, times, rows, measured, seen.noise, seen.sampling, fitted, start)
 
 
 def _sigma(sensors: Table) -> np.ndarray:
@@ -250,30 +256,34 @@ def _from_rows(table: Table) -> tuple[Table, pd.DataFrame]:
 
 
 def _times(
-    schedule: Observing, end: float | None, measured: np.ndarray, whole: bool, source: object
+    schedule: Observing, start: float, end: float | None, measured: np.ndarray, whole: bool, source: object
 ) -> np.ndarray:
     if measured.size and not (schedule.end or schedule.times):
         end = min(end or np.inf, measured.max())
     end, interval = end or 0, schedule.interval or schedule.window
     if whole and not interval and np.sum(measured <= end) > MOST_WINDOWS:
-        interval = end / USUAL_WINDOWS
+        interval = (end - start) / USUAL_WINDOWS
     if schedule.times:
         times = np.array(schedule.times)
     elif interval:
-        times = interval * np.arange(1, int(end / interval + 1e-6) + 1)
+        times = start + interval * np.arange(1, int((end - start) / interval + 1e-6) + 1)
         times = np.append(
-            times, [end] * bool(whole and end > 0 and end > times.max(initial=0) + 1e-6 * interval)
+            times, [end] * bool(whole and end > start and end > times.max(initial=start) + 1e-6 * interval)
         )
     else:
-        times = measured[measured > 0]
+        times = measured[measured > start]
     times = np.array([float(f"{time:.12g}") for time in times if time <= end * (1 + 1e-9)])
     times = np.unique(times)
     if not times.size:
-        raise InputError(f"{source}: observations: there is no time of analysis after 0 and up to {end:g}")
+        raise InputError(
+            f"{source}: observations: there is no time of analysis after {start:g} and up to {end:g}"
+        )
     return times
 
 
-def _ahead(times: np.ndarray, interval: float | None, end: float | None, source: object) -> list[float]:
+def _ahead(
+    start: float, times: np.ndarray, interval: float | None, end: float | None, source: object
+) -> list[float]:
     """The forecast goes on at the analyses' pace."""
     if end is None:
         return []
@@ -281,22 +291,29 @@ def _ahead(times: np.ndarray, interval: float | None, end: float | None, source:
         raise InputError(
             f"{source}: forecast_to: must be after the last analysis, at {times[-1]:g}; set observations.end"
         )
-    interval = interval or float(np.median(np.diff(times, prepend=0)))
+    interval = interval or float(np.median(np.diff(times, prepend=start)))
     steps = times[-1] + interval * np.arange(1, math.ceil((end - times[-1]) / interval - 1e-6))
     return [*(float(f"{time:.12g}") for time in steps), end]
 
 
-def _averaged(rows: pd.DataFrame, times: np.ndarray, window: float | None, sensors: int) -> np.ndarray:
-    """Values and sigmas. A window keeps the sigma, as a fast series' errors are seldom independent."""
-    averages = np.full((2, times.size, sensors), np.nan)
+def rows_around(
+    rows: pd.DataFrame, start: float, times: np.ndarray, window: float | None
+) -> list[pd.DataFrame]:
+    """For each analysis, the readings at its time or in its window."""
     half = (window or 0) / 2
-    slack = np.minimum((1e-9 if window else 1e-6) * times, 0.1 * np.diff(times).min(initial=np.inf))
+    slack = np.minimum(
+        1e-9 * times if window else 1e-6 * (times - start), 0.1 * np.diff(times).min(initial=np.inf)
+    )
     # A reading on the border of two windows belongs to the earlier one.
-    starts = np.searchsorted(rows.time, times - half + (slack if window else -slack))
-    for cycle, (start, end) in enumerate(
-        zip(starts, np.searchsorted(rows.time, times + half + slack), strict=True)
-    ):
-        near = rows.iloc[start:end]
+    firsts = np.searchsorted(rows.time, times - half + (slack if window else -slack))
+    lasts = np.searchsorted(rows.time, times + half + slack)
+    return [rows.iloc[first:last] for first, last in zip(firsts, lasts, strict=True)]
+
+
+def _averaged(groups: list[pd.DataFrame], sensors: int) -> np.ndarray:
+    """Values and sigmas. A window keeps the sigma, as a fast series' errors are seldom independent."""
+    averages = np.full((2, len(groups), sensors), np.nan)
+    for cycle, near in enumerate(groups):
         marked = is_marker(near.value.to_numpy())
         usual = near.value.mask(marked).groupby(near.sensor).transform("mean")
         means = near[~(marked & ((near.value - usual).abs() > 5 * near.sigma))].groupby("sensor").mean()

@@ -7,6 +7,7 @@ from neural_enkf.analyses.door import Outcome
 from neural_enkf.datasets.state import State
 from neural_enkf.filters.geometry import Geometry
 from neural_enkf.reporting import panels, style
+from neural_enkf.reporting.maps import Plane, middle_slice
 
 MOST_VARIABLES = 8
 
@@ -46,12 +47,7 @@ def before_and_after(outcome: Outcome) -> Figure:
 
 
 def _in_slice(geometry: Geometry) -> np.ndarray:
-    """Per node. In 3D, the slice through the middle is drawn."""
-    z = geometry.nodes[-1]
-    if len(geometry.nodes) < 3:
-        return np.ones(z.size, bool)
-    gap = np.abs(z - np.sort(z)[z.size // 2])
-    return gap <= (np.quantile(gap, 0.1) if geometry.axes is None else 0)
+    return middle_slice(geometry.nodes[2]) if len(geometry.nodes) > 2 else np.ones(geometry.solid.size, bool)
 
 
 def _as_written(state: State, index: int, values: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -80,19 +76,14 @@ def _maps(row: np.ndarray, outcome: Outcome, stages: list[np.ndarray], seen: np.
     geometry, positions = outcome.problem.state.geometry, outcome.sensors.observations.positions
     x, y, *depth = geometry.nodes
     shown = _in_slice(geometry)
+    plane = Plane(x[shown], y[shown])
     means, spreads = np.full((2, len(stages), shown.sum()), np.nan)
     fluid = geometry.numbers[shown] >= 0
     means[:, fluid], spreads[:, fluid] = np.mean(stages, axis=1), np.std(stages, axis=1, ddof=1)
     for pair, maps, colours in ((row[:2], means, style.FIELD_MAP), (row[2:], spreads, style.ERROR_MAP)):
-        scale = {"cmap": colours, "vmin": np.nanmin(maps), "vmax": np.nanmax(maps), "rasterized": True}
+        scale = {"cmap": colours, "vmin": np.nanmin(maps), "vmax": np.nanmax(maps)}
         for axes, values in zip(pair, maps, strict=True):
-            if geometry.axes is not None:
-                columns, rows = geometry.axes[:2]
-                image = axes.pcolormesh(columns, rows, values.reshape(rows.size, columns.size), **scale)
-                axes.set_facecolor(style.SOLID)
-            else:
-                size = max(1, 15_000 / values.size)
-                image = axes.scatter(x[shown], y[shown], c=values, s=size, linewidths=0, **scale)
+            image = plane.draw(axes, values, **scale)
             if positions is not None and not depth:
                 axes.plot(*positions[:, seen], ".", color=style.OBSERVED, markersize=3)
         pair[0].figure.colorbar(image, ax=pair, label=label)

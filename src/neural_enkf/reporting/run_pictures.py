@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from neural_enkf.reporting import panels, solver_pictures, style
+from neural_enkf.reporting import field_pictures, panels, solver_pictures, style
 from neural_enkf.runs.results import Result
 
 
@@ -46,12 +46,10 @@ def draw_run(result: Result, folder: Path) -> None:
             drawers["training"] = panels.training
         pictures |= {name: partial(draw, result) for name, draw in drawers.items()}
     else:
-        pictures["sensors"] = partial(
-            solver_pictures.traces if result.experiment.method.reruns else solver_pictures.sensors, result
-        )
+        pictures["sensors"] = partial(solver_pictures.readings, result)
         pictures["scores"] = partial(solver_pictures.scores, result)
-    if "x" in result.states and "ensemble" not in pictures and "sensor_z" not in result.states:
-        pictures["fields"] = partial(solver_pictures.fields, result)
+    if "ensemble" not in pictures and (fields := field_pictures.Fields(result)).names:
+        pictures["fields"] = partial(field_pictures.last, fields)
     if result.estimated:
         pictures["parameters"] = partial(solver_pictures.parameters, result)
     for name, draw in pictures.items():

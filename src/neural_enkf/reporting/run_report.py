@@ -1,49 +1,36 @@
-"""What a run ends with: tables and pictures."""
-
-import pandas as pd
+"""What a run ends with: tables, pictures and a page."""
 
 from neural_enkf.files.atomic import write_text
+from neural_enkf.importing import slow_import
+from neural_enkf.reporting.run_tables import NOTE, parameters_table, scores_table
+from neural_enkf.reporting.verdict import verdict
 from neural_enkf.runs.results import Result
 
 
-def scores_table(result: Result) -> pd.DataFrame:
-    """Fields are scored on the analyses, and sensors on the forecasts, which have not seen them yet."""
-    columns: dict[str, pd.Series] = {}
-    for run in filter(None, [result, result.baseline()]):
-        rows = run.metrics[(run.metrics.stage == "forecast") == run.metrics.variable.str.endswith(" sensors")]
-        by_variable, method = rows.groupby("variable", sort=False).rmse, run.experiment.method_name
-        columns |= {f"{method}: mean": by_variable.mean(), f"{method}: last": by_variable.last()}
-    table = pd.DataFrame(columns).rename_axis("RMSE of")
-    return table[(table.max(axis=1) > 0) & table.index.isin(result.reported)]
+def verdict_lines(result: Result) -> str:
+    return "\n".join(finding.headline for finding in verdict(result))
 
 
-def parameters_table(result: Result) -> pd.DataFrame:
-    rows = {}
-    for name in result.estimated:
-        prior, posterior = result.states[name][0, 0], result.states[name][-1, 1]
-        rows[name] = {
-            "prior": float(prior.mean()),
-            "prior spread": float(prior.std(ddof=1)),
-            "posterior": float(posterior.mean()),
-            "posterior spread": float(posterior.std(ddof=1)),
-        }
-        if (truth := result.true_value(name)) is not None:
-            rows[name]["truth"] = truth
-    return pd.DataFrame(rows).T.rename_axis("parameter")
-
-
-def report_run(result: Result) -> str:
-    """The tables as text. They and the pictures go into the run's folder, unless it is a plain benchmark."""
+def report_run(result: Result, with_page: bool = True) -> str:
+    """The tables and the verdict as text. A plain benchmark's folder gets the page alone."""
     tables = {"scores": scores_table(result), "parameters": parameters_table(result)}
     tables = {name: table for name, table in tables.items() if len(table)}
     texts = [
-        table.reset_index().to_string(index=False, float_format="{:.4g}".format) for table in tables.values()
+        table.reset_index().to_string(index=False, float_format="{:.4g}".format)
+        + f"\n{NOTE}" * any(label.endswith(" sensors") for label in table.index)
+        for table in tables.values()
     ]
-    if result.has_files and (result.estimated or not result.case.is_benchmark):
-        from neural_enkf.reporting.run_pictures import draw_run  # slow to load
-
+    texts.append(verdict_lines(result))
+    is_plain, figures = result.case.is_benchmark and not result.estimated, result.folder / "figures"
+    if not result.has_files or (is_plain and not with_page):
+        return "\n\n".join(texts)
+    with slow_import():
+        from neural_enkf.reporting.page import REPORT, write_page
+        from neural_enkf.reporting.run_pictures import draw_run
+    if not is_plain:
         for name, table in tables.items():
             write_text(result.folder / f"{name}.csv", table.to_csv())
-        draw_run(result, result.folder / "figures")
-        texts.append(f"pictures: {result.folder / 'figures'}")
-    return "\n\n".join(texts)
+        draw_run(result, figures)
+        texts.append(f"pictures: {figures}")
+    write_page(result, result.folder / REPORT, None if result.case.is_benchmark else figures)
+    return "\n\n".join([*texts, f"report: {result.folder / REPORT}"])

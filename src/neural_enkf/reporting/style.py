@@ -1,6 +1,7 @@
 """One look for every picture."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +62,12 @@ def legend_above(figure: Figure) -> None:
         handle.set_alpha(1)
 
 
+def theme() -> AbstractContextManager[None]:
+    return mpl.rc_context(_THEME)
+
+
 def save(draw: Callable[[], Figure], *paths: Path, dpi: int = 150) -> None:
-    with mpl.rc_context(_THEME):
+    with theme():
         figure = draw()
         for path in paths:
             with atomic_path(path) as partial:

@@ -152,7 +152,8 @@ class Tracker:
                 self.client.delete_run(run.info.run_id)
 
     def _log(self, experiment_id: str, name: Path, result: Result, written: str) -> None:
-        from neural_enkf.reporting.run_pictures import draw_run  # slow to import, and often not needed
+        from neural_enkf.reporting.page import REPORT, write_page  # slow to import, and often not needed
+        from neural_enkf.reporting.run_pictures import draw_run
 
         client, attributes = self.client, result.states.attrs
         kept = ("status", "diverged_cycle", "diverged_cause", "fingerprint", "versions")
@@ -175,6 +176,8 @@ class Tracker:
         with tempfile.TemporaryDirectory() as pictures:
             draw_run(result, Path(pictures))
             client.log_artifacts(run_id, pictures, "figures")
+            write_page(result, page := Path(pictures, REPORT), Path(pictures))
+            client.log_artifact(run_id, str(page))
         client.log_artifact(run_id, str(result.folder / "metrics.csv"))
         client.set_terminated(run_id, "FAILED" if result.diverged else "FINISHED", now)
         client.set_tag(run_id, "written", written)  # last, so that a run logged by half is logged again

@@ -20,6 +20,7 @@ from neural_enkf.files.conventions import PACKING
 
 log = logging.getLogger(__name__)
 KINDS = ("cycle", "members", "pass")  # with which the files' names begin
+NOTICE = "run.json"  # with which another process can read them
 
 
 class Checkpoints:
@@ -92,6 +93,10 @@ class Checkpoints:
     def has(self, name: str) -> bool:
         return (self.folder / f"{name}.npz").exists() if self.folder else name in self._held
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._held or self._files())
+
     def open(self, label: str) -> None:
         """`label` is a further part of the fingerprint. If one cannot be used, all are set aside."""
         self.fingerprint += label
@@ -127,5 +132,6 @@ class Checkpoints:
         for path in [*self._files(), *self._files(".")]:
             path.unlink(missing_ok=True)
         if self.folder:
+            (self.folder / NOTICE).unlink(missing_ok=True)
             with suppress(OSError):
                 self.folder.rmdir()

@@ -11,39 +11,52 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.analyses.door import Request, analyse_problem
+from neural_enkf.analyses.leftovers import STALE_FLUX
 from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.cases.experiment import Experiment
 from neural_enkf.errors import DivergenceError
 from neural_enkf.filters.ensemble import Context
 from neural_enkf.filters.innovations import COLLAPSE_WARNING
-from neural_enkf.models.protocol import State
+from neural_enkf.models.protocol import NOTICED, State, lateness, name_of
 from neural_enkf.observing.traces import Window
 from neural_enkf.parallel import Errands
 from neural_enkf.runs.checkpoints import Checkpoints
 from neural_enkf.runs.members import Forecaster, Members
+from neural_enkf.runs.progress import Bar, Progress, errors, estimates
 from neural_enkf.runs.records import Cycle, Forecast, Pass, Stage
 from neural_enkf.runs.results import Ending
 
 log = logging.getLogger(__name__)
-Progress = Callable[[float], None]  # hears what further share of the work is done
+USUAL_RUNS = 5  # of a smoother
+STORED = (Cycle, Stage, Window, Members, State, Pass)
 Turn = Callable[[int, Members], tuple[Cycle, Members]]
 
 
 class Run:
     def __init__(
-        self, experiment: Experiment, folder: Path | None, threads: int, on_progress: Progress
+        self, experiment: Experiment, folder: Path | None, threads: int, bar: Bar | None = None
     ) -> None:
         self.experiment, self.folder, self.threads = experiment, folder, threads
-        self.forecaster, self.on_progress = Forecaster(experiment, folder, threads), on_progress
+        self.forecaster = Forecaster(experiment, folder, threads)
         self.series, self.model, self._said = self.forecaster.series, self.forecaster.model, set[str]()
         self.count, self.fitted = len(self.series.times), self.series.fitted
-        self.checkpoints = Checkpoints(
-            folder, experiment.fingerprint, (Cycle, Stage, Window, Members, State, Pass)
+        self.checkpoints = Checkpoints(folder, experiment.fingerprint, STORED)
+        self.has_baseline = (
+            bool(folder) and experiment.method.update != "none" and experiment.case.runs_baseline
         )
+        reruns = (min(USUAL_RUNS, experiment.method.runs) - 1) * self.fitted
+        more = reruns if experiment.method.reruns else self.count * self.has_baseline
+        self.progress = Progress(self.count + more, bar)
 
     def forecast(self, number: int, members: Members, earlier: Cycle | None = None) -> Forecast:
         """With its readings: from the table or the true run, or else those of an `earlier` try."""
-        members, problem = self.forecaster.advance(number, members)
+        members, problem = self.forecaster.advance(number, members, self.progress)
+        step = self.forecaster.steps(number, members)[int(members.numbers[0])]
+        if lag := lateness(members.states[0].dataset, step, NOTICED):
+            self.warn_once(
+                "the states are not at the times asked for",
+                f"cycle {number}: for {name_of(step.member)}, {lag}; ",
+            )
         snapshots = Snapshots(problem, self.series.sensors, self.warner(number))
         return Forecast(self.forecaster, number, members, snapshots, earlier)
 
@@ -57,7 +70,7 @@ class Run:
         sensors = forecast.snapshots.with_readings(*forecast.written, used, drawn=self.series.rows is None)
 
         # Analyse the fields, and the estimated parameters with them.
-        context = Context(experiment.seed, number, self.threads, members.weights, self._advance_bar)
+        context = Context(experiment.seed, number, self.threads, members.weights)
         length, is_ahead = experiment.case.observations.correlation_length, number > self.fitted
         request = Request(
             experiment.method_name, experiment.method, context, self.warner(number), length, is_ahead
@@ -79,16 +92,23 @@ class Run:
         return forecast.record(), forecast.members
 
     def sweep(
-        self, name: str, turn: Turn, members: Members, numbers: range, keeps_start: bool = False
+        self,
+        name: str,
+        turn: Turn,
+        members: Members,
+        numbers: range,
+        keeps_start: bool = False,
+        title: str = "",
     ) -> tuple[Ending, Members]:
         """Some cycles in a row, with a checkpoint after each. `name` tells the sweeps' files apart."""
         checkpoints, first = self.checkpoints, members
         done, members = self._resumed(name, numbers) or (numbers.start - 1, members)
-        self._advance_bar(done + 1 - numbers.start)
+        self.progress.skip(done + 1 - numbers.start)
         fault = checkpoints.read(f"cycle-{name}{done:04d}").fault if done in numbers else None
         with Errands(self.threads) as errands:
             while done + 1 in numbers and not fault:
                 began, last = time.perf_counter(), members
+                self.progress.label = f"{title}cycle {done + 1}/{self.count}"
                 try:
                     record, members = turn(done + 1, last)
                 except DivergenceError as error:
@@ -102,9 +122,8 @@ class Run:
                 errands.do(checkpoints.remove, f"members-{name}{done - 1:04d}")
                 if not (keeps_start and last is first):
                     errands.do(self.model.forget, last.by_number.values())
-                self._advance_bar(members.weights is None)  # or else the fits have moved it
                 if not self.experiment.method.reruns:
-                    _log_cycle(f"cycle {done}", self.count, record)
+                    self._tell(done, record, members)
         return Ending(done, done, fault), members
 
     def _resumed(self, name: str, numbers: range) -> tuple[int, Members] | None:
@@ -128,25 +147,28 @@ class Run:
         for key in [f"members-{name}{cycles:04d}", *(f"cycle-{name}{n:04d}" for n in range(1, cycles + 1))]:
             self.checkpoints.remove(key)
 
-    def _advance_bar(self, cycles: float) -> None:
-        self.on_progress(cycles / self.count / (5 if self.experiment.method.reruns else 1))
+    def outlook(self, members: Members) -> str:
+        """The estimates so far and the time left, to end a line with."""
+        columns = dict(zip(self.forecaster.prior.names, members.parameters.T, strict=True))
+        return estimates({name: columns[name] for name in self.forecaster.estimated}) + self.progress.left
+
+    def _tell(self, number: int, record: Cycle, members: Members) -> None:
+        scores, variables = (
+            {"forecast": record.forecast.scores, "analysis": record.analysis.scores},
+            record.variables,
+        )
+        raised = int(variables.get("floored_cells", 0))
+        floored = f"; {raised:,} cells raised to the floor" * bool(raised)
+        self.progress.say(f"cycle {number}/{self.count}: {errors(scores)}{floored}{self.outlook(members)}")
+        if restarts := int(np.sum(variables.get("fit_restarts", 0))):
+            log.warning("cycle %d: a dead first network was restarted %d times", number, restarts)
+        if variables["collapsed"]:
+            log.warning("cycle %d: %s", number, COLLAPSE_WARNING)
 
     def warn_once(self, text: str, place: str = "") -> None:
-        if text != COLLAPSE_WARNING and text not in self._said:
+        if not text.endswith((COLLAPSE_WARNING, STALE_FLUX)) and text not in self._said:  # it sees to those
             self._said.add(text)
             log.warning("%s%s", place, text)
 
     def warner(self, cycle: int) -> Callable[[str], None]:
         return lambda text: self.warn_once(text, f"cycle {cycle}: ")
-
-
-def _log_cycle(cycle: str, count: int, record: Cycle) -> None:
-    scores, variables = record.analysis.scores.items(), record.variables
-    line = ", ".join(f"{name} {rmse:.3g} ({spread:.3g})" for name, (rmse, spread, *_) in scores if rmse > 0)
-    raised = int(variables.get("floored_cells", 0))
-    floored = f"; {raised:,} cells raised to the floor" * bool(raised)
-    log.info("%s/%d: RMSE (spread) %s%s", cycle, count, line or "not known", floored)
-    if restarts := int(np.sum(variables.get("fit_restarts", 0))):
-        log.warning("%s: a dead first network was restarted %d times", cycle, restarts)
-    if variables["collapsed"]:
-        log.warning("%s: %s", cycle, COLLAPSE_WARNING)

@@ -31,6 +31,7 @@ from neural_enkf.models.tube_settings import Tube
 from neural_enkf.models.water_settings import Water
 from neural_enkf.observing.instruments import Instruments
 from neural_enkf.observing.recording import Recording
+from neural_enkf.runs.progress import Progress
 
 log = logging.getLogger(__name__)
 SHORTEST = 1e-6  # of a window: a step that a member takes even before its own clock has started
@@ -143,7 +144,7 @@ class Forecaster:
             if step.member != TRUTH
         ]
         for step in steps[:PILOTS] if self.model.has_clock and self.case.gives_traces else ():
-            if not isinstance(state := self._alone(step, None, self._on_start), str) and state.samples:
+            if not isinstance(state := self.alone(step, None, self.judge_places), str) and state.samples:
                 resolution = float(f"{np.median(np.diff(np.union1d(step.start, state.samples[0]))):.6g}")
                 break
         self.recording = Recording(series, resolution, self.experiment.seed)
@@ -158,7 +159,7 @@ class Forecaster:
 
     def steps(self, cycle: int, members: Members) -> dict[int, Step]:
         """Each on its own clock, so that all states are at the record's time."""
-        borders, steps = [0.0, *self.series.times.tolist()], {}
+        borders, steps, origin = self.series.borders.tolist(), {}, self.series.start
         stops = self.recording.stops(cycle) if self.recording else ()
         for member, own in self.parameters_of(members).items():
             given = (
@@ -169,7 +170,7 @@ class Forecaster:
             steps[member] = Step(member, cycle, borders[cycle - 1], borders[cycle], given, stops)
             if offset := self.instruments.offset(own):
                 start, end = (
-                    max(time + offset, SHORTEST * time) if time else 0.0
+                    max(time + offset, origin + SHORTEST * (time - origin)) if time > origin else origin
                     for time in borders[cycle - 1 : cycle + 1]
                 )
                 shifted = (*(time + offset for time in stops[:-1] if start < time + offset < end), end)
@@ -188,7 +189,7 @@ class Forecaster:
         step, state = self.steps(cycle, members)[int(members.numbers[0])], members.states[0]
         others = dict(zip(self.prior.of_model, members.parameters[1].tolist(), strict=False))
         tries = [step._replace(parameters=step.parameters | {name: other}) for name, other in others.items()]
-        usual, *changed = (self._alone(each, state) for each in (step, *tries))
+        usual, *changed = (self.alone(each, state) for each in (step, *tries))
 
         def fields(outcome: State | str) -> xr.Dataset:
             data = xr.Dataset() if isinstance(outcome, str) else outcome.dataset
@@ -217,11 +218,15 @@ class Forecaster:
             raise InputError(f"{self.source}: model: a state must hold one member, and not an ensemble")
         return problem
 
-    def advance(self, cycle: int, members: Members) -> tuple[Members, Problem]:
+    def advance(self, cycle: int, members: Members, progress: Progress) -> tuple[Members, Problem]:
         steps, last = self.steps(cycle, members), members.by_number
         is_untried = members is self.first and isinstance(self.case.model, OwnModel)
+        progress.begin(len(steps))
         outcomes = self._pilot(steps[0]) if is_untried else {}
-        outcomes |= self._side_by_side([step for step in steps.values() if step.member not in outcomes], last)
+        if outcomes:
+            progress.member_done()
+        others = [step for step in steps.values() if step.member not in outcomes]
+        outcomes |= self._side_by_side(others, last, on_done=progress.member_done)
         for member, own in self.parameters_of(members).items():
             if not isinstance(outcome := outcomes[member], str):
                 outcomes[member] = self._as_sensed(outcome, last.get(member), own)
@@ -262,19 +267,26 @@ class Forecaster:
             whose = "the truth" if step.member == TRUTH else f"member {step.member}"
             raise DivergenceError(f"forecast of {whose}: {error}") from error
 
-    def _alone(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State | str:
+    def alone(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State | str:
         return self._side_by_side([step], {step.member: state}, on_start)[step.member]
 
     def _side_by_side(
-        self, steps: list[Step], last: Mapping[int, State | None], on_start: OnStart | None = None
+        self,
+        steps: list[Step],
+        last: Mapping[int, State | None],
+        on_start: OnStart | None = None,
+        on_done: Callable[[], None] = lambda: None,
     ) -> dict[int, State | str]:
+        def attempt(step: Step) -> State | str:
+            outcome = self._attempt(step, last.get(step.member), on_start)
+            on_done()
+            return outcome
+
         workers = len(steps) if self.model.is_remote else self.threads
         pool = ThreadPoolExecutor(workers)
         try:
             # One worker is this thread, so that Ctrl-C and a debugger reach a Python model.
-            outcomes = (pool.map if workers > 1 or self.model.is_remote else map)(
-                lambda step: self._attempt(step, last.get(step.member), on_start), steps
-            )
+            outcomes = (pool.map if workers > 1 or self.model.is_remote else map)(attempt, steps)
             return {step.member: outcome for step, outcome in zip(steps, outcomes, strict=True)}
         except BaseException:
             self.model.interrupt()
@@ -282,7 +294,7 @@ class Forecaster:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _on_start(self, read: Callable[[], xr.Dataset]) -> None:
+    def judge_places(self, read: Callable[[], xr.Dataset]) -> None:
         """A first state may lack what the sensors read, so only their places are judged by it."""
         try:
             Snapshots(self.problem_of(dict.fromkeys((0, 1), read())), self.series.sensors)
@@ -293,6 +305,6 @@ class Forecaster:
 
     def _pilot(self, step: Step) -> dict[int, State | str]:
         """One member ahead of the others, so that a sensor outside the domain wastes no ensemble."""
-        if not isinstance(outcome := self._alone(step, None, self._on_start), str):
+        if not isinstance(outcome := self.alone(step, None, self.judge_places), str):
             self._sensors_in(outcome.dataset)
         return {step.member: outcome}

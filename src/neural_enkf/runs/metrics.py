@@ -6,6 +6,11 @@ STAGES = ("forecast", "analysis")
 SCORES = ("rmse", "spread", "crps", "roughness", "overshoot")
 
 
+def scored_stage(label: str) -> str:
+    """What a label stands for wherever it is shown: at sensors the forecast, which has not seen them yet."""
+    return "forecast" if label.endswith(" sensors") else "analysis"
+
+
 def _in_fluid(members: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fluid = ~np.isnan(truth.ravel())
     return members.reshape(len(members), -1).compress(fluid, axis=1), truth.ravel()[fluid]

@@ -44,7 +44,8 @@ class Passes:
             )
         if np.isnan(self.readings.values).all():
             raise InputError(
-                f"{run.experiment.place}: observations: no usable reading is between 0 and the end"
+                f"{run.experiment.place}: observations: no usable reading is between "
+                f"{run.series.start:g} and the end"
             )
         # With few members, the parameters stay in the span of their draws.
         scores = self.prior.scores(self.prior.drawn, self.prior.names)
@@ -71,7 +72,9 @@ class Passes:
             return self.run.free_cycle(number, members, self.before(number) if index else None)
 
         began = time.perf_counter()
-        _, members = self.run.sweep(name := f"pass{index}-", cycle, members, range(1, cycles + 1))
+        _, members = self.run.sweep(
+            name := f"pass{index}-", cycle, members, range(1, cycles + 1), title=f"pass {index + 1}, "
+        )
         records = self.run.records(name, range(1, cycles + 1))
         traces, blurs = zip(
             *((r.analysis.variables["trace"].values[members.numbers], r.blur) for r in records), strict=True
@@ -117,11 +120,9 @@ class Passes:
         part = f", up to {self.run.series.times[self.last.cycles - 1]:g}" * (
             self.last.cycles < self.run.fitted
         )
-        log.info(
-            "pass %d%s: the members miss the readings by %.3g sigmas",
-            self.last.index + 1,
-            part,
-            self.fit().sigmas,
+        missed = f"the members miss the readings by {self.fit().sigmas:.3g} sigmas"
+        self.run.progress.say(
+            f"pass {self.last.index + 1}{part}: {missed}{self.run.outlook(self.last.members)}"
         )
 
     def members(self) -> Members:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import netCDF4
 import numpy as np
@@ -28,13 +28,14 @@ class Ending(NamedTuple):
     cause: str | None
     losses: Sequence[str] = ()
     solver_runs: float | None = None
+    status: str = "complete"  # unless it diverged
 
 
 def _attributes(experiment: Experiment, ending: Ending) -> dict[str, Any]:
     diverged = {"status": "diverged", "diverged_cycle": ending.cycle, "diverged_cause": ending.cause}
     return {
         "format_version": FORMAT_VERSION,
-        **(diverged if ending.cause else {"status": "complete"}),
+        **(diverged if ending.cause else {"status": ending.status}),
         **({"lost_members": "\n".join(ending.losses)} if ending.losses else {}),
         **({"solver_runs": ending.solver_runs} if ending.solver_runs else {}),
         "case": experiment.case_name,
@@ -132,7 +133,7 @@ class Result:
 
     def __init__(self, folder: Path, held: tuple[xr.Dataset, pd.DataFrame] | None = None) -> None:
         self.folder, (self.states, self.metrics) = folder, held or _read(folder)
-        self.has_files = held is None
+        self.has_files, self.blind = held is None, cast(Result | None, None)
         self.experiment = Experiment.from_json(self.states.attrs["settings"])
         self.case, self.variables = self.experiment.case, tuple(self.metrics.variable.unique())
         self.diverged = self.states.attrs["status"] == "diverged"
@@ -153,7 +154,7 @@ class Result:
     def baseline(self) -> "Result | None":
         """The same members without assimilation, if they were run."""
         if not self.has_files or not (self.folder / BASELINE / "states.nc").exists():
-            return None
+            return self.blind
         blind = Result(self.folder / BASELINE)
         return blind if blind.experiment.essence == self.experiment.without_assimilation().essence else None
 

@@ -1,6 +1,8 @@
 """From a run's settings to its result."""
 
 import logging
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -10,33 +12,67 @@ from filelock import FileLock, Timeout
 
 from neural_enkf.cases.experiment import BASELINE, Experiment
 from neural_enkf.errors import InputError, SolverError
+from neural_enkf.models.settings import OwnModel
+from neural_enkf.observing.usage import tell_usage
 from neural_enkf.parallel import serial_blas
-from neural_enkf.runs.loop import Progress, Run
+from neural_enkf.runs.coupling import check_coupling
+from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.passes import FIRST_PASS
+from neural_enkf.runs.progress import Bar
 from neural_enkf.runs.records import Cycle
 from neural_enkf.runs.results import Ending, Result, write_run
 from neural_enkf.runs.smoother import smooth
+from neural_enkf.runs.unfinished import announce
 
 log = logging.getLogger(__name__)
 
 
+def _prepare(run: Run) -> None:
+    forecaster, case = run.forecaster, run.experiment.case
+    first = forecaster.steps(1, forecaster.first)[0]
+    run.checkpoints.open(run.model.prepare(first) if run.folder else "")
+    if run.experiment.method.update != "none":
+        tell_usage(run.series, case.observations.window, forecaster.traced and case.gives_traces)
+
+
+def check_experiment(experiment: Experiment, threads: int = 1) -> None:
+    """In a folder of its own, which stays if there may be logs to read."""
+    is_remote = getattr(experiment.case.model, "slurm", None) is not None  # the nodes must see the folder
+    folder = Path(tempfile.mkdtemp(prefix="neural-enkf-check-", dir="." if is_remote else None))
+    try:
+        run = Run(experiment, folder, threads)
+        with _alone_in(folder), serial_blas():
+            _prepare(run)
+            run.forecaster.start_recording()
+            failure = check_coupling(run)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if failure:
+        raise InputError(failure)
+    shutil.rmtree(folder)
+
+
 def run_experiment(
-    experiment: Experiment, folder: Path | None, threads: int = 1, on_progress: Progress = lambda share: None
+    experiment: Experiment, folder: Path | None, threads: int = 1, bar: Bar | None = None
 ) -> Result:
     """With no folder, it writes no file and makes no run without assimilation."""
     if folder and any(path.is_file() for path in (folder, *folder.parents)):
         raise InputError(f"{folder}: the output must be a folder, and a file is in its way")
-    run, case = Run(experiment, folder, threads, on_progress), experiment.case
+    run, case, method = Run(experiment, folder, threads, bar), experiment.case, experiment.method
     with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
-        first = run.forecaster.steps(1, run.forecaster.first)[0]
-        run.checkpoints.open(run.model.prepare(first) if folder else "")
+        _prepare(run)
         with serial_blas():
+            is_checked = case.check and isinstance(case.model, OwnModel) and method.update != "none"
             run.forecaster.start_recording()
-            ending, cycles, members = _smoothed(run) if experiment.method.reruns else _filtered(run)
+            if is_checked and run.checkpoints.is_empty:
+                check_coupling(run)  # members that fail are left to the first cycle, which tries them all
+            announce(run)
+            ending, cycles, members = _smoothed(run) if method.reruns else _filtered(run)
         ending = ending._replace(losses=() if folder else members.losses)  # or else the logs have them
         result = write_run(folder, experiment, run.series.times, cycles, ending)
-        if folder and experiment.method.update != "none" and case.runs_baseline:
+        if folder and run.has_baseline:
             _run_baseline(run, folder / BASELINE)
         run.model.finish(members.by_number)
         run.checkpoints.clear()
@@ -68,7 +104,7 @@ def _run_baseline(run: Run, folder: Path) -> None:
         return
     log.info("the same members without assimilation, to compare with")
     try:
-        run_experiment(blind, folder, run.threads).states.close()
+        run_experiment(blind, folder, run.threads, run.progress.bar).states.close()
     except SolverError as error:
         log.warning("the run without assimilation stopped: %s", error)
 

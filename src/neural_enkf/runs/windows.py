@@ -23,7 +23,7 @@ from neural_enkf.runs.records import Cycle, Forecast, Stage
 
 log = logging.getLogger(__name__)
 FIRST_SIZE, LARGEST_SIZE = 0.02, 0.15  # of the model error
-MOST_RESIZINGS, MOST_UPDATES = 3, 3
+MOST_RESIZINGS, MOST_UPDATES, USUAL_TRIES = 3, 3, 4
 MEMORY = 0.5  # the share of the model error's variance that the last window does not decide
 DRIFT = 5.0  # of a parameter in a window, in its prior's spreads per size of the model error
 CLOSING = 4.0  # the variance of the misfit that is left, over what the sensors show of it
@@ -38,6 +38,7 @@ class Windows:
         # Those that only set the start would be worn down by sharp updates, as no drift renews their spread.
         starting = [name for name in self.prior.of_model if name not in self.drifting and self.doubt.any()]
         self.updated = starting + self.drifting
+        run.progress.expect(USUAL_TRIES * (run.fitted - passes.last.cycles) + run.count - run.fitted)
         self.probing = (1 + len(self.prior.of_model)) / run.experiment.case.members  # its cost, in cycles
 
     def cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:
@@ -92,15 +93,10 @@ class Windows:
             self._close_the_passes(members, unfitted, size)
         record.variables["model_error"] = self._stored(size)
         found = f"a model error of {size:.2%}" if size else "no model error"
-        log.info(
-            "cycle %d: %d runs, with %s; the members miss the readings by %.3g sigmas before, and %.3g after",
-            *(
-                number,
-                len(tries),
-                "the given model error" if self.given else found,
-                first.sigmas,
-                best_fit.sigmas,
-            ),
+        run.progress.say(
+            f"cycle {number}: {len(tries)} runs, with {'the given model error' if self.given else found}; "
+            f"the members miss the readings by {first.sigmas:.3g} sigmas before, and "
+            f"{best_fit.sigmas:.3g} after" + run.outlook(analysed)
         )
         kept = {state.folder for state in analysed.states}
         run.model.forget(
