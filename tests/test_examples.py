@@ -25,6 +25,12 @@ def test_openfoam_ends_with_under_a_quarter_of_the_error(tmp_path, case):
     assert pressure["morphing: last"] < 0.25 * pressure["none: last"]
 
 
+@pytest.mark.skipif(not shutil.which("interFoam"), reason="needs OpenFOAM: apt-get install openfoam")
+def test_openfoams_dam_break_finds_its_column(tmp_path):
+    water = run("openfoam-dambreak/dambreak.yaml", tmp_path).loc["alpha.water"]
+    assert water["morphing: last"] < 0.4 * water["none: last"]
+
+
 def test_pyro_ends_with_a_fraction_of_its_first_error(tmp_path):
     last = run("pyro/dam.yaml", tmp_path).loc["depth", "morphing: last"]
     first = xr.load_dataset(tmp_path / "states.nc").isel(cycle=0, stage=0)

@@ -17,7 +17,7 @@ MEAN, MEMBER, TRUTH, SPREAD = "Mean", "One member", "Truth", "Spread"
 
 
 class Fields:
-    """Those on the sensors' mesh in which the members differ, observed ones first, components last. In 3D, a slice."""
+    """Those in which the members differ: observed ones first, and components last. In 3D, a slice."""
 
     def __init__(self, result: Result, most: int = MOST_FIELDS) -> None:
         self.states = states = result.states.isel(stage=1)

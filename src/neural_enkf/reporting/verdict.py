@@ -205,7 +205,7 @@ def _parameters(result: Result) -> list[Finding]:
     if kept.size and (
         size := float(result.states.get("model_error", 0 * result.states.time).fillna(0).max())
     ):
-        detail = f"It was up to {size:.1%}. A parameter may then make up for the model's faults, and miss its true value."
+        detail = f"It was up to {size:.1%}. An estimate may then make up for the model's faults."
         findings.append(Finding("open", "The model needed model error to follow the readings.", detail))
     if findings or kept.empty:
         return findings
