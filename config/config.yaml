@@ -118,7 +118,7 @@ matrix:
   survey:
     - {cases: [tanh, burgers, sod, toro, blast], variants: all, methods: [chain, enkf], seeds: [0]}
     - {cases: [tanh, burgers, sod, toro, blast], methods: [independent], seeds: [0]}
-    - cases: [colella, shu-osher, ring, six-charges, two-blasts, building]
+    - cases: [colella, shu-osher, ring, six-charges, two-blasts, two-blasts-fine, building]
       variants: all
       methods: [morphing]
       seeds: [0]

@@ -19,6 +19,7 @@ def dam():
     return flows.twin(flows.dam_break)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flow",
     ["dam_break", "traffic", "strong_shock", "stretched_dam_break", "bore_2d", "bore_on_points", "bubble_3d"],

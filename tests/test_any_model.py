@@ -48,6 +48,7 @@ def command(folder):
     return case, {"place": 0.3}, "h", np.linspace(0.2, 0.8, 13)[:, None], [0.1, 0.2], 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [gas, water, python, command])
 def test_a_model_takes_a_true_run_and_both_kinds_of_table(model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

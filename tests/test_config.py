@@ -18,7 +18,7 @@ def test_the_shipped_matrix_is_valid_and_covers_every_case_and_variant():
         for variant in config.variants_of(case)
         for method in methods.get(case, ["morphing"])
     }
-    assert len(wanted) == 2 * (5 * 7 - 2) + 6 * 7 + 10
+    assert len(wanted) == 2 * (5 * 7 - 2) + 7 * 7 + 10
     assert wanted <= set(config.runs())
 
 

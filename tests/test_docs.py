@@ -43,7 +43,7 @@ PARTS = [
     "api",
 ]
 LAYERS = [
-    {"errors", "schema", "randomness", "parallel", "compiling", "console", "importing"},
+    {"errors", "schema", "randomness", "parallel", "compiling", "console", "importing", "extras"},
     *({name} for name in PARTS),
     {"cli", "jobs"},
     {"__init__", "__main__"},

@@ -68,6 +68,7 @@ def test_the_full_size_shock_tube_is_recovered_without_oscillations(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_enkf_ends_as_a_diverged_result(tmp_path):
     states = run("sod", tmp_path, "--method", "enkf").states
     assert (states.attrs["status"], states.attrs["diverged_cycle"]) == ("diverged", 1)
@@ -82,6 +83,8 @@ def test_the_chain_keeps_a_step_that_the_enkf_and_independent_training_ruin(tmp_
     assert rough["chain"] < 1.1 < min(rough["enkf"], rough["independent"])
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [m for m in Config().file.methods if m not in ("published", "independent", "smoother", "es-mda")],
@@ -141,6 +144,8 @@ def test_the_posterior_sampler_agrees_with_quadrature(small_case):
     np.testing.assert_allclose(sampled.rmse, expected, rtol=0.08, atol=5e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "share"), [("six-charges", 0.3), ("ring", 0.7), ("building", 0.15)])
 def test_morphing_follows_many_fronts_a_ring_and_walls(tmp_path, case, share):
     ours, blind = (run(case, tmp_path / name, "--method", name, "--seed", 7) for name in ("morphing", "none"))

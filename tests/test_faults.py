@@ -47,6 +47,7 @@ def test_an_interrupted_run_fails_and_resumes_to_the_same_bits(undisturbed, tmp_
     assert sorted(path.name for path in tmp_path.iterdir()) == ["metrics.csv", "states.nc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["flipped", "cut", "other seed"])
 def test_an_unusable_checkpoint_is_set_aside(small_case, tmp_path, monkeypatch, fault):
     case, folder = small_case(), tmp_path / "run"

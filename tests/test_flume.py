@@ -24,6 +24,7 @@ def run(case, folder, *options):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.skipif(
     not all(map(at_hand, Config().case("flume").observations.table)),
     reason="needs the flume's measurements: run the flume once, or set NEURAL_ENKF_DATA",
@@ -55,6 +56,7 @@ def test_neither_the_withheld_gauges_nor_the_reference_reach_the_filter(tmp_path
     assert first.observation[0, 5] == pytest.approx(2 * table.G6[:2].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_an_interrupted_flume_resumes_to_the_same_bits(tmp_path, monkeypatch):
     case, save = small_flume(tmp_path), Checkpoints.save

@@ -36,6 +36,7 @@ def no_module(inputs, outputs):
 HURRIED = "training: {max_steps: 20, first_max_steps: 300, first_learning_rate: 0.05}"
 
 
+@pytest.mark.slow
 @pytest.fixture
 def run(tmp_path, small_case):
     (folder := tmp_path / "it's mine").mkdir()

@@ -92,10 +92,10 @@ def test_an_interrupted_run_resumes_unless_the_model_has_changed():
     for drag, first_steps in ((0.0, 1), (0.1, 13)):
         world |= {"drag": 0.0, "stop": 0.2}
         with pytest.raises(KeyboardInterrupt):
-            neural_enkf.run(case(counted, baseline=False), output=f"run{drag}")
+            neural_enkf.run(case(counted, baseline=False, check=False), output=f"run{drag}")
         world |= {"drag": drag, "stop": None}
         calls.clear()
-        resumed = neural_enkf.run(case(counted, baseline=False), output=f"run{drag}")
+        resumed = neural_enkf.run(case(counted, baseline=False, check=False), output=f"run{drag}")
         assert calls.count(0) == first_steps
         xr.testing.assert_equal(resumed.h, neural_enkf.run(case(counted)).h)
 

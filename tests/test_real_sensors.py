@@ -58,6 +58,7 @@ def test_a_sensors_fault_gives_a_wrong_answer_unless_it_is_declared(clean, fault
         assert float(heeded[name][-1, 1].mean()) == pytest.approx(value, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_twin_experiment_draws_its_sensors_faults_and_reports_their_estimates(tmp_path):
     (tmp_path / "sensors.csv").write_text(
         "name,x,variable,sigma,Zero Std,gain_std\nin let,0.1,q,0.01,0.1,\nB,0.6,q,0.01,,0.1\n"
@@ -137,6 +138,7 @@ def test_sensors_that_share_their_errors_count_as_one_along_traces_too():
     assert float(three.height[-1, 1].std() / one.height[-1, 1].std()) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["smoother", "es-mda", "morphing"])
 def test_a_forecast_is_scored_on_the_later_readings_and_never_uses_them(method, tmp_path):
     twin = neural_enkf.run(ring(truth={"gain": 0.1}), method="none")

@@ -29,6 +29,7 @@ def said(folder, method, seed=0, **changes):
         return " ".join(finding.headline for finding in verdict(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["morphing", "smoother"])
 def test_a_sound_run_is_called_sound(tmp_path, method):
     for seed in range(2):
@@ -96,6 +97,7 @@ def test_the_page_needs_no_network_and_keeps_names_as_text(tmp_path):
     assert page.text.index("Verdict") < page.text.index("Their correlations") < page.text.index("Fields")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "calls", "cycles"), [("morphing", 40, 2), ("smoother", 150, 4)])
 def test_a_run_that_is_still_going_has_a_report(tmp_path, method, calls, cycles):
     count, reports = iter(range(10**6)), []

@@ -79,6 +79,7 @@ PANELS = dict(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIGURES)
 def test_each_figure_is_drawn_with_its_panels(small_run, tmp_path, name):
     module, _, function = FIGURES[name].drawer.rpartition(".")

@@ -134,6 +134,7 @@ def test_a_linear_problem_gives_the_kalman_smoother(method, members, tolerance):
     assert states.attrs["solver_runs"] == members * (2 if method == "smoother" else 5)
 
 
+@pytest.mark.slow
 def test_a_right_model_gets_no_model_error_and_its_parameters_are_found(right):
     assert right.attrs["method"] == "smoother" and "model_error" not in right
     assert right.attrs["solver_runs"] <= 5 * 14 and errors(right)[0].max() < 0.005
@@ -159,6 +160,7 @@ def test_a_wrong_model_is_followed_with_an_honest_spread(caplog):
     assert np.median(ratios) < 0.6 and 0.4 < np.median(trust) < 2.5 and "window by window" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_source_that_no_member_has_spoils_nothing_before_it_and_widens_the_band_after():
     error, spread = errors(neural_enkf.run(ring(truth={"source": 0.6})))
     assert error[:2].max() < 0.015 and error[-1] < 3 * spread[-1]
@@ -211,7 +213,7 @@ def test_the_solver_runs_can_be_capped(caplog):
             spans.append(0 if parameters["gain"] else t1 - t0)
             return advance(state, t0, t1, parameters)
 
-        case = ring(counted, {"gain": 0.15}, methods={"smoother": {"most_runs": most}})
+        case = ring(counted, {"gain": 0.15}, methods={"smoother": {"most_runs": most}}, check=False)
         states = neural_enkf.run(case)
         assert (
             sum(spans) / 2 == pytest.approx(states.attrs["solver_runs"])
@@ -237,6 +239,7 @@ def test_lost_members_are_survived_in_the_passes_and_in_the_windows():
     assert int(states.speed[-1, 1].isnull().sum()) == 3 and errors(states)[0][-1] < 0.5 * errors(blind)[0][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["members-pass0-0002", "pass-1", "cycle-pass2-0004", "members-0003"])
 def test_a_run_that_is_cut_off_in_any_pass_resumes_to_the_same_bits(moment, tmp_path, monkeypatch):
     monkeypatch.setattr("neural_enkf.reporting.run_pictures.draw_run", lambda *_: None)

@@ -79,6 +79,7 @@ def has_ended(pid):
     return False
 
 
+@pytest.mark.slow
 def test_measurements_find_the_parameters_and_beat_no_assimilation(case):
     said = run(case(baseline=None))
     states = xr.load_dataset("run/states.nc")
@@ -112,6 +113,8 @@ def test_a_withheld_sensor_plays_no_part(case):
     xr.testing.assert_equal(bits(Path("first")).h, bits(Path("second")).h)
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_a_twin_experiment_is_scored_on_its_truth_and_can_store_moments_alone(case):
     twin = {
         "truth": {"place": 0.3, "speed": 1},
@@ -129,6 +132,7 @@ def test_a_twin_experiment_is_scored_on_its_truth_and_can_store_moments_alone(ca
     )
 
 
+@pytest.mark.slow
 def test_members_that_fail_are_tried_again_and_then_dropped(case):
     for fault in ("crash-1", "hang-2", "idle-3", "nan-4", "once-5"):
         Path(fault).touch()
@@ -252,6 +256,7 @@ def test_no_update_takes_a_parameter_out_of_its_bounds():
     )
 
 
+@pytest.mark.slow
 def test_a_built_in_case_estimates_its_start_and_its_gas(small_case, tmp_path):
     changes = {
         "members": 30,

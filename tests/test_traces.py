@@ -88,6 +88,7 @@ def test_a_record_of_a_million_rows_is_averaged_to_what_the_model_resolves(tmp_p
     assert states.trace_time.size == 800 and abs(float(states.p_left[-1, 1].mean()) - 1) < 0.002
 
 
+@pytest.mark.slow
 @pytest.fixture
 def solver(tmp_path, monkeypatch):
     """A command whose probes write at times of their own, seen by two sensors."""

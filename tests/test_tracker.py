@@ -78,6 +78,7 @@ def test_two_checkouts_of_one_user_replace_only_their_own_runs(finished, shared,
     assert {log("first")} == set(active(shared))
 
 
+@pytest.mark.slow
 def test_the_link_opens_a_view_of_columns_that_the_runs_have(finished, shared, tmp_path):
     (tracker := Tracker(compute(finished, tmp_path) / "results")).log_missing()
     link = tracker.runs_tables("http://127.0.0.1:1/")["tanh"]

@@ -79,6 +79,7 @@ def lorenz_96(members, analyse):
     return np.mean(errors[400:])
 
 
+@pytest.mark.slow
 def test_the_stochastic_filter_meets_dappers_score_on_lorenz_96():
     def analyse(forecast, observed, random):
         return inflate(forecast, stochastic(forecast, forecast, observed, np.ones(40), random), 1.06, 0)

@@ -8,8 +8,8 @@ from pathlib import Path
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import DASK, require
 from neural_enkf.files.ensembles import Forecast
-from neural_enkf.files.extras import DASK, require
 from neural_enkf.files.limits import Demand, TooLarge, check_memory
 from neural_enkf.streaming.scratch import Scratch
 from neural_enkf.streaming.tasks import check_shared, workers_see

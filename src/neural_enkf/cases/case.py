@@ -232,7 +232,7 @@ class Case(StateOptions):
         interval, solver = self.observations.interval, getattr(self.model, "solver", None)
         if self.forecast_to and not self.moves:
             raise ValueError(f"forecast_to: {self.flow.initial_condition} does not move")
-        if min(self.observations.times or [self.end or np.inf]) <= self.start_time:
+        if min(self.observations.times or [self.observations.end or np.inf]) <= self.start_time:
             raise ValueError(
                 f"start_time: {self.start_time:g} must be before the observations' times and end"
             )

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import MissingLibrary
 from neural_enkf.files.conventions import PACKING, RANGE, is_real, marks_members, member_dimension, unpacked
-from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.limits import ONLY_READING, Demand, TooLarge, check_memory
 from neural_enkf.files.units import conversion

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import require
 from neural_enkf.files import foam_text
 from neural_enkf.files.conventions import FLUX, VOLUMES
-from neural_enkf.files.extras import require
 from neural_enkf.files.layouts import RECIPE, unread_layout
 from neural_enkf.files.limits import ONLY_READING, Demand
 

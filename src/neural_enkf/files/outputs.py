@@ -11,11 +11,11 @@ from pathlib import Path
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import DASK, require
 from neural_enkf.files import netcdf, vtk, zarr_stores
 from neural_enkf.files.atomic import atomic_path
 from neural_enkf.files.conventions import member_dimension, physical, with_values
 from neural_enkf.files.ensembles import Forecast, relative_names
-from neural_enkf.files.extras import DASK, require
 from neural_enkf.files.formats import TABLE_SUFFIXES, format_of
 
 FILE_NAMES = "member_file"

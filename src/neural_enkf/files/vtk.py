@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import require
 from neural_enkf.files.conventions import VOLUMES
-from neural_enkf.files.extras import require
 from neural_enkf.files.limits import ONLY_READING, Demand
 
 XML_KINDS = {

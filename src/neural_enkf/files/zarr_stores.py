@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import DASK, require
 from neural_enkf.files.conventions import member_dimension
-from neural_enkf.files.extras import DASK, require
 from neural_enkf.files.limits import ONLY_READING, Demand, check_memory
 from neural_enkf.streaming.chunks import is_large, left_in_file, region_of, write
 

@@ -19,10 +19,10 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
+from neural_enkf.extras import MissingLibrary
 from neural_enkf.files import openfoam
 from neural_enkf.files.atomic import atomic_path, write_text
 from neural_enkf.files.conventions import physical, stale_fluxes
-from neural_enkf.files.extras import MissingLibrary
 from neural_enkf.files.formats import format_of
 from neural_enkf.files.outputs import copy_writable
 from neural_enkf.files.tables import Table

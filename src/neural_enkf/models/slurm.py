@@ -9,7 +9,7 @@ from pathlib import Path
 from threading import Event, Lock
 
 from neural_enkf.errors import InputError
-from neural_enkf.files.extras import require
+from neural_enkf.extras import require
 from neural_enkf.models.processes import FILES, Task, execute
 
 QUEUE_SECONDS = 5.0  # between two questions to the scheduler

@@ -12,7 +12,7 @@ from neural_enkf.reporting.maps import Plane, middle_slice
 from neural_enkf.reporting.solver_pictures import band
 from neural_enkf.runs.results import Result
 
-MOST_FIELDS, MOST_FRAMES = 4, 20
+MOST_FIELDS, MOST_FRAMES, MOST_PIXELS = 4, 20, 300
 MEAN, MEMBER, TRUTH, SPREAD = "Mean", "One member", "Truth", "Spread"
 
 
@@ -53,10 +53,15 @@ class Fields:
         arrays[SPREAD] = spread
         return {title: own.transpose(*self.space).values.ravel()[self.shown] for title, own in arrays.items()}
 
-    def over(self, name: str, cycles: np.ndarray) -> dict[str, np.ndarray]:
+    def over(self, name: str, cycles: np.ndarray, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:
         """The same, as (cycle, node)."""
-        each = [self.at(name, cycle) for cycle in cycles]
+        each = [{title: own[nodes] for title, own in self.at(name, cycle).items()} for cycle in cycles]
         return {title: np.array([own[title] for own in each]) for title in each[0]}
+
+
+def _some(count: int, most: int) -> np.ndarray:
+    """Evenly spaced indices, with the last among them."""
+    return np.unique(np.linspace(count - 1, 0, most).round().astype(int))
 
 
 def _scales(values: dict[str, np.ndarray]) -> dict[str, dict]:
@@ -90,13 +95,14 @@ def _edges(middles: np.ndarray) -> np.ndarray:
 
 def space_and_time(fields: Fields) -> Figure:
     """In 1D, with a row for each analysis."""
-    order = np.argsort(fields.places[0])
-    edges, times = _edges(fields.places[0][order]), _edges(fields.states.time.values)
-    each = {name: fields.over(name, np.arange(times.size - 1)) for name in fields.names}
+    order = np.argsort(fields.places[0])[_some(fields.places[0].size, MOST_PIXELS)]
+    cycles = _some(fields.states.time.size, MOST_PIXELS // 2)
+    edges, times = _edges(fields.places[0][order]), _edges(fields.states.time.values[cycles])
+    each = {name: fields.over(name, cycles, order) for name in fields.names}
     figure, grid = _grid(fields, len(each[fields.names[0]]), 2.2, ("x", "Time"))
     for row, (name, values) in zip(grid, each.items(), strict=True):
         images = {
-            title: axes.pcolormesh(edges, times, values[title][:, order], **scale)
+            title: axes.pcolormesh(edges, times, values[title], **scale)
             for axes, (title, scale) in zip(row, _scales(values).items(), strict=True)
         }
         _finish(row, name, images)
@@ -104,10 +110,10 @@ def space_and_time(fields: Fields) -> Figure:
 
 
 def frames(fields: Fields, most: int = MOST_FRAMES) -> Iterator[tuple[float, Figure]]:
-    """In 2D: one figure, which shows each time in turn. The last is always among them."""
+    """In 2D: one figure, which shows each time in turn."""
     count, plane, states = fields.states.time.size, Plane(*fields.places), fields.states
-    cycles = np.unique(np.linspace(count - 1, 0, most).round().astype(int))
-    each = {name: fields.over(name, cycles) for name in fields.names}
+    cycles = _some(count, most)
+    each = {name: fields.over(name, cycles, slice(None)) for name in fields.names}
     shape = np.clip(np.ptp(plane.y) / np.ptp(plane.x), 0.4, 1.2)
     columns, images = len(each[fields.names[0]]), {}
     figure, grid = _grid(fields, columns, 0.3 + 8.6 / columns * shape, ("x", "y"))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from neural_enkf.errors import InputError
-from neural_enkf.files.extras import DASK, require
+from neural_enkf.extras import DASK, require
 from neural_enkf.parallel import serial_blas
 from neural_enkf.streaming.scratch import Row, Scratch
 from neural_enkf.streaming.stored import Stored
