@@ -36,7 +36,6 @@ def no_module(inputs, outputs):
 HURRIED = "training: {max_steps: 20, first_max_steps: 300, first_learning_rate: 0.05}"
 
 
-@pytest.mark.slow
 @pytest.fixture
 def run(tmp_path, small_case):
     (folder := tmp_path / "it's mine").mkdir()
@@ -60,6 +59,7 @@ def run(tmp_path, small_case):
     return with_module
 
 
+@pytest.mark.slow
 def test_a_file_beside_the_config_is_fitted_and_its_content_decides_the_run(run, tmp_path):
     keys, state = "module: net.py:Small, module_arguments: {width: 12}", torch.random.get_rng_state()
     assert run(keys, "one").exit_code == run(keys, "two", "--threads", 2).exit_code == 0

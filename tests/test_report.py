@@ -7,6 +7,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import ROOT, cli
 from moving_front import advance, case, readings, start
@@ -53,7 +54,7 @@ def test_a_solver_that_ignores_the_analysis_is_no_better(tmp_path):
         return advance(start(parameters), 0, t1, parameters)
 
     model = {"start": start, "advance": restarting}
-    assert said(tmp_path, "morphing", model=model, estimate=[]).startswith("No better than no assimilation.")
+    assert said(tmp_path, "morphing", model=model, estimate=[]).startswith("Not clearly better")
 
 
 def test_a_wrong_model_without_model_error_has_a_band_that_cannot_be_trusted(tmp_path):
@@ -64,6 +65,17 @@ def test_a_wrong_model_without_model_error_has_a_band_that_cannot_be_trusted(tmp
     assert "cannot be trusted" in said(
         tmp_path, "es-mda", model={"start": start, "advance": slowing}, observations=seen
     )
+
+
+def test_many_good_readings_of_one_field_do_not_hide_a_narrow_band_in_another(tmp_path):
+    def with_u(state):
+        return state.assign(u=state.h - 1)
+
+    model = {"start": lambda given: with_u(start(given)), "advance": lambda *given: with_u(advance(*given))}
+    depths = readings(np.arange(1, 17) / 40)
+    speeds = depths[depths.name == "G2"].assign(name="U", variable="u", value=lambda own: own.value - 0.92)
+    seen = {"table": pd.concat([depths, speeds]), "withheld": ["U"]}
+    assert "cannot be trusted" in said(tmp_path, "morphing", model=model, observations=seen)
 
 
 def test_a_parameter_that_no_sensor_sees_is_named_and_a_mere_fit_proves_no_band(tmp_path):

@@ -88,7 +88,6 @@ def test_a_record_of_a_million_rows_is_averaged_to_what_the_model_resolves(tmp_p
     assert states.trace_time.size == 800 and abs(float(states.p_left[-1, 1].mean()) - 1) < 0.002
 
 
-@pytest.mark.slow
 @pytest.fixture
 def solver(tmp_path, monkeypatch):
     """A command whose probes write at times of their own, seen by two sensors."""
@@ -111,6 +110,7 @@ def solver(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_commands_traces_find_the_front_and_a_stopped_run_repeats_no_step(solver):
     assert "solver runs:" in solver("whole")
     states, steps = bits(Path("whole")), len(Path("calls").read_text().splitlines())

@@ -49,7 +49,6 @@ def append(path, text):
     path.write_text(path.read_text() + text)
 
 
-@pytest.mark.slow
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -120,40 +120,57 @@ def _gain(result: Result, evidence: Evidence | None) -> Finding:
     if ours < BETTER * theirs:
         return Finding("open" if caveat else "good", "Better than no assimilation.", detail)
     return Finding(
-        "bad", f"{'Worse' if ours > WORSE * theirs else 'No better'} than no assimilation.", detail
+        "bad", f"{'Worse' if ours > WORSE * theirs else 'Not clearly better'} than no assimilation.", detail
     )
 
 
+class BandTest(NamedTuple):
+    detail: str
+    is_narrow: bool
+    is_wide: bool
+
+
+def _band_at_readings(evidence: Evidence, sensors: np.ndarray, variable: str) -> list[BandTest]:
+    """None, where too few readings are left."""
+    errors, spreads, unseen = (part[sensors] for part in evidence)
+    is_test = unseen.sum() >= FEWEST_READINGS
+    judged = unseen if is_test else ~np.isnan(errors)
+    surprises = evidence.surprises[sensors][judged]
+    if surprises.size < FEWEST_READINGS:
+        return []
+    held = float(np.mean(surprises <= BAND))
+    # A band that misses even the readings that made it is too narrow; one that holds them proves nothing.
+    if not is_test and held >= LEAST_HELD:
+        return []
+    detail = (
+        f"With the sensors' noise, the 90% band holds {held:.0%} of {surprises.size:,} readings of "
+        f"{variable} that {'the members had not used' if is_test else 'were used'}, and their error is "
+        f"{_rms(surprises):.2g} times what it allows for."
+    )
+    # Along a quiet trace most readings are inside, however badly the waves are missed.
+    is_narrow = held < LEAST_HELD or _rms(np.minimum(surprises, 10)) > TOO_SURE
+    return [BandTest(detail, is_narrow, _rms(surprises) < TOO_WIDE and _rms(spreads[judged]) > 1)]
+
+
 def _band(result: Result, evidence: Evidence | None) -> Finding:
-    details, too_narrow, too_wide = [], [], []
+    """Variable by variable, and with every sensor: many good readings must not hide a field's bad ones."""
+    tests = []
     if (name := _true_field(result)) and (spread := result.average("spread", name)) >= 0:
         ratio = result.average("rmse", name) / (spread or 1e-300)
-        details.append(f"The RMSE of {name} is {ratio:.2g} times its spread.")
-        too_narrow.append(ratio > TOO_SURE)
-        too_wide.append(ratio < TOO_WIDE)
+        detail = f"The RMSE of {name} is {ratio:.2g} times its spread."
+        tests.append(BandTest(detail, ratio > TOO_SURE, ratio < TOO_WIDE))
     if evidence:
-        is_test = evidence.unseen.sum() >= FEWEST_READINGS
-        judged = evidence.unseen if is_test else ~np.isnan(evidence.errors)
-        surprises = evidence.surprises[judged]
-        held = float(np.mean(surprises <= BAND)) if surprises.size else 1.0
-        # A band that misses even the readings that made it is too narrow; one that holds them proves nothing.
-        if is_test or (held < LEAST_HELD and surprises.size >= FEWEST_READINGS):
-            kind = "that the members had not used" if is_test else "that were used"
-            details.append(
-                f"With the sensors' noise, the 90% band holds {held:.0%} of {surprises.size:,} "
-                f"readings {kind}."
-            )
-            # Along a quiet trace most readings are inside, however badly the waves are missed.
-            too_narrow.append(held < LEAST_HELD or _rms(np.minimum(surprises, 10)) > TOO_SURE)
-            too_wide.append(_rms(surprises) < TOO_WIDE and _rms(evidence.spreads[judged]) > 1)
-            details.append(f"Their error is {_rms(surprises):.2g} times what it allows for.")
+        variables = result.states.sensor_variable.values
+        for variable in dict.fromkeys(variables):
+            tests += _band_at_readings(evidence, variables == variable, variable)
+    details = [test.detail for test in tests]
     if not details:
         advice = "Too few readings are left to test it: withhold a sensor, or set forecast_to."
         return Finding("open", "It is not known whether the band can be trusted.", advice)
-    if any(too_narrow):
-        advice = "Check each sigma, and add members or model error."
+    if any(test.is_narrow for test in tests):
+        advice = "Check each sensor and its sigma, and add members or model error."
         return Finding("bad", "The band cannot be trusted: it is too narrow.", " ".join([*details, advice]))
-    if all(too_wide):
+    if all(test.is_wide for test in tests):
         return Finding("open", "The band is safe, but wider than it need be.", " ".join(details))
     scope = [] if name else ["An error that no sensor sees is not in it."]
     return Finding("good", "The band can be trusted.", " ".join(details + scope))
@@ -167,7 +184,7 @@ def _sensors(result: Result, evidence: Evidence, straying: list[int]) -> list[Fi
             f"The sensor {names[sensor]} disagrees with the rest.",
             f"It reads {np.nanmean(evidence.errors[sensor]):+.3g} sigmas from the members on average, and "
             f"{_rms(evidence.errors[sensor]):.3g} in RMS. Check its place, unit, zero and sigma. "
-            "The verdicts on readings above leave it out.",
+            "The comparison with no assimilation leaves it out.",
         )
         for sensor in straying
     ]
@@ -236,5 +253,5 @@ def verdict(result: Result) -> list[Finding]:
         others = Evidence(
             np.where(is_kept, evidence.errors, np.nan), evidence.spreads, evidence.unseen & is_kept
         )
-    findings += [_gain(result, others), _band(result, others)]
+    findings += [_gain(result, others), _band(result, evidence)]
     return findings + (_sensors(result, evidence, straying) if evidence else []) + _parameters(result)
