@@ -64,6 +64,7 @@ def scratch(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_shell_examples_run(scratch):
     lines = [line.split("#")[0].split() for block in blocks("sh") for line in block.splitlines()]
     for program, *arguments in filter(None, lines):

@@ -155,6 +155,7 @@ def test_morphing_follows_many_fronts_a_ring_and_walls(tmp_path, case, share):
     assert (ours.states.p.isnull() == ours.case.flow.solid).all()
 
 
+@pytest.mark.slow
 def test_morphing_localises_by_itself_when_the_members_are_too_few(small_case, tmp_path):
     case = small_case("six-charges", members=10)
     local, whole = (

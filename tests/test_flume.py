@@ -40,6 +40,7 @@ def test_the_flume_finds_its_parameters_and_improves_the_withheld_gauges(tmp_pat
     assert ours.G6 <= 0.55 * blind.G6 and ours.velocities <= 0.8 * blind.velocities
 
 
+@pytest.mark.slow
 def test_neither_the_withheld_gauges_nor_the_reference_reach_the_filter(tmp_path):
     first = run(small_flume(tmp_path), tmp_path / "first", "--method", "morphing").states
     case = small_flume(tmp_path, reference__level=9)
@@ -75,6 +76,7 @@ def test_an_interrupted_flume_resumes_to_the_same_bits(tmp_path, monkeypatch):
     xr.testing.assert_identical(bits(tmp_path / "whole"), bits(tmp_path / "cut"))
 
 
+@pytest.mark.slow
 def test_model_error_widens_the_stored_forecast_and_leaves_the_banks_dry(tmp_path):
     case = small_flume(tmp_path)
     results = [run(case, tmp_path / m, "--method", m) for m in ("none", "morphing", "morphing-model-error")]

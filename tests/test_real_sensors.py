@@ -76,6 +76,7 @@ def test_a_twin_experiment_draws_its_sensors_faults_and_reports_their_estimates(
         neural_enkf.run(case | {"estimate": []}, method="morphing")
 
 
+@pytest.mark.slow
 def test_ten_times_the_sampling_rate_shrinks_the_band_only_if_it_brings_news(clean):
     def spread(rate, repeats):
         times, spreads = np.arange(1, 40 * rate + 1) / (40 * rate), []

@@ -146,6 +146,7 @@ def test_a_right_model_gets_no_model_error_and_its_parameters_are_found(right):
     np.testing.assert_array_equal(right.trace[0], neural_enkf.run(ring(), method="none").trace[0])
 
 
+@pytest.mark.slow
 def test_a_wrong_model_is_followed_with_an_honest_spread(caplog):
     ratios, trust = [], []
     for seed in range(3):
@@ -166,6 +167,7 @@ def test_a_source_that_no_member_has_spoils_nothing_before_it_and_widens_the_ban
     assert error[:2].max() < 0.015 and error[-1] < 3 * spread[-1]
 
 
+@pytest.mark.slow
 def test_no_forecast_has_seen_its_windows_readings_and_a_withheld_sensor_plays_no_part():
     twin = neural_enkf.run(ring(truth={"gain": 0.15}), method="none")
 

@@ -105,6 +105,7 @@ def test_measurements_find_the_parameters_and_beat_no_assimilation(case):
     )
 
 
+@pytest.mark.slow
 def test_a_withheld_sensor_plays_no_part(case):
     run(case(), "first")
     table = pd.read_csv(path := case().with_name("gauges.csv"), float_precision="round_trip")
@@ -160,6 +161,7 @@ def test_members_that_fail_are_tried_again_and_then_dropped(case):
         assert list(np.flatnonzero(lost[-1, 1])) == [1, 2, 3, 4] and not lost[0].any()
 
 
+@pytest.mark.slow
 def test_too_few_members_stop_the_run_and_it_goes_on_once_they_are_mended(case):
     run(case(model__least_members=9), "undisturbed")
     for fault in ("crash-1", "crash-2"):
@@ -273,7 +275,11 @@ def test_a_built_in_case_estimates_its_start_and_its_gas(small_case, tmp_path):
     assert (abs(table.posterior - table.truth) < 0.3 * table["prior spread"]).all() and "gamma" in said
 
 
-def test_memory_does_not_grow_with_the_cycles(small_case, tmp_path):
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_cycles(small_case, tmp_path, monkeypatch):
+    # The report's x-t diagram grows to a limit, which four cycles now reach.
+    monkeypatch.setattr("neural_enkf.reporting.field_pictures.MOST_PIXELS", 8)
+
     def peak(cycles):
         short = {"solver__time_step": 1e-5, "observations__interval": 1e-5, "solver__end_time": cycles * 1e-5}
         case = small_case(grid__cells=[8000], **short)

@@ -90,6 +90,7 @@ def test_the_link_opens_a_view_of_columns_that_the_runs_have(finished, shared, t
     assert (view["orderByKey"], view["orderByAsc"]) == ("metrics.`mean_rmse/h`", True)
 
 
+@pytest.mark.slow
 def test_quotes_and_question_marks_stay_text(finished, tmp_path):
     checkout, cases = tmp_path / "what? 100%41 #1" / "here", ['it\'s "a" case?', "tanh"]
     for case in cases:

@@ -87,6 +87,7 @@ def test_the_stochastic_filter_meets_dappers_score_on_lorenz_96():
     assert lorenz_96(40, analyse) == pytest.approx(0.22, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_local_filter_meets_dappers_score_with_seven_members_and_the_global_one_is_lost():
     def filter_with(update):
         def analyse(forecast, observed, random):

@@ -55,6 +55,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_a_fresh_clone_computes_and_then_reruns_only_what_changed(checkout):
     root = checkout.path
     (root / "config/cases/._sod.yaml").write_bytes(b"\0\5\26\7 as macOS writes it")
