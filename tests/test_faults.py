@@ -44,7 +44,7 @@ def test_an_interrupted_run_fails_and_resumes_to_the_same_bits(undisturbed, tmp_
     assert "resuming after cycle" in cli("run", case, "-o", tmp_path).stderr
     xr.testing.assert_identical(bits(tmp_path), bits(reference))
     assert (tmp_path / "metrics.csv").read_bytes() == (reference / "metrics.csv").read_bytes()
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["metrics.csv", "states.nc"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["metrics.csv", "report.html", "states.nc"]
 
 
 @pytest.mark.slow

@@ -175,7 +175,7 @@ class KilledOnce(WorkerPlugin):
         self.mark, self.count = mark, 0
 
     def transition(self, key, start, finish, **_):
-        self.count += finish == "memory" and str(key).startswith("member")
+        self.count += finish == "memory" and "on_a_worker" in str(key)
         if self.count == 2:
             try:
                 self.mark.touch(exist_ok=False)
@@ -209,7 +209,9 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path, monkeypatch, through)
 
 @pytest.mark.slow
 def test_more_members_take_no_more_memory(monkeypatch):
+    # Buffers of a fixed size, which so small an ensemble would not fill.
     monkeypatch.setattr(arrays, "VALUES_READ_AT_ONCE", 1 << 19)
+    monkeypatch.setattr("neural_enkf.streaming.columns.KEPT_BYTES", 4_000_000)
 
     def peak(members):
         forecast, table, _ = sharp_flows.waves(700, 1, 0, members=members)

@@ -6,7 +6,7 @@ on the two sides, and its own profile stretched between them. At a front that a 
 also go as far as any member of the forecast.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -74,6 +74,17 @@ def _crossings(points: np.ndarray, marked: np.ndarray, mesh: Mesh) -> np.ndarray
     return best
 
 
+def _lenders(points: np.ndarray, is_lost: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """Among the sorted points: for each that found no way out, a near one that did; else the point itself."""
+    lenders = np.arange(points.size)
+    for _, axis, sign in product(range(WIDEST // 2), range(mesh.size.size), (-1, 1)):
+        lost = np.flatnonzero(is_lost[lenders])
+        beside = mesh.beside(points[lost], axis, sign)
+        theirs = lenders[np.searchsorted(points, beside).clip(max=points.size - 1)]
+        lenders[lost] = np.where(np.isin(beside, points) & ~is_lost[theirs], theirs, lost)
+    return lenders
+
+
 class Fronts:
     """Of the aligned forecast (member, variable, point)."""
 
@@ -90,6 +101,9 @@ class Fronts:
 
         found = thread_map(cross, pieces(self.points.size, 4 * WIDEST * len(ranges)), threads)
         self.sides, is_sharp = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
+        if mesh.has_dead_ends:
+            lenders = _lenders(self.points, marked[self.sides[0]], mesh)
+            self.sides, is_sharp = self.sides[:, lenders], is_sharp[lenders]
         self.known = np.where(is_sharp, np.nan, outline[:, :, self.points])
         self.marks = marked.astype(aligned.dtype)
 

@@ -79,6 +79,6 @@ def fill_on_dask(target: Stored, work: Work, threads: int) -> None:
     if client := _client():
         parcel = Row(scratch, scratch.saved(np.frombuffer(pickle.dumps(task), np.uint8)))
         task, options = partial(_on_a_worker, parcel.path), {"scheduler": client}
-    each = dask.delayed(task, name="member", pure=False)
+    each = dask.delayed(task, pure=False)
     for member, names in enumerate(dask.compute(*map(each, range(len(target))), **options)):
         target.rows[member] = np.reshape([Row(scratch, name) for name in names], target.shape[1:-1])

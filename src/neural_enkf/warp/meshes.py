@@ -29,6 +29,7 @@ class Mesh(Protocol):
     size: np.ndarray  # the regular copy's cells per axis
     periodic: tuple[bool, ...]
     places: np.ndarray  # (point, axis)
+    has_dead_ends = False  # `beside` may fail to go on, though there is no wall
 
     def reach(self, starts: np.ndarray, targets: np.ndarray) -> Stencils:
         """Stencils at the targets, or as near to them as one gets from the starts. Both are (place, axis)."""
@@ -156,6 +157,8 @@ class PointMesh(Mesh):
 
     A value is the nearest point's, plus a gradient fitted to that point's neighbours.
     """
+
+    has_dead_ends = True
 
     def __init__(self, nodes: np.ndarray, periods: Sequence[float | None], solid: np.ndarray) -> None:
         count, axes = nodes.shape
