@@ -173,7 +173,7 @@ def large() -> None:
 
 
 def sharp() -> None:
-    """Errors, and no times. The floor that the members share is not kept, as it would hide a trough."""
+    """Errors, on seeds that tuned nothing. The members' shared floor is not kept: it would hide a trough."""
 
     def scores(twins: Iterable[sharp_flows.Twin], method: str = "morphing") -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore"), patch.object(Bounds, "keep_shared_ends"):
@@ -186,9 +186,9 @@ def sharp() -> None:
     flows["128^3"] = partial(sharp_flows.waves, 128, 1, axes=3, members=30)
     flows["60,000 scattered points"] = partial(sharp_flows.scattered_waves, 60_000, 1)
     for name, flow in flows.items():
-        print(name, scores(map(flow, range(3))).median().round(2).to_dict(), flush=True)
+        print(name, scores(map(flow, range(10, 13))).median().round(2).to_dict(), flush=True)
     for flow in (sharp_flows.quadrants, sharp_flows.ripples):
-        twins = list(map(flow, range(8)))
+        twins = list(map(flow, range(10, 18)))
         for method in ("morphing", "tempered"):
             print(
                 flow.__name__,

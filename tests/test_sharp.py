@@ -24,8 +24,8 @@ def test_the_overshoot_sees_a_spike_that_the_roughness_does_not():
 @pytest.mark.parametrize(
     ("twin", "most_kept"),
     [
-        (lambda seed: sharp_flows.waves(64, 1, seed), 0.3),
-        (lambda seed: sharp_flows.waves(320, 2, seed), 0.45),
+        (lambda seed: sharp_flows.waves(64, 1, seed), 0.4),
+        (lambda seed: sharp_flows.waves(512, 1, seed), 0.3),
         (lambda seed: sharp_flows.scattered_waves(20_000, 1, seed), 0.4),
     ],
     ids=["coarse", "fine", "scattered"],

@@ -6,9 +6,11 @@ on the two sides, and its own profile stretched between them. At a front that a 
 also go as far as any member of the forecast.
 """
 
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from neural_enkf.parallel import pieces, thread_map
 from neural_enkf.streaming.arrays import column_map
@@ -74,14 +76,25 @@ def _crossings(points: np.ndarray, marked: np.ndarray, mesh: Mesh) -> np.ndarray
     return best
 
 
-def _lenders(points: np.ndarray, is_lost: np.ndarray, mesh: Mesh) -> np.ndarray:
-    """Among the sorted points: for each that found no way out, a near one that did; else the point itself."""
-    lenders = np.arange(points.size)
-    for _, axis, sign in product(range(WIDEST // 2), range(mesh.size.size), (-1, 1)):
-        lost = np.flatnonzero(is_lost[lenders])
-        beside = mesh.beside(points[lost], axis, sign)
-        theirs = lenders[np.searchsorted(points, beside).clip(max=points.size - 1)]
-        lenders[lost] = np.where(np.isin(beside, points) & ~is_lost[theirs], theirs, lost)
+def _neighbours(points: np.ndarray, marked: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """(direction, point), among the marked points. At a front's edge it is the point itself."""
+    beside = (mesh.beside(points, axis, sign) for axis in range(mesh.size.size) for sign in (-1, 1))
+    return np.array([np.searchsorted(points, np.where(marked[own], own, points)) for own in beside], np.int32)
+
+
+def _mostly(holds: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Per point, whether it holds for most of its connected front."""
+    starts = np.tile(np.arange(holds.size, dtype=np.int32), len(neighbours))
+    links = coo_array((np.ones(starts.size, bool), (starts, neighbours.ravel())), (holds.size, holds.size))
+    _, fronts = connected_components(links, directed=False)
+    return (np.bincount(fronts, holds) > np.bincount(fronts) / 2)[fronts]
+
+
+def _lenders(is_lost: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """For each point that found no way out, a near one that did; else the point itself."""
+    lenders = np.arange(is_lost.size)
+    for beside in list(neighbours) * (WIDEST // 2):
+        lenders = np.where(is_lost[lenders] & ~is_lost[lenders[beside]], lenders[beside], lenders)
     return lenders
 
 
@@ -101,9 +114,11 @@ class Fronts:
 
         found = thread_map(cross, pieces(self.points.size, 4 * WIDEST * len(ranges)), threads)
         self.sides, is_sharp = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
+        neighbours = _neighbours(self.points, marked, mesh)
         if mesh.has_dead_ends:
-            lenders = _lenders(self.points, marked[self.sides[0]], mesh)
-            self.sides, is_sharp = self.sides[:, lenders], is_sharp[lenders]
+            self.sides = self.sides[:, _lenders(marked[self.sides[0]], neighbours)]
+        # Lining the members up smears a sharp front here and there.
+        is_sharp |= _mostly(is_sharp, neighbours)
         self.known = np.where(is_sharp, np.nan, outline[:, :, self.points])
         self.marks = marked.astype(aligned.dtype)
 

@@ -29,7 +29,7 @@ class Mesh(Protocol):
     size: np.ndarray  # the regular copy's cells per axis
     periodic: tuple[bool, ...]
     places: np.ndarray  # (point, axis)
-    has_dead_ends = False  # `beside` may fail to go on, though there is no wall
+    has_dead_ends: bool = False  # `beside` may fail to go on, though there is no wall
 
     def reach(self, starts: np.ndarray, targets: np.ndarray) -> Stencils:
         """Stencils at the targets, or as near to them as one gets from the starts. Both are (place, axis)."""
