@@ -106,15 +106,20 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
         "from neural_enkf.cases.config import SHIPPED; print(SHIPPED)\n"
         "from neural_enkf.cli import app; app()"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", script, "run", "tanh", "--method", "enkf", "-o", "out"],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
-        capture_output=True,
-        text=True,
-        check=True,
+    for words in ("run tanh --method enkf -o out", "example openfoam-dambreak dam"):
+        said = subprocess.check_output(
+            [sys.executable, "-c", script, *words.split()],
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+            text=True,
+        )
+        assert said.startswith(str(tmp_path / "site"))
+    assert (tmp_path / "out/report.html").exists()
+    copied, shipped = (
+        {path.relative_to(folder) for path in folder.rglob("*")}
+        for folder in (tmp_path / "dam", ROOT / "examples/openfoam-dambreak")
     )
-    assert done.stdout.startswith(str(tmp_path / "site")) and (tmp_path / "out/states.nc").exists()
+    assert copied == shipped
 
 
 def test_a_read_only_install_with_no_home_works_without_a_cache(tmp_path):
