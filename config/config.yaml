@@ -114,11 +114,11 @@ variants:
 
 # Each block expands to cases x variants x methods x seeds. `all` is every variant that a case has.
 matrix:
-  # The variants of the coarse cases, and the alternatives.
+  # Every case and variant, and the alternatives.
   survey:
     - {cases: [tanh, burgers, sod, toro, blast], variants: all, methods: [chain, enkf], seeds: [0]}
     - {cases: [tanh, burgers, sod, toro, blast], methods: [independent], seeds: [0]}
-    - cases: [colella, shu-osher, ring, six-charges, two-blasts, building]
+    - cases: [colella, shu-osher, ring, six-charges, two-blasts, two-blasts-fine, building]
       variants: all
       methods: [morphing]
       seeds: [0]
