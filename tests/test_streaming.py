@@ -212,6 +212,7 @@ def test_more_members_take_no_more_memory(monkeypatch):
     # Buffers of a fixed size, which so small an ensemble would not fill.
     monkeypatch.setattr(arrays, "VALUES_READ_AT_ONCE", 1 << 19)
     monkeypatch.setattr("neural_enkf.streaming.columns.KEPT_BYTES", 4_000_000)
+    monkeypatch.setattr("neural_enkf.filters.warped.PLACES_AT_ONCE", 2000)  # or one request outgrows those
 
     def peak(members):
         forecast, table, _ = sharp_flows.waves(700, 1, 0, members=members)
@@ -224,5 +225,5 @@ def test_more_members_take_no_more_memory(monkeypatch):
         tracemalloc.stop()
         return most
 
-    peak(4)  # imports
+    peak(32)  # imports and compiles
     assert peak(32) < 1.2 * peak(16)
