@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from neural_enkf.reporting import panels, style
 from neural_enkf.runs.results import Result
 
-CASES_PER_ROW = 5
+CASES_PER_ROW = 6
 
 
 def same_shock(enkf: Result, tempered: Result) -> Figure:
@@ -37,7 +37,7 @@ def comparison(results: list[Result], posterior: pd.DataFrame) -> Figure:
     methods = list(dict.fromkeys(r.experiment.method_name for r in results))
     colours = dict(zip(methods, sns.color_palette("colorblind", len(methods)), strict=True))
     blocks = math.ceil(len(cases) / CASES_PER_ROW)
-    figure, grid = style.panels(3 * blocks, min(len(cases), CASES_PER_ROW), 0.6 + 5.6 * blocks, 12)
+    figure, grid = style.panels(3 * blocks, min(len(cases), CASES_PER_ROW), 0.6 + 5.6 * blocks, 14)
     columns = [column for block in np.split(grid, blocks) for column in block.T]
     for column in columns[len(cases) :]:
         for axes in column:
