@@ -52,6 +52,19 @@ methods:
     based_on: chain
     training: {strategy: independent}
 
+  # What the paper's order gains, with and without our sliding of a parent's network onto its child.
+  chain-unaligned:
+    based_on: chain
+    training: {align: false}
+
+  random-order:
+    based_on: chain
+    training: {strategy: random}
+
+  random-order-unaligned:
+    based_on: random-order
+    training: {align: false}
+
   # Our update of the networks. No case changes it.
   tempered:
     based_on: chain
@@ -92,7 +105,7 @@ methods:
     based_on: chain
     mean: encoded
 
-  # At the loss target of the authors' blast wave, which our tuned training can reach in minutes.
+  # At the loss target of the blast wave in the authors' examples, which our tuned training can reach in minutes.
   chain-tight:
     based_on: chain
     training: {loss_target: 1e-5, batch_size: 256, max_steps: 12000, first_max_steps: 20000}
@@ -123,19 +136,29 @@ matrix:
       methods: [morphing]
       seeds: [0]
 
-  # The runs behind docs/reproduction.md.
+  # The runs behind the claims in docs/reproduction.md.
   reproduction:
     - {cases: [tanh], methods: [enkf, chain, published, independent], seeds: &five [0, 1, 2, 3, 4]}
-    - {cases: [burgers], methods: [chain, enkf], seeds: *five}
+    - {cases: [burgers], methods: [chain, chain-weight-mean], seeds: *five}
     - {cases: [sod], variants: all, methods: [chain], seeds: *five}
-    - cases: [sod]
-      methods: [enkf, published, chain-large, chain-per-variable, chain-weight-mean]
-      seeds: *five
-    - {cases: [blast], methods: [chain, chain-tight], seeds: &three [0, 1, 2]}
+    - {cases: [sod], methods: [enkf, published, chain-large, chain-per-variable], seeds: *five}
+    - {cases: [blast], methods: [chain, chain-large], seeds: &three [0, 1, 2]}
 
-  # Sod's density depends much on the draw, so its claims have twenty seeds.
+  # Twenty seeds, also for docs/reproduction.md, so that a rare lost run shows.
   more-seeds:
-    - {cases: [sod], methods: [chain], seeds: [5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]}
+    - cases: [tanh, sod]
+      methods: [chain, enkf]
+      seeds: &twenty [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]
+    - {cases: [sod], methods: [none], seeds: *twenty}
+    - {cases: [blast], methods: [chain, none], seeds: *twenty}
+
+  # The training strategies, also for docs/reproduction.md.
+  strategies:
+    - cases: [tanh]
+      methods: &strategies [chain, chain-unaligned, random-order, random-order-unaligned, independent]
+      seeds: *twenty
+    - {cases: [sod], methods: *strategies, seeds: *five}
+    - {cases: [burgers], methods: *strategies, seeds: *three}
 
   # The runs behind docs/comparison.md.
   compare:

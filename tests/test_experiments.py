@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import ROOT, cli
+from conftest import ROOT, bits, cli
 from scipy.stats import norm
 
 from neural_enkf.cases.config import Config
@@ -73,6 +73,22 @@ def test_the_enkf_ends_as_a_diverged_result(tmp_path):
     states = run("sod", tmp_path, "--method", "enkf").states
     assert (states.attrs["status"], states.attrs["diverged_cycle"]) == ("diverged", 1)
     assert "not positive" in states.attrs["diverged_cause"] and states.p.min() < 0
+
+
+def test_a_random_order_links_each_member_to_the_one_before(tmp_path):
+    for method in ("chain", "random-order"):
+        cli("run", "tanh", "--method", method, "-o", tmp_path / method)
+    chain, shuffled = (bits(tmp_path / method).isel(cycle=0) for method in ("chain", "random-order"))
+    order = shuffled.chain_order.values.tolist()
+    assert sorted(order) == list(range(50)) and order != chain.chain_order.values.tolist()
+    assert shuffled.chain_parent.values.tolist() == [-1, *order[:-1]]
+
+
+def test_align_has_no_effect_on_independent_training(small_case, tmp_path):
+    for align in (True, False):
+        case = small_case("tanh", members=6, methods__independent__training={"align": align})
+        cli("run", case, "--method", "independent", "-o", tmp_path / str(align))
+    np.testing.assert_array_equal(bits(tmp_path / "True").weights, bits(tmp_path / "False").weights)
 
 
 def test_the_chain_keeps_a_step_that_the_enkf_and_independent_training_ruin(tmp_path):

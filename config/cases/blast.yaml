@@ -33,6 +33,8 @@ network: {hidden_layers: 6, width: 100}
 methods:
   published:
     training: {loss_target: 1e-5, first_max_steps: 100000, max_steps: 100000}
+  chain-large:
+    network: {hidden_layers: 8, width: 128}
   # The rivals' best settings, from benchmarks/tune_rivals.py.
   log: {observation_inflation: 64}
   normal-score: {observation_inflation: 16}

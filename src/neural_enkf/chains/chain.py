@@ -33,3 +33,9 @@ def build_chain(parts: Iterable[np.ndarray]) -> Chain:
         closer = distances[member] < gap
         nearest[closer], gap[closer] = member, distances[member, closer]
     return Chain(np.array(order), np.array(parents))
+
+
+def random_chain(members: int, random: np.random.Generator) -> Chain:
+    """Link the members in a random order, each to the one before it."""
+    order = random.permutation(members)
+    return Chain(order, np.append(NO_PARENT, order[:-1]))

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from neural_enkf.chains.chain import NO_PARENT, Chain, build_chain
+from neural_enkf.chains.chain import NO_PARENT, Chain, build_chain, random_chain
 from neural_enkf.filters.ensemble import Context, Ensemble
 from neural_enkf.filters.scaling import Scaling, scale_coordinates
 from neural_enkf.filters.settings import Method
@@ -85,6 +85,8 @@ def fit_networks(forecast: Ensemble, method: Method, context: Context) -> Fits:
     earlier = context.earlier_weights
     if training.strategy == "independent":
         chain, earlier = chain._replace(parents=np.full(members, NO_PARENT)), None
+    if training.strategy == "random":
+        chain = random_chain(members, generator(context.seed, "order", context.cycle))
     if earlier is not None and earlier.shape != (members, len(groups) * networks[0].parameter_count):
         earlier = None
 

@@ -15,7 +15,7 @@ class Shape(Settings):
 class Training(Settings):
     """A value of None is chosen from the number of space dimensions."""
 
-    strategy: Literal["chain", "independent"] = "chain"
+    strategy: Literal["chain", "independent", "random"] = "chain"
     recipe: Literal["tuned", "published"] = "tuned"
     align: bool = True
     loss_target: Positive | None = None

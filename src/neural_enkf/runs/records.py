@@ -307,8 +307,11 @@ class Forecast:
             "history_step": xr.Variable(["member", "sample"], steps),
             "history_loss": xr.Variable(["member", "sample"], losses),
         }
-        if self.case.flow.store_networks and not self.experiment.method.warp:  # those fit other fields
+        if self.experiment.method.warp:  # its networks fit the aligned fields, and not the forecast
+            return variables
+        fitted = self.on_grid(np.array([networks.fitted(member) for member in range(self.case.members)]))
+        variables["predicted_fit"] = xr.Variable(["member", "sensor"], self.snapshots.read(fitted))
+        if self.case.flow.store_networks:
             variables["weights"] = xr.Variable(["member", "parameter"], networks.rows.astype(np.float32))
-            fitted = np.array([*map(networks.fitted, range(self.case.members))])
-            variables |= self.fields(self.on_grid(fitted), "_fit", per_member=True)
+            variables |= self.fields(fitted, "_fit", per_member=True)
         return variables
