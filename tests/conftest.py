@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -7,6 +8,7 @@ import time
 from functools import cache
 from pathlib import Path
 
+import netCDF4
 import pandas as pd
 import pytest
 import xarray as xr
@@ -34,6 +36,14 @@ def cli(*arguments):
 
 def bits(folder):
     return xr.load_dataset(folder / "states.nc").drop_vars(["seconds", "fit_seconds"], errors="ignore")
+
+
+def forget_method(folder):
+    """Make a stored run look as if its representation had been removed since."""
+    with netCDF4.Dataset(folder / "states.nc", "a") as states:
+        settings = json.loads(states.settings)
+        settings["method"]["representation"] = "bygone"
+        states.settings = json.dumps(settings)
 
 
 def wait_for(path, process):

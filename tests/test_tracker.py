@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from alembic import command
-from conftest import ROOT, cli
+from conftest import ROOT, cli, forget_method
 from mlflow import MlflowClient
 from mlflow.store.db import utils as schema
 from mlflow.store.tracking.dbmodels.initial_models import Base
@@ -79,15 +79,43 @@ def test_two_checkouts_of_one_user_replace_only_their_own_runs(finished, shared,
 
 
 @pytest.mark.slow
-def test_the_link_opens_a_view_of_columns_that_the_runs_have(finished, shared, tmp_path):
-    (tracker := Tracker(compute(finished, tmp_path) / "results")).log_missing()
+def test_the_link_opens_a_view_of_columns_that_the_runs_have(shared, tmp_path):
+    cli("run", "tanh", "-o", tmp_path / "results/tanh/baseline/chain/seed-0")
+    tracker = Tracker(tmp_path / "results")
+    tracker.log_missing()
     link = tracker.runs_tables("http://127.0.0.1:1/")["tanh"]
     tags = MlflowClient(shared).get_experiment_by_name("tanh").tags
     view = json.loads(tags["mlflow.sharedViewState." + link.split("viewStateShareKey=")[1]])
     (run,) = active(shared).values()
     columns = [column.replace("`", "").split(".") for column in view["selectedColumns"]]
-    assert len(columns) == 6 and all(name in getattr(run.data, kind) for kind, name in columns)
+    assert all(name in getattr(run.data, kind) for kind, name in columns)
+    scores = [name for kind, name in columns if kind == "metrics"]
+    assert scores[:4] == ["mean_rmse/h", "mean_spread/h", "rmse/h", "spread/h"]
     assert (view["orderByKey"], view["orderByAsc"]) == ("metrics.`mean_rmse/h`", True)
+
+
+def test_a_run_of_a_vanished_method_is_named_and_the_others_are_logged(finished, shared, tmp_path, caplog):
+    results = compute(finished, tmp_path) / "results"
+    vanished = shutil.copytree(finished, results / "tanh/baseline/bygone/seed-0")
+    forget_method(vanished)
+    tracker = Tracker(results)
+    tracker.log_missing()
+    (run,) = active(shared).values()
+    assert run.data.tags["folder"] == f"tanh/{RUN}"
+    (warning,) = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert str(vanished) in warning and "method.representation" in warning
+    assert list(tracker.runs_tables("http://127.0.0.1:1")) == ["tanh"]
+
+
+def test_a_run_that_was_logged_without_its_mean_spread_gains_it(finished, shared, tmp_path):
+    results = compute(finished, tmp_path) / "results"
+    Tracker(results).log_missing()
+    (before,) = active(shared).values()
+    with closing(sqlite3.connect(tmp_path / "shared.db")) as database, database:
+        for table in ("metrics", "latest_metrics"):
+            assert database.execute(f"DELETE FROM {table} WHERE key = 'mean_spread/h'").rowcount == 1
+    Tracker(results).log_missing()
+    assert active(shared)[before.info.run_id].data.metrics == before.data.metrics
 
 
 @pytest.mark.slow

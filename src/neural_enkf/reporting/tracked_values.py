@@ -59,7 +59,8 @@ def metrics_of(result: Result) -> Iterator[tuple[str, int, float]]:
                 (f"{score}/{key_of(variable)}", cycle, value)
                 for cycle, value in result.series(score, variable).items()
             )
-        yield f"mean_rmse/{key_of(variable)}", int(states.cycle[-1]), result.average("rmse", variable)
+        for score in ("rmse", "spread"):
+            yield f"mean_{score}/{key_of(variable)}", int(states.cycle[-1]), result.average(score, variable)
     for name in result.estimated:
         after = states[name].sel(stage="analysis")
         for key, values in (

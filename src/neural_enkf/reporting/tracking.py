@@ -79,7 +79,10 @@ class Tracker:
         return {case: list(own) for case, own in groupby(folders, lambda folder: folder.parents[2].name)}
 
     def log_missing(self) -> None:
-        """Log each finished folder that is missing or has changed, and replace its earlier run."""
+        """Log each finished folder that is missing or has changed, and replace its earlier run.
+
+        A folder that cannot be read is named in a warning, and left as it is.
+        """
         refused = []
         with self._connected():
             for case, folders in self._folders().items():
@@ -90,7 +93,7 @@ class Tracker:
                         self._log_if_missing(experiment_id, folder, logged)
                     except (InputError, FileNotFoundError) as error:
                         if (folder / "states.nc").exists():  # if not, another make is computing it again
-                            refused.append(str(error))
+                            log.warning("%s", f"{error}. It is not logged in MLflow.")
                     except MlflowException as error:
                         if error.error_code != "INVALID_PARAMETER_VALUE":
                             raise
@@ -103,13 +106,13 @@ class Tracker:
         links = {}
         with self._connected():
             for case, folders in sorted(self._folders().items(), key=lambda item: item[0] != "sod"):
-                with suppress(InputError):  # the logging has named it
-                    score, experiment_id = key_of(headline(Result(folders[0]))), self._experiment_id(case)
-                    self.client.set_experiment_tag(
-                        experiment_id, f"mlflow.sharedViewState.{VIEW}", _view(score)
-                    )
-                    query = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
-                    links[case] = f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
+                score = _headline_of_first_readable(folders)
+                if score is None:
+                    continue
+                experiment_id = self._experiment_id(case)
+                self.client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{VIEW}", _view(score))
+                query = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
+                links[case] = f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
         return links
 
     def _runs(self, experiment_id: str, query: str = "", kind: int = ViewType.ACTIVE_ONLY) -> Iterator[Run]:
@@ -144,12 +147,22 @@ class Tracker:
         if current is None:
             self._log(experiment_id, name, Result(folder), written)
             log.info("logged %s", name)
-        elif "checkout" not in current.data.tags:
-            self.client.set_tag(current.info.run_id, "checkout", self.checkout)
+        else:
+            self._complete(current, folder)
         for run in earlier:
             # On a shared tracker, another checkout's run of the same name is not ours to replace.
             if run is not current and (self.local or run.data.tags.get("checkout") == self.checkout):
                 self.client.delete_run(run.info.run_id)
+
+    def _complete(self, run: Run, folder: Path) -> None:
+        """Add what an earlier release did not log."""
+        if "checkout" not in run.data.tags:
+            self.client.set_tag(run.info.run_id, "checkout", self.checkout)
+        if not any(key.startswith("mean_spread/") for key in run.data.metrics):
+            result = Result(folder)
+            missing = [metric for metric in _metrics(result) if metric.key not in run.data.metrics]
+            self.client.log_batch(run.info.run_id, missing)
+            result.states.close()
 
     def _log(self, experiment_id: str, name: Path, result: Result, written: str) -> None:
         from neural_enkf.reporting.page import REPORT, write_page  # slow to import, and often not needed
@@ -167,12 +180,7 @@ class Tracker:
         run_id = client.create_run(experiment_id, began, tags, "/".join(name.parts[1:])).info.run_id
 
         params = [Param(key, str(value)) for key, value in params_of(result).items()]
-        metrics = [
-            Metric(key, float(value), now, int(step))
-            for key, step, value in metrics_of(result)
-            if not math.isnan(value)
-        ]
-        client.log_batch(run_id, metrics, params)
+        client.log_batch(run_id, _metrics(result), params)
         with tempfile.TemporaryDirectory() as pictures:
             draw_run(result, Path(pictures))
             client.log_artifacts(run_id, pictures, "figures")
@@ -184,7 +192,28 @@ class Tracker:
         result.states.close()
 
 
+def _metrics(result: Result) -> list[Metric]:
+    now = int(1000 * time.time())
+    return [
+        Metric(key, float(value), now, int(step))
+        for key, step, value in metrics_of(result)
+        if not math.isnan(value)
+    ]
+
+
+def _headline_of_first_readable(folders: list[Path]) -> str | None:
+    for folder in folders:
+        with suppress(InputError):  # the logging has named it
+            return key_of(headline(Result(folder)))
+    return None
+
+
 def _view(score: str) -> str:
-    params = [f"params.`{name}`" for name in ("method", "variant", "seed")]
-    metrics = [f"metrics.`{name}`" for name in (f"mean_rmse/{score}", f"spread/{score}", "training_seconds")]
-    return json.dumps({"selectedColumns": params + metrics, "orderByKey": metrics[0], "orderByAsc": True})
+    """Return the table's columns. A mean stands beside a mean, and a last value beside a last one."""
+    params = ["method", "variant", "seed", "strategy", "filter.training.align"]
+    metrics = [f"{name}/{score}" for name in ("mean_rmse", "mean_spread", "rmse", "spread")]
+    columns = [f"params.`{name}`" for name in params]
+    columns += [f"metrics.`{name}`" for name in [*metrics, "training_seconds"]]
+    return json.dumps(
+        {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
+    )

@@ -9,6 +9,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import ValidationError
 
 from neural_enkf.cases.experiment import BASELINE, Experiment
 from neural_enkf.errors import InputError
@@ -128,13 +129,24 @@ def _read(folder: Path) -> tuple[xr.Dataset, pd.DataFrame]:
     return states, metrics.assign(**{score: np.nan for score in SCORES if score not in metrics})
 
 
+def _stored_experiment(folder: Path, states: xr.Dataset) -> Experiment:
+    try:
+        return Experiment.from_json(states.attrs["settings"])
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, first["loc"]))
+        raise InputError(
+            f"{folder}: was made with settings that this release does not have: {key}: {first['msg']}"
+        ) from error
+
+
 class Result:
     """A finished run, read lazily from its folder or `held` in memory. It has scores of its `variables`."""
 
     def __init__(self, folder: Path, held: tuple[xr.Dataset, pd.DataFrame] | None = None) -> None:
         self.folder, (self.states, self.metrics) = folder, held or _read(folder)
         self.has_files, self.blind = held is None, cast(Result | None, None)
-        self.experiment = Experiment.from_json(self.states.attrs["settings"])
+        self.experiment = _stored_experiment(folder, self.states)
         self.case, self.variables = self.experiment.case, tuple(self.metrics.variable.unique())
         self.diverged = self.states.attrs["status"] == "diverged"
 
