@@ -25,6 +25,14 @@ rule reproduction:
         logged("reproduction"),
 
 
+rule:
+    """The paper's update on a perfect representation of the blast."""
+    name:
+        "parameter-update"
+    input:
+        rules.tabulate_parameter_update.output,
+
+
 rule compare:
     """Our filters against the paper's, its rivals and the Bayesian posterior."""
     input:
@@ -63,6 +71,7 @@ rule matrix:
     input:
         rules.all.input,
         rules.judge_claims.output,
+        rules.tabulate_parameter_update.output,
         rules.compare_methods.output,
         rules.score_flume.output,
         rules.score_tube.output,

@@ -1,7 +1,5 @@
 from importlib import import_module
-from types import SimpleNamespace
 
-import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, cli, edit_yaml, small_flume
@@ -9,7 +7,6 @@ from conftest import ROOT, cli, edit_yaml, small_flume
 from neural_enkf.cases.config import Config, Run
 from neural_enkf.errors import InputError
 from neural_enkf.reporting.catalogue import FIGURES
-from neural_enkf.reporting.claims import Claim, Runs
 from neural_enkf.reporting.comparison import (
     ablation_table,
     limit_table,
@@ -101,23 +98,6 @@ def test_the_tables_have_the_papers_numbers():
     assert "| 7,801 | 12,803 | 51,204 |" in networks_table(Config())
     assert "| 400 | 1,200 | 65,536 |" in networks_table(Config())
     assert "| C2 | 5% + 0.01 | 10 | 0.1 | **16** | **0.0125** |" in variants_table(Config())
-
-
-def test_a_verdict_follows_its_checks():
-    verdicts = [Claim("", "", "", np.array(checks)).verdict.strip("*") for checks in ([1, 1], [1, 0], [0, 0])]
-    assert verdicts == ["holds", "holds in part", "fails"]
-
-
-def test_a_comparison_with_chain_meets_only_the_seeds_that_both_have():
-    def run(method, seed, rmse):
-        place = {
-            "folder": Run("sod", method=method, seed=seed).folder,
-            "experiment": SimpleNamespace(seed=seed),
-        }
-        return SimpleNamespace(**place, variables=["p"], average=lambda *_: rmse)
-
-    runs = Runs([run("chain", 0, 2), run("chain", 1, 8), run("chain", 2, 9), run("other", 0, 3)])
-    assert (runs.average("rmse", "sod"), runs.over_chain("rmse", "sod", "other")) == (8, 1.5)
 
 
 def test_a_method_that_diverged_is_counted_and_cannot_win(small_run):

@@ -10,12 +10,13 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 import xarray as xr
-from conftest import Checkout, bits, cli, edit_yaml, heed_ctrl_c, wait_for
+from conftest import Checkout, bits, cli, edit_yaml, forget_method, heed_ctrl_c, wait_for
 from mlflow import MlflowClient
 
 from neural_enkf.cases.config import Config, Run
@@ -55,6 +56,17 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def wait_for_server(port):
+    deadline = time.monotonic() + 200
+    while True:
+        try:
+            urllib.request.urlopen(f"http://127.0.0.1:{port}/health").close()
+            return
+        except OSError:
+            assert time.monotonic() < deadline
+            time.sleep(0.25)
+
+
 @pytest.mark.slow
 def test_a_fresh_clone_computes_and_then_reruns_only_what_changed(checkout):
     root = checkout.path
@@ -80,6 +92,46 @@ def test_a_fresh_clone_computes_and_then_reruns_only_what_changed(checkout):
     )
     append(root / "src/neural_enkf/flows/riemann.py", "\nCHANGED = True\n")
     assert SOD in planned(checkout, FIGURE)
+
+
+@pytest.mark.slow
+def test_results_copied_without_snakemakes_records_are_judged_by_their_fingerprint(checkout):
+    root, target = checkout.path, f"{SOD}/states.nc"
+    checkout.make(target)
+    shutil.rmtree(root / ".snakemake")
+    assert planned(checkout, target) == ""
+
+    edit_yaml(root / "config/cases/sod.yaml", root / "config/cases/sod.yaml", members=12)
+    checkout.make(target)
+    assert bits(root / SOD).sizes["member"] == 12
+    assert planned(checkout, target) == ""
+
+
+@pytest.mark.slow
+def test_make_warns_of_a_run_that_it_cannot_read(checkout):
+    cli("run", "tanh", "--method", "enkf", "-o", vanished := checkout.path / "results/sod/A1/bygone/seed-0")
+    forget_method(vanished)
+    quick = "--config 'matrix={quick: [{cases: [sod], methods: [enkf], seeds: [0]}]}'"
+    output = checkout.make("quick", flags=quick)
+    assert f"warning: {vanished}" in output and "Traceback" not in output
+    assert len(logged_runs(database(checkout.path))) == 1
+
+
+@pytest.mark.slow
+def test_sigterm_ends_make_ui_and_its_server(checkout):
+    port = free_port()
+    make = checkout.start("ui", f"PORT={port}")
+    try:
+        wait_for_server(port)
+        descendants = psutil.Process(make.pid).children(recursive=True)
+        make.terminate()
+        make.communicate(timeout=60)  # which returns once every process has closed the pipe
+        assert len(descendants) >= 2
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", port))
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(make.pid, signal.SIGKILL)
 
 
 def test_make_plans_all_twenty_figures_and_both_tables(checkout):
@@ -215,12 +267,7 @@ def mlflow_server(folder, port):
         start_new_session=True,
     )
     try:
-        for _ in range(400):
-            try:
-                urllib.request.urlopen(f"http://127.0.0.1:{port}/health").close()
-                break
-            except OSError:
-                time.sleep(0.25)
+        wait_for_server(port)
         yield
     finally:
         os.killpg(server.pid, signal.SIGKILL)

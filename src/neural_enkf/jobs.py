@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import socket
 import sys
 from importlib import import_module
@@ -84,14 +83,6 @@ def summary(changes: str, output: Path) -> None:
 
 
 @app.command()
-def reproduction(changes: str, template: Path, output: Path) -> None:
-    from neural_enkf.reporting.claims import claims_table
-
-    config = _config(changes)
-    _fill(template, output, claims=claims_table(_results(config, "reproduction", "more-seeds"), config))
-
-
-@app.command()
 def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, posteriors: list[Path]) -> None:
     from neural_enkf.reporting.comparison import (
         ablation_table,
@@ -147,6 +138,7 @@ def log() -> None:
 
 @app.command()
 def ui(port: int) -> None:
+    from neural_enkf.reporting.tracker_server import serve
     from neural_enkf.reporting.tracking import Tracker
 
     tracker = Tracker(RESULTS)
@@ -162,16 +154,7 @@ def ui(port: int) -> None:
     tables = [f"The runs of {case}: {link}" for case, link in tracker.runs_tables(address).items()]
     print("\n".join(tables) or f"There are no runs yet: {address}", flush=True)
     if not served:
-        server = ["server", "--backend-store-uri", tracker.uri, "--host", "127.0.0.1", "--port", str(port)]
-        options = [
-            "--workers",
-            "1",
-            "--no-serve-artifacts",
-            "--default-artifact-root",
-            tracker.database.pictures.as_uri(),
-        ]
-        quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # its job runners serve only GenAI features
-        os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, *options], os.environ | quiet)
+        sys.exit(serve(tracker.uri, tracker.database.pictures, port))
 
 
 if __name__ == "__main__":

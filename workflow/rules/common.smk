@@ -5,6 +5,8 @@ import os
 import shlex
 import shutil
 import sys
+import time
+from functools import cache
 from pathlib import Path
 
 from neural_enkf.errors import InputError
@@ -17,13 +19,22 @@ os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.ge
 if shlex.quote(sys.executable) != sys.executable:  # Snakemake hands it to a cluster job's shell unquoted
     sys.executable = Path(sys.executable).name
 
+# The jobs import our studies from this checkout.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, ["workflow", os.environ.get("PYTHONPATH")]))
+
 CHANGES = json.dumps(config)  # from --config and --configfile
 CONDA = "../envs/jobs.yaml"
 # Newer than the committed figures and tables, so that a fresh clone computes them.
 CHECKOUT = Path("results/.checkout")
+# Renewed when a stored run turns out to have other settings or code, so that it is newer than that run.
+OUTDATED = Path("results/.outdated")
 TRACKING_URI = os.environ.get("MLFLOW_TRACKING_URI", "")
 MEASURED = {"flume", "stanford-tube"}  # cases that are groups of the matrix too, and have a page
 GROUPS_WITH_A_RULE = {"reproduction", "compare", "fourier", *MEASURED}
+GROUPS_OF_A_PAGE = {
+    "reproduction": ["reproduction", "more-seeds", "strategies"],
+    "compare": ["compare", "ablation", "traces"],
+}
 
 
 def refuse(error):
@@ -70,8 +81,9 @@ def clear_stale_locks():
 
 if workflow.is_main_process:
     CHECKOUT.parent.mkdir(exist_ok=True)
-    if not CHECKOUT.exists():
-        CHECKOUT.touch()
+    for marker in (CHECKOUT, OUTDATED):
+        if not marker.exists():
+            marker.touch()
     RUNNING = clear_stale_locks()
     if not TRACKING_URI and not Path("results/mlflow.db").exists():
         shutil.rmtree("results/logged", ignore_errors=True)
@@ -109,7 +121,7 @@ def runs_of(target):
         return sorted({*runs_of("all"), *CONFIG.runs()})
     if target in CONFIG.case_files and target not in CONFIG.file.matrix:
         return sorted({own_run(target), *(run for name in figures_of(target) for run in FIGURES[name].runs)})
-    return CONFIG.runs("compare", "ablation", "traces") if target == "compare" else CONFIG.runs(target)
+    return CONFIG.runs(*GROUPS_OF_A_PAGE.get(target, [target]))
 
 
 def own_run(case):
@@ -119,8 +131,12 @@ def own_run(case):
     return Run(case) if "chain" in methods else Run(case, method=methods[0])
 
 
+def run_of(wildcards):
+    return Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
+
+
 def experiment_of(wildcards):
-    return CONFIG.experiment(Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed)))
+    return CONFIG.experiment(run_of(wildcards))
 
 
 def run_settings(wildcards):
@@ -129,6 +145,44 @@ def run_settings(wildcards):
 
 def run_code(wildcards):
     return code_fingerprint(*SCIENCE) + experiment_of(wildcards).method.code
+
+
+def stored_fingerprint(path):
+    import netCDF4  # slow to import, and a fresh clone has nothing stored
+
+    try:
+        with netCDF4.Dataset(path) as states:
+            return getattr(states, "fingerprint", None)
+    except OSError:
+        return None
+
+
+@cache
+def renew_outdated_marker():
+    OUTDATED.write_text(f"{time.time()}\n")  # Snakemake looks at a small file's content too
+
+
+def outdated_marker(wildcards):
+    """An input that is newer than the stored run exactly if that run has another fingerprint.
+
+    Snakemake remembers a run's settings in .snakemake. Results that were copied here come without that.
+    """
+    stored = run_of(wildcards).folder / "states.nc"
+    if workflow.is_main_process and stored.exists():
+        if stored_fingerprint(stored) != experiment_of(wildcards).fingerprint:
+            renew_outdated_marker()
+            return str(OUTDATED)
+    return ancient(str(OUTDATED))
+
+
+def parameter_update_settings(wildcards):
+    return CONFIG.experiment(Run("blast", method="enkf", seed=int(wildcards.seed))).model_dump_json()
+
+
+def parameter_update_files():
+    """The study meets the seeds on which the blast is run with no assimilation."""
+    seeds = {run.seed for run in runs_of("reproduction") if (run.case, run.method) == ("blast", "none")}
+    return expand("results/parameter-update/seed-{seed}.csv", seed=sorted(seeds))
 
 
 def posterior_settings(wildcards):
@@ -146,6 +200,11 @@ def digest(*parts):
 
 def reporting_code(*modules):
     return code_fingerprint(*(f"reporting/{module.replace('.', '/')}.py" for module in modules))
+
+
+def study_code(*patterns):
+    paths = sorted(path for pattern in patterns for path in Path("workflow/studies").glob(pattern))
+    return digest(*(path.read_bytes() for path in paths))
 
 
 def figure_fingerprint(wildcards):

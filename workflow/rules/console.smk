@@ -22,6 +22,8 @@ class JobLines(logging.Filter):
         elif str(record.msg).startswith("Nothing to be done"):
             print("Nothing to be done.", file=sys.stderr)
             say_where_the_results_are()
+        elif str(record.msg).startswith("Creating conda environment"):
+            print("Building the jobs' conda environment. This takes some minutes, once.", file=sys.stderr)
         elif self.interrupted and (event == "job_error" or str(record.msg).startswith("RuleException")):
             return False  # those jobs were stopped, and did not fail
         return record.levelno >= logging.WARNING or event.endswith("error")

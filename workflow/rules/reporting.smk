@@ -68,10 +68,27 @@ rule summarise_matrix:
         "python -m neural_enkf.jobs summary {params.changes:q} {output:q} > {log:q} 2>&1"
 
 
+rule tabulate_parameter_update:
+    input:
+        CHECKOUT,
+        parameter_scores=parameter_update_files(),
+    output:
+        "results/tables/parameter_update.md",
+    log:
+        "results/logs/parameter-update/table.log",
+    params:
+        code=study_code("parameter_update.py"),
+    conda:
+        CONDA
+    shell:
+        "python -m studies parameter-update-table {output:q} {input.parameter_scores:q} > {log:q} 2>&1"
+
+
 rule judge_claims:
     input:
-        run_files(CONFIG.runs("reproduction", "more-seeds")),
+        run_files(runs_of("reproduction")),
         CHECKOUT,
+        parameter_scores=parameter_update_files(),
         template="workflow/templates/reproduction.md",
     output:
         "docs/reproduction.md",
@@ -79,11 +96,12 @@ rule judge_claims:
         "results/logs/reproduction.log",
     params:
         changes=CHANGES,
-        fingerprint=digest(CONFIG.case("sod"), reporting_code("tables", "claims", "panels")),
+        fingerprint=digest(reporting_code("tables", "panels"), study_code("claims/*.py")),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs reproduction {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python -m studies reproduction {params.changes:q} {input.template:q} {output:q} "
+        "{input.parameter_scores:q} > {log:q} 2>&1"
 
 
 rule compare_methods:

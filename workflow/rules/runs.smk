@@ -1,5 +1,7 @@
 rule run_experiment:
     """Checkpoints are not declared as outputs, because Snakemake deletes those before a job."""
+    input:
+        outdated_marker,
     output:
         states="results/{case}/{variant}/{method}/seed-{seed}/states.nc",
         metrics="results/{case}/{variant}/{method}/seed-{seed}/metrics.csv",
@@ -31,6 +33,20 @@ rule sample_posterior:
         "python -m neural_enkf.jobs posterior {params.settings:q} {output:q} > {log:q} 2>&1"
 
 
+rule update_parameters:
+    output:
+        "results/parameter-update/seed-{seed}.csv",
+    log:
+        "results/logs/parameter-update/seed-{seed}.log",
+    params:
+        settings=parameter_update_settings,
+        code=code_fingerprint(*SCIENCE) + study_code("parameter_update.py"),
+    conda:
+        CONDA
+    shell:
+        "python -m studies parameter-update {params.settings:q} {output:q} > {log:q} 2>&1"
+
+
 rule log_runs:
     """On the submitting host, so that cluster nodes never touch SQLite."""
     localrule: True
@@ -45,7 +61,7 @@ rule log_runs:
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs log > {log:q} 2>&1"
+        "python -m neural_enkf.jobs log > {log:q} 2>&1; sed -n '/^warning: /p' {log:q} >&2"
 
 
 rule mlflow:
