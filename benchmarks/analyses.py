@@ -19,13 +19,13 @@ import sharp_flows
 from measure import COMMAND, HERE, OUT, process
 
 from neural_enkf import analyse
-from neural_enkf.analyses import door
-from neural_enkf.cases.case import Case
-from neural_enkf.cases.config import Config, Run
 from neural_enkf.cli import app
-from neural_enkf.constraints.bounds import Bounds
+from neural_enkf.ensembles.laws.bounds import Bounds
+from neural_enkf.methods.filter import Filter
 from neural_enkf.models import command
 from neural_enkf.runs import loop
+from neural_enkf.runs.cases.case import Case
+from neural_enkf.runs.cases.config import Config, RunName
 
 ANALYSE = ["analyse", OUT / "forecast.nc", OUT / "sensors.csv", "-o", OUT / "analysis.nc"]
 
@@ -55,9 +55,9 @@ def here(*arguments: object) -> float:
 
 def morphing() -> None:
     def analyses(case: str, method: str, most_cycles: int | None = None) -> float:
-        run = loop.Run(Config().experiment(Run(case, method=method)), None, 1)
+        run = loop.Run(Config().experiment(RunName(case, method=method)), None, 1)
         members = run.forecaster.first
-        with timed(door, "assimilate") as seconds:
+        with timed(Filter, "analyse") as seconds:
             for cycle in range(most_cycles or run.count):
                 _, members = run.cycle(cycle + 1, members)
         return sum(seconds)

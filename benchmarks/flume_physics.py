@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 import neural_enkf
-from neural_enkf.files.settings import SHIPPED, read_yaml
+from neural_enkf.support.yaml_files import SHIPPED, read_yaml
 
 
 def main() -> None:

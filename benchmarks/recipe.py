@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from neural_enkf.cases.config import Config
-from neural_enkf.chains.chain import NO_PARENT, build_chain
-from neural_enkf.filters.scaling import Scaling
-from neural_enkf.filters.updates import stochastic
-from neural_enkf.randomness import generator
-from neural_enkf.studies.twin import Twin
+from neural_enkf.methods.chains.chain import NO_PARENT, build_chain
+from neural_enkf.methods.representations.scaling import Scaling
+from neural_enkf.methods.updates.kalman import stochastic
+from neural_enkf.runs.cases.config import Config
+from neural_enkf.support.randomness import generator
+from studies.twin import Twin
 
 
 class PlainNetwork(nn.Module):

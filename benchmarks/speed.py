@@ -19,13 +19,13 @@ import xarray as xr
 from analyses import cube, large, morphing, openfoam, scaling, sharp
 from numba import njit
 
-from neural_enkf.cases.config import Config
-from neural_enkf.network.architecture import Network
-from neural_enkf.network.engine import FusedDescent, Problem
-from neural_enkf.network.member import RATIO_WEIGHT
-from neural_enkf.network.sampling import draw_batches
-from neural_enkf.network.settings import Training
-from neural_enkf.studies.twin import Twin
+from neural_enkf.methods.network.architecture import Network
+from neural_enkf.methods.network.engine import FusedDescent, Problem
+from neural_enkf.methods.network.member import RATIO_WEIGHT
+from neural_enkf.methods.network.sampling import draw_batches
+from neural_enkf.methods.network.settings import Training
+from neural_enkf.runs.cases.config import Config
+from studies.twin import Twin
 
 
 def fastest(work: Callable[[], object]) -> float:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neural_enkf.cases.config import Config, Run
+from neural_enkf.runs.cases.config import Config, RunName
 from neural_enkf.runs.running import run_experiment
 
 RIVALS = ("log", "normal-score", "particle")
@@ -20,7 +20,7 @@ OBSERVATION_INFLATIONS = [1, 4, 16, 64, 256]
 INFLATIONS = [1, 1.02, 1.1]
 
 
-def score(run: Run, setting: dict[str, float]) -> tuple[bool, float]:
+def score(run: RunName, setting: dict[str, float]) -> tuple[bool, float]:
     experiment = Config().experiment(run)
     experiment = experiment.model_copy(update={"method": experiment.method.model_copy(update=setting)})
     with tempfile.TemporaryDirectory() as folder:
@@ -43,7 +43,9 @@ def main() -> None:
             for a, b in product(OBSERVATION_INFLATIONS, inflations)
         ]
         scores = [
-            tuple(np.mean([score(Run(case, method=method, seed=seed), setting) for seed in seeds], axis=0))
+            tuple(
+                np.mean([score(RunName(case, method=method, seed=seed), setting) for seed in seeds], axis=0)
+            )
             for setting in settings
         ]
         (diverged, crps), best = min(zip(scores, settings, strict=True), key=lambda pair: pair[0])

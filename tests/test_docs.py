@@ -9,42 +9,30 @@ import pytest
 import yaml
 from conftest import ROOT, cli
 
-from neural_enkf.cases.case import Case
-from neural_enkf.cases.config import Config
-from neural_enkf.cases.priors import Gaussian
-from neural_enkf.files.downloads import PublicFile
-from neural_enkf.filters.settings import Method
+from neural_enkf.methods.network.settings import Training
+from neural_enkf.methods.settings import MethodSettings
 from neural_enkf.models.flow_settings import Flow, Solver
 from neural_enkf.models.grids import Grid
 from neural_enkf.models.settings import Commands, Functions
 from neural_enkf.models.tube_settings import Gas, Section, Sections, Tube
 from neural_enkf.models.water_settings import Channel, Water
-from neural_enkf.network.settings import Training
-from neural_enkf.observing.settings import Clock, Instrument, Noise, Observing
+from neural_enkf.runs.cases.case import Case
+from neural_enkf.runs.cases.config import Config
+from neural_enkf.runs.cases.priors import Gaussian
+from neural_enkf.sensors.settings import Clock, Instrument, Noise, Observing
+from neural_enkf.sensors.tables.downloads import PublicFile
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PARTS = [
-    "streaming",
-    "flows",
-    "chains",
-    "network",
-    "warp",
-    "files",
-    "filters",
-    "datasets",
-    "constraints",
-    "analyses",
-    "models",
-    "observing",
-    "cases",
-    "runs",
-    "studies",
-    "reporting",
-    "api",
-]
 LAYERS = [
-    {"errors", "schema", "randomness", "parallel", "compiling", "console", "importing", "extras"},
-    *({name} for name in PARTS),
+    {"errors"},
+    {"support"},
+    {"ensembles"},
+    {"sensors"},
+    {"methods", "network"},
+    {"models"},
+    {"runs"},
+    {"reports"},
+    {"api"},
     {"cli", "jobs"},
     {"__init__", "__main__"},
 ]
@@ -102,7 +90,7 @@ def test_links_lead_somewhere(page):
     [
         (
             "configuration",
-            [Method, Training, Case, Flow, Grid, Solver, Gaussian, Observing, Noise, PublicFile],
+            [MethodSettings, Training, Case, Flow, Grid, Solver, Gaussian, Observing, Noise, PublicFile],
         ),
         ("your-solver", [Commands]),
         ("python", [Functions]),
@@ -156,4 +144,4 @@ def test_no_files_import_each_other():
         imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         graph[own] = {f"{n.module}{end}" for n in imports for end in ("", *(f".{a.name}" for a in n.names))}
     order = list(TopologicalSorter(graph).static_order())
-    assert order.index("neural_enkf.filters.analysis") < order.index("neural_enkf.cli")
+    assert order.index("neural_enkf.methods.filter") < order.index("neural_enkf.cli")

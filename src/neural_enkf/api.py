@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
-from neural_enkf.analyses.holding import held_dataset
-from neural_enkf.console import log_lines
-from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.sensors import UserOperator
+from neural_enkf.ensembles.datasets.options import StateOptions
+from neural_enkf.ensembles.formats.limits import Demand
+from neural_enkf.ensembles.memory import held_dataset
 from neural_enkf.errors import InputError
-from neural_enkf.files.limits import Demand
-from neural_enkf.files.tables import Table
-from neural_enkf.filters.ensemble import Context
-from neural_enkf.filters.methods import SMOOTHER, Methods
-from neural_enkf.observing.predicted import Predicted, analyse_traces
-from neural_enkf.observing.settings import checked_length
+from neural_enkf.methods.catalogue import SMOOTHER, Methods
+from neural_enkf.methods.context import Context
+from neural_enkf.runs.analysis.analyse import Measurements, Request, analyse_forecast
+from neural_enkf.runs.analysis.predicted import Predicted, analyse_traces
+from neural_enkf.sensors.placement import UserOperator
+from neural_enkf.sensors.settings import checked_length
+from neural_enkf.sensors.tables.table import Table
+from neural_enkf.support.console import log_lines
 
 RETURNED_IN_MEMORY = 100_000_000  # bytes, of an analysis that streamed
 
@@ -69,8 +69,8 @@ def run(
         InputError: The case is wrong. The message names the place and the cause.
         SolverError: Too many members failed.
     """
-    from neural_enkf.cases.config import Config, Run
-    from neural_enkf.reporting.run_report import report_run
+    from neural_enkf.reports.run_report import report_run
+    from neural_enkf.runs.cases.config import Config, RunName
     from neural_enkf.runs.running import run_experiment
 
     _check_counts(seed, threads)
@@ -78,7 +78,9 @@ def run(
         raise InputError(f"case: must be a name, a path or a dict, not a {type(case).__name__}")
     config = Config()
     name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
-    experiment = config.experiment(Run(name, method=method or config.default_method(name), seed=int(seed)))
+    experiment = config.experiment(
+        RunName(name, method=method or config.default_method(name), seed=int(seed))
+    )
     with log_lines():
         result = run_experiment(experiment, None if output is None else Path(output), int(threads))
         with result.states:

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from neural_enkf.console import command, progress_bar
-from neural_enkf.importing import slow_import
+from neural_enkf.support.console import command, progress_bar
+from neural_enkf.support.importing import slow_import
 
 app = typer.Typer(
     help="Ensemble Kalman filtering for flows with shocks.",
@@ -62,12 +62,12 @@ def run(
     """Run a case, built in or with your solver. After an interruption, the same command resumes it."""
     with command():
         with slow_import():
-            from neural_enkf.cases.config import Config, Run
-            from neural_enkf.reporting.run_report import report_run
+            from neural_enkf.reports.run_report import report_run
+            from neural_enkf.runs.cases.config import Config, RunName
             from neural_enkf.runs.running import run_experiment
 
         cases = Config.with_file(config)
-        experiment = cases.experiment(Run(case, variant, method or cases.default_method(case), seed))
+        experiment = cases.experiment(RunName(case, variant, method or cases.default_method(case), seed))
         with progress_bar() as bar:
             result = run_experiment(experiment, output, threads, bar)
         with result.states:
@@ -86,12 +86,12 @@ def check(
 ) -> None:
     """Try with one member whether your solver uses the analysis, and estimate a run's time and disk."""
     with command():
-        from neural_enkf.cases.config import Config, Run
+        from neural_enkf.runs.cases.config import Config, RunName
         from neural_enkf.runs.running import check_experiment
 
         cases = Config.with_file(config)
         check_experiment(
-            cases.experiment(Run(case, method=method or cases.default_method(case), seed=seed)), threads
+            cases.experiment(RunName(case, method=method or cases.default_method(case), seed=seed)), threads
         )
         print("the coupling is sound")
 
@@ -100,8 +100,8 @@ def check(
 def report(folder: Annotated[Path, typer.Argument(help="The output of a run.")]) -> None:
     """Write report.html for a run, even if it is still going or was interrupted."""
     with command():
-        from neural_enkf.reporting.page import REPORT, write_page
-        from neural_enkf.reporting.run_report import verdict_lines
+        from neural_enkf.reports.page import REPORT, write_page
+        from neural_enkf.reports.run_report import verdict_lines
         from neural_enkf.runs.unfinished import result_so_far
 
         result = result_so_far(folder)
@@ -117,7 +117,7 @@ def example(
 ) -> None:
     """Copy an example, to run it or to start from it."""
     with command():
-        from neural_enkf.files.examples import copy_example, example_names
+        from neural_enkf.support.examples import copy_example, example_names
 
         print(
             f"copied; now try:\n{copy_example(name, folder or Path(name))}"
@@ -128,8 +128,8 @@ def example(
 
 def _load_the_filters() -> None:
     """Seconds of work for a spare thread, while a large file is read."""
-    import_module("neural_enkf.analyses.door")
-    import_module("neural_enkf.warp.kernels").wake()
+    import_module("neural_enkf.runs.analysis.analyse")
+    import_module("neural_enkf.ensembles.space.kernels").wake()
 
 
 def _text(help_text: str, metavar: str = "NAMES") -> Any:
@@ -206,16 +206,16 @@ def analyse(
 ) -> None:
     """Update your own ensemble with a table of observations."""
     with command(), ExitStack() as stack:
-        from neural_enkf.analyses.holding import held
-        from neural_enkf.cases.config import Config
-        from neural_enkf.datasets.options import StateOptions
-        from neural_enkf.files.ensembles import Forecast, read_ensemble
-        from neural_enkf.files.limits import Demand
-        from neural_enkf.files.outputs import Output, check_plot
-        from neural_enkf.files.sensor_columns import read_observations
-        from neural_enkf.observing.settings import checked_length
-        from neural_enkf.parallel import Errands
-        from neural_enkf.streaming.tasks import check_shared, commands_cluster
+        from neural_enkf.ensembles.datasets.options import StateOptions
+        from neural_enkf.ensembles.formats.limits import Demand
+        from neural_enkf.ensembles.formats.loading import LoadedEnsemble, read_ensemble
+        from neural_enkf.ensembles.formats.outputs import Output, check_plot
+        from neural_enkf.ensembles.memory import held
+        from neural_enkf.ensembles.streaming.tasks import check_shared, commands_cluster
+        from neural_enkf.runs.cases.config import Config
+        from neural_enkf.sensors.settings import checked_length
+        from neural_enkf.sensors.tables.sensor_columns import read_observations
+        from neural_enkf.support.parallel import BackgroundTasks
 
         others = [observations, *filter(None, [sensors, config]), *(predicted or [])]
         target = Output(output, forecast, others)
@@ -236,7 +236,7 @@ def analyse(
         )
         tables = read_observations(observations, sensors)
 
-        def read(demand: Demand) -> Forecast:
+        def read(demand: Demand) -> LoadedEnsemble:
             if demand.scratch:
                 print(f"streaming through {demand.scratch.parent}", flush=True)
                 stack.callback(demand.scratch.remove)
@@ -244,12 +244,12 @@ def analyse(
                 check_shared(demand.scratch)
             return read_ensemble(forecast, skip_failed, demand)
 
-        with Errands(threads) as errands:
+        with BackgroundTasks(threads) as errands:
             errands.do(_load_the_filters)
             demand = Demand(chosen.copies, options.analysed)
             ensemble = held(read, demand, chosen.held_in_memory_by, scratch, lambda: target.path.parent)
-        from neural_enkf.analyses.door import Measurements, Request, analyse_forecast
-        from neural_enkf.filters.ensemble import Context
+        from neural_enkf.methods.context import Context
+        from neural_enkf.runs.analysis.analyse import Measurements, Request, analyse_forecast
 
         measurements = Measurements(*tables, time)
         with progress_bar() as bar:
@@ -270,7 +270,7 @@ def analyse(
                 checked_length(correlation_length),
             )
             if predicted:
-                from neural_enkf.observing.predicted import analyse_traces, traces_in
+                from neural_enkf.runs.analysis.predicted import analyse_traces, traces_in
 
                 outcome = analyse_traces(ensemble, measurements, traces_in(predicted), options, request)
             else:
@@ -280,8 +280,8 @@ def analyse(
         )
         print(f"{outcome.summary}\nwrote {output}")
         if plot:
-            from neural_enkf.reporting.before_after import before_and_after
-            from neural_enkf.reporting.style import save
+            from neural_enkf.reports.pictures.before_after import before_and_after
+            from neural_enkf.reports.pictures.style import save
 
             save(lambda: before_and_after(outcome), plot)
             print(f"wrote {plot}")

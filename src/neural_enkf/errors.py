@@ -1,5 +1,9 @@
 """The failures that the package tells apart."""
 
+from collections.abc import Callable
+
+Warn = Callable[[str], None]  # is handed each trouble that stops nothing
+
 
 class InputError(ValueError):
     """A file, a setting or an argument is wrong. The message names the place and the cause."""

@@ -10,9 +10,11 @@ from functools import cache
 from pathlib import Path
 
 from neural_enkf.errors import InputError
-from neural_enkf.cases.config import Config, Run
-from neural_enkf.cases.experiment import SCIENCE, code_fingerprint
-from neural_enkf.reporting.catalogue import COMPARED, FIGURES, FLUME, PAPER, TUBE
+from neural_enkf.runs.cases.config import Config, RunName
+from neural_enkf.runs.cases.experiment import SCIENCE, code_fingerprint
+
+sys.path.insert(0, str(Path("workflow").absolute()))
+from studies.figures.catalogue import COMPARED, FIGURES, FLUME, PAPER, TUBE
 
 # Jobs use the Python that runs Snakemake, whether or not its environment is activated.
 os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
@@ -116,7 +118,7 @@ def logged(target):
 
 def runs_of(target):
     if target == "all":
-        return sorted({run for entry in PAPER.values() for run in entry.runs} | {Run("toro")})
+        return sorted({run for entry in PAPER.values() for run in entry.runs} | {RunName("toro")})
     if target == "matrix":
         return sorted({*runs_of("all"), *CONFIG.runs()})
     if target in CONFIG.case_files and target not in CONFIG.file.matrix:
@@ -128,11 +130,11 @@ def own_run(case):
     """The paper's filter, unless the matrix runs this case with other methods alone."""
     methods = [run.method for run in CONFIG.runs() if run.case == case]
     methods = methods or [CONFIG.default_method(case)]
-    return Run(case) if "chain" in methods else Run(case, method=methods[0])
+    return RunName(case) if "chain" in methods else RunName(case, method=methods[0])
 
 
 def run_of(wildcards):
-    return Run(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
+    return RunName(wildcards.case, wildcards.variant, wildcards.method, int(wildcards.seed))
 
 
 def experiment_of(wildcards):
@@ -176,7 +178,7 @@ def outdated_marker(wildcards):
 
 
 def parameter_update_settings(wildcards):
-    return CONFIG.experiment(Run("blast", method="enkf", seed=int(wildcards.seed))).model_dump_json()
+    return CONFIG.experiment(RunName("blast", method="enkf", seed=int(wildcards.seed))).model_dump_json()
 
 
 def parameter_update_files():
@@ -186,7 +188,7 @@ def parameter_update_files():
 
 
 def posterior_settings(wildcards):
-    return CONFIG.experiment(Run("sod", method="enkf", seed=int(wildcards.seed))).model_dump_json()
+    return CONFIG.experiment(RunName("sod", method="enkf", seed=int(wildcards.seed))).model_dump_json()
 
 
 def posterior_files():
@@ -198,8 +200,8 @@ def digest(*parts):
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def reporting_code(*modules):
-    return code_fingerprint(*(f"reporting/{module.replace('.', '/')}.py" for module in modules))
+def picture_code():
+    return code_fingerprint("reports/pictures/*.py")
 
 
 def study_code(*patterns):
@@ -210,5 +212,6 @@ def study_code(*patterns):
 def figure_fingerprint(wildcards):
     entry = FIGURES[wildcards.figure]
     cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]
-    code = reporting_code("style", "panels", "solver_pictures", entry.drawer.rpartition(".")[0])
+    module = entry.drawer.split(".")[-2]
+    code = picture_code(), study_code(f"figures/{module}.py", "twin.py", "replays.py")
     return digest(entry.drawer, cases, code, code_fingerprint(*SCIENCE))

@@ -19,7 +19,7 @@ rule draw_figure:
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs figure {params.changes:q} {wildcards.figure} {output:q} > {log:q} 2>&1"
+        "python -m studies figure {params.changes:q} {wildcards.figure} {output:q} > {log:q} 2>&1"
 
 
 rule write_paper_tables:
@@ -43,12 +43,12 @@ rule write_paper_tables:
     params:
         changes=CHANGES,
         fingerprint=digest(
-            list(map(CONFIG.case, CONFIG.case_files)), CONFIG.file.variants, reporting_code("tables")
+            list(map(CONFIG.case, CONFIG.case_files)), CONFIG.file.variants, study_code("tables.py")
         ),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs tables {params.changes:q} {output:q} > {log:q} 2>&1"
+        "python -m studies tables {params.changes:q} {output:q} > {log:q} 2>&1"
 
 
 rule summarise_matrix:
@@ -61,11 +61,11 @@ rule summarise_matrix:
         "results/logs/summary.log",
     params:
         changes=CHANGES,
-        code=reporting_code("tables"),
+        code=study_code("tables.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs summary {params.changes:q} {output:q} > {log:q} 2>&1"
+        "python -m studies summary {params.changes:q} {output:q} > {log:q} 2>&1"
 
 
 rule tabulate_parameter_update:
@@ -96,7 +96,7 @@ rule judge_claims:
         "results/logs/reproduction.log",
     params:
         changes=CHANGES,
-        fingerprint=digest(reporting_code("tables", "panels"), study_code("claims/*.py")),
+        fingerprint=digest(picture_code(), study_code("claims/*.py", "tables.py", "twin.py")),
     conda:
         CONDA
     shell:
@@ -118,11 +118,11 @@ rule compare_methods:
         "results/logs/comparison.log",
     params:
         changes=CHANGES,
-        code=reporting_code("tables", "comparison", "style", "figures.beyond"),
+        code=picture_code() + study_code("tables.py", "comparison.py", "figures/beyond.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs compare {params.changes:q} {input.template:q} {output:q} "
+        "python -m studies compare {params.changes:q} {input.template:q} {output:q} "
         "{input.posteriors:q} > {log:q} 2>&1"
 
 
@@ -137,11 +137,11 @@ rule score_flume:
         "results/logs/flume.log",
     params:
         changes=CHANGES,
-        code=reporting_code("tables", "flume"),
+        code=study_code("tables.py", "flume.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python -m studies flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
 
 
 rule score_tube:
@@ -155,11 +155,11 @@ rule score_tube:
         "results/logs/tube.log",
     params:
         changes=CHANGES,
-        code=reporting_code("tables", "tube"),
+        code=study_code("tables.py", "tube.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs tube {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python -m studies tube {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
 
 
 rule compare_networks:
@@ -173,8 +173,8 @@ rule compare_networks:
         "results/logs/fourier.log",
     params:
         changes=CHANGES,
-        code=reporting_code("tables", "comparison"),
+        code=study_code("tables.py", "comparison.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs fourier {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python -m studies fourier {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"

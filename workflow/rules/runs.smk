@@ -26,11 +26,11 @@ rule sample_posterior:
         "results/logs/posterior/seed-{seed}.log",
     params:
         settings=posterior_settings,
-        code=code_fingerprint(*SCIENCE),
+        code=code_fingerprint(*SCIENCE) + study_code("posterior.py", "twin.py"),
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs posterior {params.settings:q} {output:q} > {log:q} 2>&1"
+        "python -m studies posterior {params.settings:q} {output:q} > {log:q} 2>&1"
 
 
 rule update_parameters:
@@ -40,7 +40,7 @@ rule update_parameters:
         "results/logs/parameter-update/seed-{seed}.log",
     params:
         settings=parameter_update_settings,
-        code=code_fingerprint(*SCIENCE) + study_code("parameter_update.py"),
+        code=code_fingerprint(*SCIENCE) + study_code("parameter_update.py", "twin.py"),
     conda:
         CONDA
     shell:

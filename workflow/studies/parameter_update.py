@@ -10,11 +10,11 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from neural_enkf.filters.updates import stochastic
-from neural_enkf.randomness import generator
-from neural_enkf.reporting.tables import figure, markdown
+from neural_enkf.methods.updates.kalman import stochastic
 from neural_enkf.runs.metrics import SCORES, scores
-from neural_enkf.studies.twin import Twin
+from neural_enkf.support.randomness import generator
+from studies.tables import figure, markdown
+from studies.twin import Twin
 
 
 def _initial_states(twin: Twin, parameters: np.ndarray) -> np.ndarray:

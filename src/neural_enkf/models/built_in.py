@@ -7,15 +7,15 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from neural_enkf.constraints.declared import Declared
-from neural_enkf.datasets.options import StateOptions
+from neural_enkf.ensembles.datasets.options import StateOptions
+from neural_enkf.ensembles.laws.declared import Declared
 from neural_enkf.errors import InputError
-from neural_enkf.flows.boundaries import Domain, Watch
-from neural_enkf.flows.burgers import advance_burgers
-from neural_enkf.flows.euler import advance_euler
-from neural_enkf.flows.riemann import solve_riemann
-from neural_enkf.flows.shallow_water import advance_water
 from neural_enkf.models.flow_settings import Flow
+from neural_enkf.models.flows.boundaries import Domain, Watch
+from neural_enkf.models.flows.burgers import advance_burgers
+from neural_enkf.models.flows.euler import advance_euler
+from neural_enkf.models.flows.riemann import solve_riemann
+from neural_enkf.models.flows.shallow_water import advance_water
 from neural_enkf.models.grids import BuiltIn, is_whole
 from neural_enkf.models.protocol import TRUTH, Model, OnStart, State, Step
 from neural_enkf.models.water_settings import Water

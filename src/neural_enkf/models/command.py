@@ -18,15 +18,11 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from neural_enkf.ensembles.formats import openfoam
+from neural_enkf.ensembles.formats.conventions import physical, stale_fluxes
+from neural_enkf.ensembles.formats.outputs import copy_writable
+from neural_enkf.ensembles.formats.protocol import format_of
 from neural_enkf.errors import InputError
-from neural_enkf.extras import MissingLibrary
-from neural_enkf.files import openfoam
-from neural_enkf.files.atomic import atomic_path, write_text
-from neural_enkf.files.conventions import physical, stale_fluxes
-from neural_enkf.files.formats import format_of
-from neural_enkf.files.outputs import copy_writable
-from neural_enkf.files.tables import Table
-from neural_enkf.files.traces import read_traces, uncovered
 from neural_enkf.models.foam_advice import foam_advice
 from neural_enkf.models.placeholders import Values, commands_in, filled, names_in
 from neural_enkf.models.processes import FILES, Task, environment_with, execute
@@ -44,7 +40,11 @@ from neural_enkf.models.protocol import (
 )
 from neural_enkf.models.settings import Commands
 from neural_enkf.models.slurm import Slurm
-from neural_enkf.randomness import generator
+from neural_enkf.sensors.tables.probe_files import read_traces, uncovered
+from neural_enkf.sensors.tables.table import Table
+from neural_enkf.support.atomic import atomic_path, write_text
+from neural_enkf.support.extras import MissingLibrary
+from neural_enkf.support.randomness import generator
 
 
 class Workplace(NamedTuple):

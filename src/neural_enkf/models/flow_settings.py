@@ -6,10 +6,10 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from neural_enkf.flows.boundaries import End
-from neural_enkf.flows.initial_conditions import INITIAL_CONDITIONS, InitialCondition
+from neural_enkf.models.flows.boundaries import End
+from neural_enkf.models.flows.initial_conditions import INITIAL_CONDITIONS, InitialCondition
 from neural_enkf.models.grids import Boundaries, Box, BuiltIn, Grid
-from neural_enkf.schema import Number, Positive, Settings, require_known
+from neural_enkf.support.schema import Number, Positive, Settings, require_known
 
 
 class Solver(Settings):

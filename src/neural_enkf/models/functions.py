@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.snapshots import Snapshots
 from neural_enkf.errors import InputError
 from neural_enkf.models.protocol import Failure, Model, OnStart, State, Step, judge
 from neural_enkf.models.settings import Functions
-from neural_enkf.network.naming import load
+from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.support.user_code import load
 
 BYTES_AT_ONCE = 1 << 25
 ARGUMENTS = {"start": ("parameters",), "advance": ("state", "t0", "t1", "parameters")}

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from neural_enkf.flows.boundaries import ENDS, End
+from neural_enkf.models.flows.boundaries import ENDS, End
 from neural_enkf.models.settings import ModelSettings
-from neural_enkf.schema import Count, Number, Settings
+from neural_enkf.support.schema import Count, Number, Settings
 
 
 def is_whole(number: float) -> bool:

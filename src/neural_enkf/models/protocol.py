@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.snapshots import Snapshots
-from neural_enkf.constraints.declared import Declared
-from neural_enkf.datasets.options import StateOptions
-from neural_enkf.datasets.times import Stamp, member_times
-from neural_enkf.files.conventions import with_values
-from neural_enkf.files.traces import Samples
+from neural_enkf.ensembles.datasets.options import StateOptions
+from neural_enkf.ensembles.datasets.times import Stamp, member_times
+from neural_enkf.ensembles.formats.conventions import with_values
+from neural_enkf.ensembles.laws.declared import Declared
+from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.sensors.tables.probe_files import Samples
 
 TRUTH = -1  # in place of a member's number
 LEEWAY = 0.25  # of a span, by which a solver with a fixed step may miss its end

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, Va
 
 from neural_enkf.errors import InputError
 from neural_enkf.models.placeholders import GIVEN, commands_in, names_in
-from neural_enkf.schema import Count, Inside, Positive, Settings, Whole
+from neural_enkf.support.schema import Count, Inside, Positive, Settings, Whole
 
 # These may change between an interruption and the next try.
 PATIENCE = {"time_limit", "retries", "least_members", "slurm"}

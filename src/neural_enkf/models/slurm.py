@@ -9,8 +9,8 @@ from pathlib import Path
 from threading import Event, Lock
 
 from neural_enkf.errors import InputError
-from neural_enkf.extras import require
 from neural_enkf.models.processes import FILES, Task, execute
+from neural_enkf.support.extras import require
 
 QUEUE_SECONDS = 5.0  # between two questions to the scheduler
 RESULT_SECONDS = 30.0  # that a finished job's file may take to show on a network's file system

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.constants import gas_constant
 
-from neural_enkf.datasets.options import StateOptions
-from neural_enkf.flows.boundaries import Watch
-from neural_enkf.flows.tube import Pipe, advance_tube
+from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.models.built_in import BuiltInModel, Parameters
+from neural_enkf.models.flows.boundaries import Watch
+from neural_enkf.models.flows.tube import Pipe, advance_tube
 from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube_settings import Tube
 

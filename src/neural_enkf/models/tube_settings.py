@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from neural_enkf.flows.boundaries import End
+from neural_enkf.models.flows.boundaries import End
 from neural_enkf.models.grids import BuiltIn, Grid
-from neural_enkf.schema import Count, NonNegative, Number, Positive, Settings, require_known
+from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Settings, require_known
 
 
 def _number_or_name(given: Any) -> Any:

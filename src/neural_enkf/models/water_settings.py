@@ -6,9 +6,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from neural_enkf.flows.boundaries import End
+from neural_enkf.models.flows.boundaries import End
 from neural_enkf.models.grids import Boundaries, BuiltIn, Grid
-from neural_enkf.schema import Number, Settings, require_known
+from neural_enkf.support.schema import Number, Settings, require_known
 
 PARAMETERS = ("level", "manning")
 Pair = tuple[Number, Number]

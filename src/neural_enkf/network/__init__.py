@@ -1,1 +1,1 @@
-"""Coordinate networks and their fit along the chain. Nothing here knows an observation."""
+"""Networks that a config file names by their module, as it would name one of your own."""

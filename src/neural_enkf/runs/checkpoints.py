@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 from numpy.lib.format import read_array, write_array
 
+from neural_enkf.ensembles.formats.conventions import PACKING
 from neural_enkf.errors import InputError
-from neural_enkf.files.atomic import atomic_path
-from neural_enkf.files.conventions import PACKING
+from neural_enkf.support.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 KINDS = ("cycle", "members", "pass")  # with which the files' names begin

@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.snapshots import Snapshots
+from neural_enkf.ensembles.formats.conventions import physical
 from neural_enkf.errors import InputError
-from neural_enkf.files.conventions import physical
 from neural_enkf.models.protocol import OnStart, State, Step, lateness, time_of
 from neural_enkf.models.settings import Commands, OwnModel
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import PILOTS
 from neural_enkf.runs.progress import duration
+from neural_enkf.sensors.snapshots import Snapshots
 
 log = logging.getLogger(__name__)
 LATE = 0.05  # of a step

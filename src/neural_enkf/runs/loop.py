@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.door import Request, analyse_problem
-from neural_enkf.analyses.leftovers import STALE_FLUX
-from neural_enkf.analyses.snapshots import Snapshots
-from neural_enkf.cases.experiment import Experiment
+from neural_enkf.ensembles.unanalysed import STALE_FLUX
 from neural_enkf.errors import DivergenceError
-from neural_enkf.filters.ensemble import Context
-from neural_enkf.filters.innovations import COLLAPSE_WARNING
+from neural_enkf.methods.context import Context
 from neural_enkf.models.protocol import NOTICED, State, lateness, name_of
-from neural_enkf.observing.traces import Window
-from neural_enkf.parallel import Errands
+from neural_enkf.runs.analysis.analyse import Request, analyse_problem
+from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.checkpoints import Checkpoints
 from neural_enkf.runs.members import Forecaster, Members
 from neural_enkf.runs.progress import Bar, Progress, errors, estimates
 from neural_enkf.runs.records import Cycle, Forecast, Pass, Stage
 from neural_enkf.runs.results import Ending
+from neural_enkf.sensors.innovations import COLLAPSE_WARNING
+from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.sensors.traces import Window
+from neural_enkf.support.parallel import BackgroundTasks
 
 log = logging.getLogger(__name__)
 USUAL_RUNS = 5  # of a smoother
@@ -105,7 +105,7 @@ class Run:
         done, members = self._resumed(name, numbers) or (numbers.start - 1, members)
         self.progress.skip(done + 1 - numbers.start)
         fault = checkpoints.read(f"cycle-{name}{done:04d}").fault if done in numbers else None
-        with Errands(self.threads) as errands:
+        with BackgroundTasks(self.threads) as errands:
             while done + 1 in numbers and not fault:
                 began, last = time.perf_counter(), members
                 self.progress.label = f"{title}cycle {done + 1}/{self.count}"

@@ -11,15 +11,10 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.changes import Change
-from neural_enkf.analyses.problem import Problem
-from neural_enkf.analyses.snapshots import Snapshots
-from neural_enkf.cases.experiment import Experiment
-from neural_enkf.cases.priors import Gaussian, Prior, draw
+from neural_enkf.ensembles.formats.conventions import physical
+from neural_enkf.ensembles.formats.loading import join_members
+from neural_enkf.ensembles.problem import Problem
 from neural_enkf.errors import DivergenceError, InputError, OutsideError, SolverError
-from neural_enkf.files.conventions import physical
-from neural_enkf.files.ensembles import join_members
-from neural_enkf.files.tables import Table
 from neural_enkf.models.built_in import FlowModel, WaterModel
 from neural_enkf.models.command import CommandModel, Workplace
 from neural_enkf.models.flow_settings import Flow
@@ -29,9 +24,15 @@ from neural_enkf.models.settings import Functions, OwnModel
 from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
 from neural_enkf.models.water_settings import Water
-from neural_enkf.observing.instruments import Instruments
-from neural_enkf.observing.recording import Recording
+from neural_enkf.runs.analysis.changes import Change
+from neural_enkf.runs.cases.experiment import Experiment
+from neural_enkf.runs.cases.priors import Gaussian, Prior, draw
 from neural_enkf.runs.progress import Progress
+from neural_enkf.sensors.instruments import Instruments
+from neural_enkf.sensors.placement import observed_by
+from neural_enkf.sensors.recording import Recording
+from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.sensors.tables.table import Table
 
 log = logging.getLogger(__name__)
 SHORTEST = 1e-6  # of a window: a step that a member takes even before its own clock has started
@@ -208,7 +209,7 @@ class Forecaster:
         options = (self.model.options or self.case).model_copy(update={"skip_failed": True})
         problem = Problem(
             forecast,
-            self.series.sensors,
+            observed_by(self.series.sensors),
             options,
             lambda text: None,
             declared=self.model.declared,

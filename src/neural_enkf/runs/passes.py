@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.filters.updates import stochastic
-from neural_enkf.observing.faults import faulty
-from neural_enkf.observing.fit import Fit
-from neural_enkf.observing.traces import Window
-from neural_enkf.randomness import generator
+from neural_enkf.methods.smoothers.trace_fit import TraceFit
+from neural_enkf.methods.updates.kalman import stochastic
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.records import Cycle, Pass
+from neural_enkf.sensors.faults import faulty
+from neural_enkf.sensors.traces import Window
+from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
 FIRST_PASS = "pass0-"
@@ -93,12 +93,12 @@ class Passes:
         )
         return done
 
-    def fit(self, done: Pass | None = None, cycles: int | None = None) -> Fit:
+    def fit(self, done: Pass | None = None, cycles: int | None = None) -> TraceFit:
         """Of the last pass, over all its cycles, unless told otherwise."""
         done = done or self.last
         slots = int(np.sum(self.cycle_of <= (cycles or done.cycles)))
         window = self.readings.at(slice(slots))
-        return Fit(window, done.predicted[..., :slots], done.blur[:, :slots], self.per_window)
+        return TraceFit(window, done.predicted[..., :slots], done.blur[:, :slots], self.per_window)
 
     def coordinates(self, done: Pass | None = None) -> np.ndarray:
         scores = self.prior.scores((done or self.last).members.parameters, self.prior.names)

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.door import Outcome
-from neural_enkf.analyses.snapshots import Snapshot, Snapshots
 from neural_enkf.errors import InputError
-from neural_enkf.files.traces import Samples
-from neural_enkf.filters.analysis import Analysis
-from neural_enkf.filters.innovations import has_collapsed, normalised_innovations
+from neural_enkf.methods.filter import Analysis
 from neural_enkf.models.built_in import FlowModel
 from neural_enkf.models.protocol import TRUTH
-from neural_enkf.observing.series import Readings
-from neural_enkf.observing.traces import Window
-from neural_enkf.parallel import thread_map
-from neural_enkf.randomness import generator
+from neural_enkf.runs.analysis.analyse import Outcome
 from neural_enkf.runs.members import Forecaster, Members
 from neural_enkf.runs.metrics import STAGES, rank_histogram, scores, sensor_scores
+from neural_enkf.sensors.innovations import has_collapsed, normalised_innovations
+from neural_enkf.sensors.series import Readings
+from neural_enkf.sensors.snapshots import Snapshot, Snapshots
+from neural_enkf.sensors.tables.probe_files import Samples
+from neural_enkf.sensors.traces import Window
+from neural_enkf.support.parallel import thread_map
+from neural_enkf.support.randomness import generator
 
 Variables = dict[str, xr.Variable]
 HISTORY_SAMPLES = 64

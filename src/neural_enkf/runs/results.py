@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from pydantic import ValidationError
 
-from neural_enkf.cases.experiment import BASELINE, Experiment
 from neural_enkf.errors import InputError
-from neural_enkf.files.atomic import atomic_path
+from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.metrics import SCORES, STAGES
+from neural_enkf.support.atomic import atomic_path
 
 if TYPE_CHECKING:  # reading a result should not load the filters
     from neural_enkf.runs.records import Cycle, Variables

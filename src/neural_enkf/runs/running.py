@@ -10,11 +10,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from neural_enkf.cases.experiment import BASELINE, Experiment
 from neural_enkf.errors import InputError, SolverError
 from neural_enkf.models.settings import OwnModel
-from neural_enkf.observing.usage import tell_usage
-from neural_enkf.parallel import serial_blas
+from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.coupling import check_coupling
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
@@ -24,6 +22,8 @@ from neural_enkf.runs.records import Cycle
 from neural_enkf.runs.results import Ending, Result, write_run
 from neural_enkf.runs.smoother import smooth
 from neural_enkf.runs.unfinished import announce
+from neural_enkf.sensors.usage import tell_usage
+from neural_enkf.support.parallel import serial_blas
 
 log = logging.getLogger(__name__)
 

@@ -10,14 +10,14 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from neural_enkf.cases.experiment import Experiment
 from neural_enkf.errors import InputError
-from neural_enkf.files.atomic import write_text
+from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.checkpoints import NOTICE, Checkpoints
 from neural_enkf.runs.loop import STORED, Run
 from neural_enkf.runs.passes import FIRST_PASS
 from neural_enkf.runs.records import Cycle
 from neural_enkf.runs.results import Ending, Result, write_run
+from neural_enkf.support.atomic import write_text
 
 TRIES = 3
 

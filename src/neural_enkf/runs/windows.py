@@ -7,19 +7,21 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from neural_enkf.analyses.changes import Request, change_problem
-from neural_enkf.analyses.snapshots import Snapshots
+from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.errors import DivergenceError, SolverError
-from neural_enkf.filters.analysis import Analysis, blend
-from neural_enkf.filters.ensemble import Context, Ensemble
-from neural_enkf.filters.model_error import with_found_error, with_model_error
-from neural_enkf.filters.smoothing import blends_at, own_coordinates
-from neural_enkf.observing.fit import Fit
-from neural_enkf.randomness import generator
+from neural_enkf.methods.building import encoder_of
+from neural_enkf.methods.context import Context
+from neural_enkf.methods.filter import Analysis
+from neural_enkf.methods.model_error import with_found_error, with_model_error
+from neural_enkf.methods.smoothers.regression import blends_at, own_coordinates
+from neural_enkf.methods.smoothers.trace_fit import TraceFit
+from neural_enkf.runs.analysis.changes import Request, change_problem
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.passes import Passes
 from neural_enkf.runs.records import Cycle, Forecast, Stage
+from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
 FIRST_SIZE, LARGEST_SIZE = 0.02, 0.15  # of the model error
@@ -50,10 +52,10 @@ class Windows:
         allowed = (self.passes.left(members) - spent + members.cycles_run) // (run.fitted - number + 1)
         tries: list[Forecast] = []
 
-        def attempt(start: Members) -> Fit:
+        def attempt(start: Members) -> TraceFit:
             alive = start.among(tries[-1].members.numbers) if tries else start
             tries.append(run.forecast(number, alive, before))
-            return Fit(window, tries[-1].traces, tries[-1].blur, self.passes.per_window)
+            return TraceFit(window, tries[-1].traces, tries[-1].blur, self.passes.per_window)
 
         # Model error, of the size at which the forecast's spread matches its error.
         first = fit = attempt(start := self._disturbed(members, size, number, "start"))
@@ -119,7 +121,9 @@ class Windows:
     def _stored(self, size: float) -> xr.Variable:
         return xr.Variable((), np.nan if self.given else float(size))
 
-    def _closed(self, forecast: Forecast, fit: Fit, unfitted: Fit, size: float) -> tuple[Stage, Members]:
+    def _closed(
+        self, forecast: Forecast, fit: TraceFit, unfitted: TraceFit, size: float
+    ) -> tuple[Stage, Members]:
         """What no start could explain happened within the window, and so belongs to the state's error.
 
         `unfitted` shows how much spread a model error of this size makes.
@@ -131,7 +135,7 @@ class Windows:
         dataset = self.run.forecaster.problem_of(members.datasets).layout.dataset
         return forecast.stage("analysis", dataset, members), members
 
-    def _close_the_passes(self, members: Members, unfitted: Fit, size: float) -> None:
+    def _close_the_passes(self, members: Members, unfitted: TraceFit, size: float) -> None:
         """The same for the last window that the parameters were fitted to, now that a size is known."""
         run, passes, number = self.run, self.passes, self.passes.last.cycles
         fit = passes.fit()
@@ -170,7 +174,9 @@ class Windows:
         return self._changed(
             members,
             number,
-            lambda ensemble, _, context: blend(ensemble, blends, self.run.experiment.method, context),
+            lambda ensemble, _, context: encoder_of(self.run.experiment.method).blend(
+                ensemble, blends, context
+            ),
         )
 
     def _disturbed(self, members: Members, size: float, number: int, moment: str) -> Members:

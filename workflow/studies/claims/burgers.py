@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from neural_enkf.reporting.panels import lacks_left_trapezoid
 from neural_enkf.runs.results import Result
 from studies.claims.claim import Claim
 from studies.claims.measures import (
@@ -16,6 +15,7 @@ from studies.claims.measures import (
     steepest_slope,
 )
 from studies.claims.runs import Runs, side_by_side
+from studies.twin import lacks_left_trapezoid
 
 
 def error_of_members_without_trapezoid(run: Result) -> float:

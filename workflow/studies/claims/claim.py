@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neural_enkf.reporting.tables import figure, markdown
+from studies.tables import figure, markdown
 
 MOST_SEEDS_NAMED = 4
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from neural_enkf.reporting.tables import figure, markdown
 from neural_enkf.runs.results import Result
 from studies.claims.claim import Claim
 from studies.claims.measures import LOW, average, last
 from studies.claims.networks import CASE_NAMES
 from studies.claims.runs import Runs, ratio
+from studies.tables import figure, markdown
 
 STRATEGIES = {
     "chain-unaligned": ("the paper's chain", "no"),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neural_enkf.reporting.panels import farthest_member, snapshot
+from neural_enkf.reports.pictures.panels import farthest_member, snapshot
 from neural_enkf.runs.results import Result
 from studies.claims.runs import Measure
 

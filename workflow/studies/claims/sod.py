@@ -6,7 +6,6 @@ import numpy as np
 
 from neural_enkf.errors import DivergenceError
 from neural_enkf.runs.results import Result
-from neural_enkf.studies.twin import Twin
 from studies.claims.claim import Claim
 from studies.claims.measures import (
     LOW,
@@ -19,6 +18,7 @@ from studies.claims.measures import (
     scores,
 )
 from studies.claims.runs import Runs, ratio
+from studies.twin import Twin
 
 SETTLED = 4  # the first cycle after the spin-up
 

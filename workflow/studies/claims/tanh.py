@@ -7,10 +7,10 @@ from scipy.signal import find_peaks
 from scipy.stats import gaussian_kde, kstest, zscore
 
 from neural_enkf.runs.results import Result
-from neural_enkf.studies.twin import Twin
 from studies.claims.claim import Claim
 from studies.claims.measures import SMOOTH, average
 from studies.claims.runs import Runs, ratio, side_by_side
+from studies.twin import Twin
 
 MEMBERS = 10_000  # as in the paper's Figure 1c
 LEAST_PROMINENCE = 0.1  # of a peak, as a share of the highest density

@@ -1,1 +1,0 @@
-"""The way from a Dataset and a table to the filter, and back."""

@@ -1,1 +1,0 @@
-"""A case, which is a model, a prior and observations; the config and the matrix."""

@@ -1,1 +1,0 @@
-"""What an analysis must keep: signs, bounds and walls."""

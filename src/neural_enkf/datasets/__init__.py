@@ -1,1 +1,0 @@
-"""What a Dataset and a table mean: axes, members, times and sensors."""

@@ -1,0 +1,1 @@
+"""What a Dataset means: its axes, members, fields and time."""

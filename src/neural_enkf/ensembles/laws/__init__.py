@@ -1,0 +1,1 @@
+"""What an analysis keeps: signs, bounds, walls, identities and totals."""

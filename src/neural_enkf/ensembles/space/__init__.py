@@ -1,0 +1,1 @@
+"""Where an ensemble's values stand, and how a field is read between its points."""

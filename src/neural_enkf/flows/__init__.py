@@ -1,1 +1,0 @@
-"""Flow solvers and exact solutions. Nothing here knows a filter."""

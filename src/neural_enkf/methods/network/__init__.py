@@ -1,0 +1,1 @@
+"""Coordinate networks, and their fit along the chain."""

@@ -1,0 +1,1 @@
+"""Updates of a matrix that has one row for each member."""

@@ -1,0 +1,1 @@
+"""Displacements that line the members' fronts up."""

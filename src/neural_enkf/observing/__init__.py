@@ -1,1 +1,0 @@
-"""Readings, from a table or from a true run."""

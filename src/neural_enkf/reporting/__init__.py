@@ -1,1 +1,0 @@
-"""Figures, tables and MLflow. Reads results and never runs a filter."""

@@ -1,0 +1,1 @@
+"""What a finished run is told as: a verdict, a page, and a run in MLflow."""

@@ -1,0 +1,1 @@
+"""The runs, mirrored in MLflow."""

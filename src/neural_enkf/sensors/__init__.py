@@ -1,0 +1,1 @@
+"""What a sensor reads of a member, its faults, and its measured readings."""

@@ -1,1 +1,0 @@
-"""References and illustrations on a built-in flow, which run no filter."""

@@ -1,1 +1,0 @@
-"""Displacements that line the members' fronts up. Nothing here knows an observation."""

@@ -1,0 +1,158 @@
+"""The tube model, against gas dynamics' exact results, and the measured shots."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import brentq
+
+import neural_enkf
+from neural_enkf import InputError
+from neural_enkf.models.flows.boundaries import Watch
+from neural_enkf.models.flows.riemann import solve_riemann
+from neural_enkf.models.protocol import Step
+from neural_enkf.models.tube import TubeModel
+from neural_enkf.models.tube_settings import Tube
+from neural_enkf.runs.cases.config import Config, RunName
+from neural_enkf.runs.running import run_experiment
+from neural_enkf.sensors.tables.downloads import at_hand
+from studies.tube import shot_scores
+
+AIR = 287.05
+
+
+def flow(duration, *sections, **keys):
+    """x, the areas, and T, u, p after that time."""
+    sections = [{"bore": 0.05, "temperature": 300} | section for section in sections]
+    model = TubeModel(Tube(tube={"sections": sections, "friction": 0, "heat_loss": 0} | keys))
+    return (
+        model.axes[0],
+        model.areas,
+        *model.moved(model.initial({}), Step(0, 1, 0, duration, {}), Watch())[:3],
+    )
+
+
+def test_a_burst_gives_the_exact_riemann_solution():
+    x, _, T, u, p = flow(6e-4, {"length": 0.5, "pressure": 1e6}, {"length": 0.5, "pressure": 1e5})
+    exact = solve_riemann([1e6 / AIR / 300, 0, 1e6], [1e5 / AIR / 300, 0, 1e5], x - 0.5, 6e-4, 1.4)
+    for ours, theirs in zip((p / (AIR * T), u, p), exact, strict=True):
+        assert np.abs(ours - theirs).mean() < 0.006 * np.ptp(theirs)
+
+
+def test_a_helium_driver_gives_the_shock_tube_equations_shock():
+    x, _, _, _, p = flow(
+        4e-4, {"length": 0.5, "pressure": 1e6, "gas": "helium"}, {"length": 0.5, "pressure": 2e4}
+    )
+    sounds = np.sqrt(1.4 * AIR / (5 / 3 * 2077.3))
+
+    def driver(mach):
+        return (7 * mach**2 - 1) / 6 * (1 - 2 / 3 / 2.4 * sounds * (mach - 1 / mach)) ** -5 - 50
+
+    mach = brentq(driver, 1, 5)
+    assert x[p > 6e4][-1] == pytest.approx(0.5 + 4e-4 * mach * np.sqrt(1.4 * AIR * 300), abs=0.006)
+    assert np.interp(0.85, x, p) == pytest.approx(2e4 * (7 * mach**2 - 1) / 6, rel=0.015)
+
+
+def test_steady_flow_through_a_nozzle_follows_the_area_mach_relation():
+    bore = list(0.03 + 0.03 * np.linspace(-1, 1, 41) ** 2)
+    sections = {"length": 0.1, "bore": 0.06, "pressure": 1e6}, {"length": 1, "bore": bore, "pressure": 1e4}
+    x, areas, T, u, p = flow(0.04, *sections, ends=["open", "open"], cells=220)
+    mach, away = u / np.sqrt(1.4 * AIR * T), (np.abs(x - 0.6) > 0.05) & (x < 1.08)
+    assert mach[0] < 0.2 and mach[-5] > 2.8
+    np.testing.assert_allclose(
+        ((1 + 0.2 * mach**2) / 1.2)[away] ** 3 / mach[away], areas[away] / areas.min(), rtol=0.01
+    )
+    np.testing.assert_allclose(
+        (p * (1 + 0.2 * mach**2) ** 3.5)[away] / (p[0] * (1 + 0.2 * mach[0] ** 2) ** 3.5), 1, rtol=0.01
+    )
+
+
+@pytest.mark.parametrize("darcy", [0.02, None])
+def test_steady_flow_with_friction_is_fannos(darcy):
+    sections = {"length": 0.2, "pressure": 3e5}, {"length": 3.8, "pressure": 1.5e5}
+    x, _, T, u, p = flow(0.25, *sections, ends=["open", "open"], cells=100, friction=1, darcy=darcy)
+    square, ends = u**2 / (1.4 * AIR * T), [10, 90]
+    to_choking = (1 - square) / (1.4 * square) + 6 / 7 * np.log(1.2 * square / (1 + 0.2 * square))
+    reynolds = np.mean(p / (AIR * T) * u) * 0.05 / 1.75e-5
+    prandtls = brentq(lambda f: 2 * np.log10(reynolds * f**0.5) - 0.8 - f**-0.5, 1e-3, 1)
+    assert -np.diff(to_choking[ends])[0] == pytest.approx(
+        (darcy or prandtls) * np.diff(x[ends])[0] / 0.05, rel=0.025
+    )
+    np.testing.assert_allclose(
+        (T * (1 + 0.2 * square))[ends[1]], (T * (1 + 0.2 * square))[ends[0]], rtol=1e-3
+    )
+
+
+def test_hot_gas_cools_toward_the_wall_as_colburns_analogy_says():
+    blown = {"pressure": 1e5, "velocity": 30}
+    sections = {"length": 0.05, "temperature": 320} | blown, {"length": 3.95} | blown
+    x, _, T, _, _ = flow(0.4, *sections, ends=["open", "open"], cells=80, darcy=0.02, heat_loss=1)
+    excess = T + 0.5 * 0.71 ** (1 / 3) * 30**2 / 1004.7 - 300
+    assert np.log(excess[10] / excess[70]) == pytest.approx(
+        4 * 0.02 / 8 * 0.71 ** (-2 / 3) * (x[70] - x[10]) / 0.05, rel=0.03
+    )
+
+
+def test_a_closed_tube_with_steps_keeps_its_mass_and_stays_at_rest():
+    driver = {"length": 1, "bore": 0.1, "insert": [[0, 0.08], [0.5, 0.02]]}
+    _, _, _, u, _ = flow(0.01, driver | {"pressure": 1e5}, {"length": 2, "pressure": 1e5}, cells=50)
+    masses = []
+    for duration in (1e-9, 0.02):
+        _, areas, T, _, p = flow(
+            duration, driver | {"pressure": 1e6}, {"length": 2, "pressure": 1e4}, friction=1, heat_loss=1
+        )
+        masses.append(areas @ (p / T))
+    assert np.abs(u).max() < 1e-9 and masses[1] == pytest.approx(masses[0], rel=1e-10)
+
+
+def small_tube(**changes):
+    sections = [{"length": 1, "bore": 0.05, "pressure": "driver", "temperature": 300}]
+    sections.append(sections[0] | {"length": 2, "pressure": 1e4} | changes)
+    seen = {
+        "variable": "p",
+        "sensors": [3],
+        "noise": {"absolute": 500},
+        "interval": 3e-3,
+        "sampling": 1e-4,
+        "end": 6e-3,
+    }
+    return {
+        "tube": {"sections": sections, "cells": 60},
+        "members": 10,
+        "prior": {"driver": {"mean": 2e5, "std": 0.2, "log": True}},
+        "estimate": ["driver"],
+        "truth": {"driver": 2.4e5},
+        "observations": seen,
+    }
+
+
+def test_a_tube_from_keys_alone_finds_its_driver():
+    assert float(neural_enkf.run(small_tube()).driver[-1, 1].mean()) == pytest.approx(2.4e5, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"pressure": "fill"}, "tube.sections.1.pressure: 'fill' is neither in prior nor in known"),
+        ({"temperature": -20}, "tube.sections.1.temperature: must be above 0"),
+        ({"gas": "xenon"}, "unknown name 'xenon'; allowed: air"),
+        ({"gas": {"molar_mass": 28, "gamma": 1.4}}, "molar_mass: must be less than 1"),
+        ({"insert": [[0, 0.06], [1, 0.01]]}, "insert: must be narrower"),
+    ],
+)
+def test_a_mistake_in_a_tube_is_named(changes, words):
+    with pytest.raises(InputError, match=words):
+        neural_enkf.run(small_tube(**changes))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not at_hand(Config().case("stanford-tube").observations.table[0]),
+    reason="needs the tube's measurements: run stanford-tube once, or set NEURAL_ENKF_DATA",
+)
+def test_the_first_shot_is_forecast_with_a_band_that_holds():
+    def medians(method):
+        runs = (Config().experiment(RunName("stanford-tube", method=method, seed=seed)) for seed in range(3))
+        return pd.DataFrame([shot_scores(run_experiment(run, None)) for run in runs]).abs().median()
+
+    ours = medians("smoother")
+    assert ours.arrival <= 0.2 and ours.error <= 0.5 * medians("none").error and ours.inside >= 0.7
