@@ -12,14 +12,26 @@ from neural_enkf.support.parallel import pieces
 
 
 def redundancy(observations: Observations, geometry: Geometry, length: float) -> np.ndarray:
-    """Factors on sigma, so that independent errors are as large as the correlated ones in any sum.
+    """Return factors on sigma (observation,) that make independent errors as large as correlated ones.
 
-    The correlation is exp(-r² / 2 length²), between observations of one variable.
+    Two observations of one variable, a distance r apart, have the correlation exp(-r² / (2 length²)). An
+    observation's factor is the square root of the sum of its correlations, including that with itself. So a
+    sum of observations gets an error as large as the correlated errors would give it.
+
+    Args:
+        observations: Observations that each read one variable at one place.
+        geometry: The domain, which measures the distances.
+        length: The errors' correlation length, in the unit of the coordinates.
     """
-    positions, probes = observations.positions, observations.operator.probes
-    assert positions is not None and probes
-    counts = np.empty(probes.variables.size)
-    for own in pieces(counts.size, counts.size):
-        alike = np.exp(-0.5 * (geometry.distances(positions[:, own], positions) / length) ** 2)
-        counts[own] = np.sum(alike, axis=1, where=probes.variables[own, None] == probes.variables)
-    return np.sqrt(counts)
+    positions = observations.positions
+    probes = observations.operator.probes
+    assert positions is not None and probes is not None
+    count = probes.variables.size
+
+    summed_correlations = np.empty(count)
+    for piece in pieces(count, count):  # all pairs at once might not fit in memory
+        distances = geometry.distances(positions[:, piece], positions)
+        correlations = np.exp(-0.5 * (distances / length) ** 2)
+        same_variable = probes.variables[piece, None] == probes.variables
+        summed_correlations[piece] = np.sum(correlations, axis=1, where=same_variable)
+    return np.sqrt(summed_correlations)

@@ -12,7 +12,12 @@ from neural_enkf.ensembles.space.meshes import Stencils
 
 
 class Probes(NamedTuple):
-    """Sensors that each read one variable at one place."""
+    """Sensors that each read one variable at one place.
+
+    Attributes:
+        variables: The index of the variable that each sensor reads (sensor,).
+        stencils: The points around each sensor, and their weights in its reading (sensor, neighbour).
+    """
 
     variables: np.ndarray
     stencils: Stencils
@@ -20,61 +25,108 @@ class Probes(NamedTuple):
 
 @dataclass(frozen=True)
 class Operator:
-    """`apply` maps fields (member, variable, point) at `points` alone to (member, observation).
+    """An observation operator, which predicts the observations from each member's fields.
 
-    Naming the points lets a tempered step decode the networks at the sensors and nowhere else.
+    Attributes:
+        points: The points that it reads. Naming them lets a tempered step decode the networks at the
+            sensors and nowhere else.
+        apply: Maps fields (member, variable, point), at `points` alone, to (member, observation).
+        probes: The sensors that it stands for, if all that it does is to read them.
+        rough: Whether a warp may trace a probe back as one place, and not as each point around it.
     """
 
     points: np.ndarray | slice
     apply: Callable[[np.ndarray], np.ndarray]
-    probes: Probes | None = None  # if that is all that it does
-    rough: bool = False  # a warp may trace a probe back as one place, and not as each point around it
+    probes: Probes | None = None
+    rough: bool = False
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
+        """Return the predictions (member, observation) from whole fields (member, variable, point)."""
         return self.apply(fields[:, :, self.points])
 
 
 @dataclass(frozen=True)
 class Observations:
+    """The measurements that one analysis uses.
+
+    Attributes:
+        values: What was measured (observation,).
+        sigma: The standard deviation of each one's error (observation,).
+        operator: Predicts them from fields.
+        positions: Where they were measured (axis, observation), if they have a place.
+    """
+
     values: np.ndarray
     sigma: np.ndarray
     operator: Operator
-    positions: np.ndarray | None = None  # (axis, observation), if they have a place
+    positions: np.ndarray | None = None
 
     def where(self, keep: np.ndarray) -> "Observations":
-        operator = Operator(self.operator.points, lambda fields: self.operator.apply(fields)[:, keep])
-        if probes := self.operator.probes:
-            operator = weighted_sensors(probes.variables[keep], *(part[keep] for part in probes.stencils))
+        """Return only the observations that `keep` selects, with an operator that predicts only those."""
+        operator = _restricted(self.operator, keep)
         positions = None if self.positions is None else self.positions[:, keep]
         return Observations(self.values[keep], self.sigma[keep], operator, positions)
 
 
+def _restricted(operator: Operator, keep: np.ndarray) -> Operator:
+    """Return an operator for the observations that `keep` selects."""
+    if operator.probes is not None:
+        variables, stencils = operator.probes
+        return weighted_sensors(variables[keep], stencils.points[keep], stencils.weights[keep])
+
+    def apply(fields: np.ndarray) -> np.ndarray:
+        return operator.apply(fields)[:, keep]
+
+    return Operator(operator.points, apply)
+
+
 def weighted_sensors(variables: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> Operator:
-    """Each sensor reads its variable as a weighted sum over its neighbours (sensor, neighbour)."""
-    points, local = np.unique(neighbours, return_inverse=True)
-    local = local.reshape(neighbours.shape)
-    return Operator(
-        points,
-        lambda fields: (fields[:, variables[:, None], local] * weights).sum(axis=-1),
-        Probes(variables, Stencils(neighbours, weights)),
-    )
+    """Return the operator of sensors that each read a weighted sum of one variable.
+
+    Args:
+        variables: The index of the variable that each sensor reads (sensor,).
+        neighbours: The points that each sensor reads (sensor, neighbour).
+        weights: Their weights (sensor, neighbour).
+    """
+    points, among_points = np.unique(neighbours, return_inverse=True)
+    among_points = among_points.reshape(neighbours.shape)
+
+    def apply(fields: np.ndarray) -> np.ndarray:
+        at_neighbours = fields[:, variables[:, None], among_points]  # (member, sensor, neighbour)
+        return (at_neighbours * weights).sum(axis=-1)
+
+    return Operator(points, apply, Probes(variables, Stencils(neighbours, weights)))
 
 
 def grid_neighbours(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points and weights of multilinear interpolation, which is constant beyond the outermost points.
+    """Return the points and the weights of multilinear interpolation, both (sensor, neighbour).
 
-    Solid cells are left out. Deep in a solid, all of a sensor's weights are zero.
+    The interpolation is constant beyond the outermost points. Solid cells are left out, and deep in a solid
+    all of a sensor's weights are zero.
+
+    Args:
+        geometry: A rectilinear grid.
+        positions: The sensors' places (axis, sensor).
     """
     assert geometry.axes is not None
     indices = []
     for axis, position, period in zip(geometry.axes, positions, geometry.periods, strict=True):
-        if period:
-            axis, position = np.append(axis, axis[0] + period), axis[0] + (position - axis[0]) % period
-        indices.append(np.interp(position, axis, np.arange(axis.size)))
+        indices.append(_fractional_index(axis, position, period))
+
+    # The kernel takes the axes in the order of the grid's dimensions, with x last.
+    places = np.stack(indices[::-1], axis=1)
     periodic = tuple(period is not None for period in geometry.periods[::-1])
-    points, weights = grid_stencils(
-        np.stack(indices[::-1], axis=1), np.array(geometry.shape), periodic, geometry.numbers
-    )
-    # Sums are taken with x fastest.
-    order = np.arange(points.shape[1]).reshape([2] * len(indices)).T.ravel()
+    points, weights = grid_stencils(places, np.array(geometry.shape), periodic, geometry.numbers)
+
+    # The corners' order sets the rounding of a sensor's sum, which is taken with x fastest.
+    corners = np.arange(points.shape[1]).reshape([2] * len(indices))
+    order = corners.T.ravel()
     return points.take(order, axis=1), weights.take(order, axis=1)
+
+
+def _fractional_index(axis: np.ndarray, position: np.ndarray, period: float | None) -> np.ndarray:
+    """Return where positions lie among an axis's coordinates: 2.5 is halfway from index 2 to index 3."""
+    if period:
+        position = axis[0] + (position - axis[0]) % period
+        axis = np.append(axis, axis[0] + period)
+    return np.interp(position, axis, np.arange(axis.size))
