@@ -1,53 +1,104 @@
 """How much of a table a run uses, and whether its averages can stand for instants."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from neural_enkf.sensors.averaging import rows_around
 from neural_enkf.sensors.recording import without_markers
-from neural_enkf.sensors.series import Series, rows_around
+from neural_enkf.sensors.schedule import TIME_TOLERANCE
+from neural_enkf.sensors.series import Series
 
 log = logging.getLogger(__name__)
-UNEVEN = 3.0  # sigmas, by which a window's readings stray from a straight line
+
+LEAST_USED_SHARE = 0.5  # of the readings up to the last analysis; a run that uses fewer gets a warning
+MOST_DEVIATION = 3.0  # sigmas, by which a sensor's readings in a window may stray from a straight line
+FEWEST_TIMES_TO_DEVIATE = 3  # a straight line passes through any two
+
+
+class _UnevenWindow(NamedTuple):
+    """A window in which one sensor's readings change too fast for their mean to stand for an instant."""
+
+    deviation: float  # from a straight line, in sigmas
+    time: float
+    sensor_name: str
 
 
 def tell_usage(series: Series, window: float | None, along_traces: bool) -> None:
-    if (rows := series.rows) is None:
+    """Log how many of a table's readings a run uses, and warn if its windows average over fronts.
+
+    Args:
+        series: The run's sensors and readings. Nothing is logged for a twin experiment.
+        window: The length of the window around each analysis, in which readings are averaged, if any.
+        along_traces: Whether the run follows whole traces, and so uses the readings between the analyses.
+    """
+    if series.rows is None:
         return
-    times, offered = series.times[: series.fitted], rows[~series.withheld[rows.sensor.to_numpy()]]
-    groups = [] if along_traces else rows_around(offered, series.start, times, window)
-    within = (offered.time > series.start) & (offered.time <= times[-1] * (1 + 1e-9))
-    used = int(within.sum()) if along_traces else len({index for group in groups for index in group.index})
-    said = f"readings: {used:,} of the table's {len(rows):,} are used, in {times.size:,} cycles"
-    if withheld := len(rows) - len(offered):
-        said += f"; {withheld:,} are withheld"
-    if 2 * used < within.sum():
+    times = series.times[: series.fitted]
+    is_withheld = series.withheld[series.rows.sensor.to_numpy()]
+    offered = series.rows[~is_withheld]
+    in_run = (offered.time > series.start) & (offered.time <= times[-1] * (1 + TIME_TOLERANCE))
+    usable = int(in_run.sum())
+
+    if along_traces:
+        _log_count(series, used=usable, usable=usable, withheld=int(is_withheld.sum()))
+        return
+
+    groups = rows_around(offered, series.start, times, window)
+    used_rows: set[int] = set()  # windows may overlap
+    for group in groups:
+        used_rows.update(group.index)
+    _log_count(series, used=len(used_rows), usable=usable, withheld=int(is_withheld.sum()))
+    if window:
+        _warn_of_uneven_windows(times, groups, series.names)
+
+
+def _log_count(series: Series, used: int, usable: int, withheld: int) -> None:
+    """Log how many readings are used: as a warning, if a smoother could use far more of them."""
+    assert series.rows is not None
+    message = f"readings: {used:,} of the table's {len(series.rows):,} are used, in {series.fitted:,} cycles"
+    if withheld:
+        message += f"; {withheld:,} are withheld"
+    if used < LEAST_USED_SHARE * usable:
         log.warning(
-            "%s; smoother would use those between the analyses too, with a model that gives traces", said
+            "%s; smoother would use those between the analyses too, with a model that gives traces", message
         )
     else:
-        log.info("%s", said)
-    fronts = [
-        (stray, time, series.names[sensor])
-        for time, group in zip(times, groups if window else (), strict=False)
-        for sensor, own in without_markers(group).groupby("sensor")
-        if (stray := _stray(own)) > UNEVEN
-    ]
-    if fronts:
-        stray, time, name = max(fronts)
-        log.warning(
-            "observations.window: it averages over a front, or another fast change, in %d cases: most at %g, "
-            "where %s strays by %.3g sigmas. Such a mean is compared with an instant, and biases "
-            "the estimates; "
-            "shorten the window, or leave it out and use smoother",
-            *(len(fronts), time, name, stray),
-        )
+        log.info("%s", message)
 
 
-def _stray(readings: pd.DataFrame) -> float:
-    """A steady rise averages to its middle, and does no harm."""
-    if readings.time.nunique() < 3:
+def _warn_of_uneven_windows(times: np.ndarray, groups: list[pd.DataFrame], names: list[str]) -> None:
+    """Warn once if any sensor's readings stray far from a straight line in the window around an analysis."""
+    uneven = []
+    for time, group in zip(times, groups, strict=True):
+        for sensor, readings in without_markers(group).groupby("sensor"):
+            deviation = _deviation_from_line(readings)
+            if deviation > MOST_DEVIATION:
+                uneven.append(_UnevenWindow(deviation, time, names[sensor]))
+    if not uneven:
+        return
+
+    worst = max(uneven)
+    log.warning(
+        "observations.window: it averages over a front, or another fast change, in %d cases: most at %g, "
+        "where %s strays by %.3g sigmas. Such a mean is compared with an instant, and biases the estimates; "
+        "shorten the window, or leave it out and use smoother",
+        len(uneven),
+        worst.time,
+        worst.sensor_name,
+        worst.deviation,
+    )
+
+
+def _deviation_from_line(readings: pd.DataFrame) -> float:
+    """Return the root mean square distance of one sensor's readings from their best straight line, in sigmas.
+
+    A line is allowed for, because a steady rise averages to its middle and does no harm.
+    """
+    if readings.time.nunique() < FEWEST_TIMES_TO_DEVIATE:
         return 0.0
-    line = np.polynomial.Polynomial.fit(readings.time, readings.value, 1)
-    return float(np.sqrt(np.mean(((readings.value - line(readings.time.to_numpy())) / readings.sigma) ** 2)))
+    line = np.polynomial.Polynomial.fit(readings.time, readings.value, deg=1)
+    deviations = (readings.value - line(readings.time.to_numpy())) / readings.sigma
+    return float(np.sqrt(np.mean(deviations**2)))

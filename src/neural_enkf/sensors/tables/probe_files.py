@@ -1,7 +1,6 @@
-"""What a solver's own probes wrote: a time column and a column per sensor."""
+"""The traces that a solver's own probes wrote. A *trace* is one sensor's values over time."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,89 +8,114 @@ import pandas as pd
 
 from neural_enkf.ensembles.formats.limits import MOST_TABLE_BYTES
 from neural_enkf.errors import InputError
-from neural_enkf.sensors.tables.sensor_columns import (
-    column_names,
-    read_columns,
-    readings_of,
-    with_time_column,
-)
+from neural_enkf.sensors.tables.column_files import read_columns
+from neural_enkf.sensors.tables.openfoam import table_by_probe_place
+from neural_enkf.sensors.tables.sensor_columns import readings_of, with_time_column
+from neural_enkf.sensors.tables.sensor_lists import column_names
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.text import read_text
 from neural_enkf.support.units import conversion
 
-PLACED_PROBE = re.compile(r"^# *Probe +\d+ +\(([^)]*)\)(.*)", re.MULTILINE)
-Samples = tuple[np.ndarray, np.ndarray]  # times, and values (time, sensor)
+Samples = tuple[np.ndarray, np.ndarray]  # times (time,), and values (time, sensor)
+
+LARGEST_VALUE = 1e100  # no flow has a value of this size
+# A trace may stop short of either end by this many of its own longest steps: one, and a little for rounding.
+MOST_MISSING_STEPS = 1.001
+PRINTED_TIME_ERROR = 1e-5  # the relative error of a time that is printed with six digits
 
 
 def read_traces(paths: Sequence[Path], sensors: Table, units: Sequence[str] = ()) -> Samples:
-    """Several files may each hold some of the sensors, or some of the times."""
-    return samples_of([trace_table(path, sensors) for path in paths], sensors, units)
+    """Read the sensors' traces from a solver's files.
+
+    Args:
+        paths: The files. Each may hold some of the sensors, or some of the times.
+        sensors: The list of sensors.
+        units: The unit of each sensor's field, to which its trace is converted.
+    """
+    tables = [trace_table(path, sensors) for path in paths]
+    return samples_of(tables, sensors, units)
 
 
 def trace_table(path: Path, sensors: Table) -> Table:
-    probes = PLACED_PROBE.findall(text := read_text(path, MOST_TABLE_BYTES))
-    if not probes:
-        return read_columns(path, sensors, some=True)
-    # OpenFOAM numbers its probes, and names the file after the field. So a sensor is known by its place.
-    axes = [axis for axis in "xyz" if axis in sensors.cells.columns]
-    places = np.array([place.split() for place, _ in probes], float)[:, ["xyz".index(axis) for axis in axes]]
-    wanted = np.transpose([sensors.numbers(axis) for axis in axes])
-    gaps = np.abs(wanted[:, None] - places).max(axis=2)
-    lines = [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")
-    ]
-    rows = [re.findall(r"\([^)]*\)|\S+", line) for _, line in lines]
-    if short := [number for (number, _), row in zip(lines, rows, strict=True) if len(row) != 1 + len(probes)]:
-        raise InputError(f"{path}, line {short[0]}: lacks a value for one of the {len(probes)} probes")
-    columns = {"time": [row[0] for row in rows]}
-    for name, variable, gap in zip(column_names(sensors), sensors.texts("variable"), gaps, strict=True):
-        is_its_field = re.fullmatch(re.escape(path.name) + r"([_.:\[]?[xyz012]\]?)?", variable)
-        if is_its_field and gap.min() <= 1e-4 * max(np.abs(places).max(), 1e-300):
-            if "not found" in probes[gap.argmin()][1].lower():
-                raise InputError(f"{path}: the probe of {name} is in no cell; move it inside the mesh")
-            columns[name] = [row[1 + gap.argmin()] for row in rows]
-    return Table(pd.DataFrame(columns, [number for number, _ in lines], dtype=object), str(path), "line")
+    """Read one of a solver's files as a table, with a column for each of the listed sensors that it holds."""
+    table = table_by_probe_place(path, read_text(path, MOST_TABLE_BYTES), sensors)
+    if table is not None:
+        return table
+    return read_columns(path, sensors, may_lack_sensors=True)
 
 
 def samples_of(tables: Sequence[Table], sensors: Table, units: Sequence[str] = ()) -> Samples:
-    """Where a time is written twice, the later row holds. `units` are those of each sensor's field."""
-    names, parts = np.array(column_names(sensors)), []
-    for table in (with_time_column(table.named(names)) for table in tables):
-        if (own := np.isin(names, table.cells.columns)).any():
-            values = readings_of(table, sensors.where(own))
-            table.refuse(~np.isfinite(times := table.numbers("time")), "time", "must be a number")
-            for name, column in zip(names[own], values.T, strict=True):
-                table.refuse(~(np.abs(column) < 1e100), name, "is no value of a flow")
-                if (given := table.units.get(name)) and (
-                    wanted := dict(zip(names, units, strict=False)).get(name)
-                ):
-                    if not (change := conversion(given, wanted)):
-                        raise InputError(
-                            f"{table.source}: {name} is in '{given}', and its field in '{wanted}'"
-                        )
-                    column[:] = change[0] * column + change[1]
-            parts.append(pd.DataFrame(values, times, names[own]))
-    joined = (
-        pd.concat(parts).groupby(level=0).last().reindex(columns=names)
-        if parts
-        else pd.DataFrame(columns=names)
-    )
-    if (absent := joined.isna().all().to_numpy()).any():
+    """Join tables of traces into samples of every sensor, at every time that any of the tables has.
+
+    Where a time is written twice, the later row holds. A trace is interpolated at the times that it lacks.
+
+    Args:
+        tables: Tables with a time column, and a column for each of some of the sensors.
+        sensors: The list of sensors.
+        units: The unit of each sensor's field, to which its trace is converted.
+    """
+    names = np.array(column_names(sensors))
+    field_units = dict(zip(names, units, strict=False))
+    parts = []
+    for table in tables:
+        table = with_time_column(table.named(names))
+        present = np.isin(names, table.cells.columns)
+        if present.any():
+            parts.append(_traces_in(table, sensors.where(present), names[present], field_units))
+
+    if parts:
+        by_time = pd.concat(parts).groupby(level=0)
+        joined = by_time.last().reindex(columns=names)
+    else:
+        joined = pd.DataFrame(columns=names)
+
+    absent = joined.isna().all().to_numpy()
+    if absent.any():
+        sources = ", ".join(table.source for table in tables)
+        name = sensors.texts("name")[absent.argmax()]
         raise InputError(
-            f"{', '.join(table.source for table in tables)}: has no trace of the sensor "
-            f"{sensors.texts('name')[absent.argmax()]}; "
+            f"{sources}: has no trace of the sensor {name}; "
             "it needs a column with its name, or an OpenFOAM probe of its field at its place"
         )
-    return joined.index.to_numpy(float), joined.interpolate("index", limit_direction="both").to_numpy(float)
+    filled = joined.interpolate("index", limit_direction="both")
+    return joined.index.to_numpy(float), filled.to_numpy(float)
+
+
+def _traces_in(
+    table: Table, sensors: Table, names: np.ndarray, field_units: Mapping[str, str]
+) -> pd.DataFrame:
+    """Return these sensors' traces from the columns of these names, by time and in the fields' units."""
+    values = readings_of(table, sensors)
+    times = table.numbers("time")
+    table.refuse(~np.isfinite(times), "time", "must be a number")
+
+    for index, name in enumerate(names):
+        trace = values[:, index]
+        is_plausible = np.abs(trace) < LARGEST_VALUE  # which NaN is not
+        table.refuse(~is_plausible, name, "is no value of a flow")
+
+        column_unit = table.units.get(name)
+        field_unit = field_units.get(name)
+        if column_unit and field_unit:
+            change = conversion(column_unit, field_unit)
+            if change is None:
+                raise InputError(
+                    f"{table.source}: {name} is in '{column_unit}', and its field in '{field_unit}'"
+                )
+            factor, offset = change
+            values[:, index] = factor * trace + offset
+    return pd.DataFrame(values, index=times, columns=names)
 
 
 def uncovered(times: np.ndarray, start: float, end: float) -> str | None:
-    """Why these samples do not span that time, if they do not. A probe need not write at either end."""
-    slack = 1.001 * min(np.diff(times).max(initial=0), (end - start) / 2) + 1e-5 * abs(end)
-    if times.size and times[0] <= start + slack and times[-1] >= end - slack:
+    """Say why samples at these times do not span the time from `start` to `end`, or return None if they do.
+
+    A probe need not write at either end. The text goes on from a subject such as "its traces".
+    """
+    if not times.size:
+        return "are empty"
+    longest_step = min(np.diff(times).max(initial=0), (end - start) / 2)
+    tolerance = MOST_MISSING_STEPS * longest_step + PRINTED_TIME_ERROR * abs(end)
+    if times[0] <= start + tolerance and times[-1] >= end - tolerance:
         return None
-    return (
-        f"run from {times[0]:g} to {times[-1]:g}, and not from {start:g} to {end:g}"
-        if times.size
-        else "are empty"
-    )
+    return f"run from {times[0]:g} to {times[-1]:g}, and not from {start:g} to {end:g}"

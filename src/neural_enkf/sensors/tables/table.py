@@ -1,240 +1,230 @@
-"""Observation tables, as people and spreadsheets save them."""
+"""A table of cells that knows where each row came from, so that an error can name the place."""
 
-import csv
-import io
 import re
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from neural_enkf.ensembles.formats.limits import MOST_ROWS, MOST_TABLE_BYTES, refuse_over
+from neural_enkf.ensembles.formats.limits import MOST_ROWS, refuse_over
 from neural_enkf.errors import InputError
-from neural_enkf.support.text import read_text
-from neural_enkf.support.units import conversion, is_unit, without_gauge
+from neural_enkf.sensors.tables.headings import column_name, name_and_unit
+from neural_enkf.support.units import conversion, without_gauge
 
-REQUIRED = ("variable", "value", "sigma")
-FORM = "a table has x[,y[,z]],variable,value,sigma, or a column per sensor with --sensors"
-NUMERIC = ("x", "y", "z", "time", "value", "sigma")
-MEASURED = (*NUMERIC, "lon", "lat", "longitude", "latitude")  # their headings may name a unit
+NUMERIC_COLUMNS = ("x", "y", "z", "time", "value", "sigma")
+# The columns whose headings may name a unit.
+COLUMNS_WITH_UNITS = (*NUMERIC_COLUMNS, "lon", "lat", "longitude", "latitude")
+# What people and programs write for an empty cell, in lower case.
 EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--"}
-WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.+)[)\]]|(?i:(t|time))(?:_| ?/ ?| in )([mnuµ]?s|min|h)")
-SEPARATORS = (",", ";", "\t", "|", " ")
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|##+")  # not a comment, though it starts as one
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
-
-
-def column_name(name: object) -> str:
-    return str(name).strip().lstrip("#").strip().lower()
-
-
-def name_and_unit(heading: object) -> tuple[str, str]:
-    """Of "Time (ms)" or "p1 [kPa]"."""
-    found = WITH_UNIT.fullmatch(str(heading).strip())
-    return (column_name(found[1] or found[3]), found[2] or found[4]) if found else (column_name(heading), "")
+# The factor and the offset of a conversion between two spellings of one unit.
+NO_CONVERSION = (1.0, 0.0)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells under lower-case column names. The index says where each row stands in its source."""
+    """The cells of a file or a DataFrame. No method changes a table: each returns another.
+
+    Attributes:
+        cells: The cells, under lower-case column names. The index says where each row stands in its source.
+        source: What messages call the table, such as its file's path.
+        row_word: What messages call a row, such as "line" in a file.
+        decimal_comma: Whether its numbers are written as 1,5 and not as 1.5.
+        units: The unit of each column that names one, in its heading or in the line below.
+    """
 
     cells: pd.DataFrame
     source: str = "observations"
     row_word: str = "row"
     decimal_comma: bool = False
-    units: Mapping[str, str] = field(default_factory=dict)  # by column, from its heading or the line below
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, **details: Any) -> "Table":
-        units = {column_name(heading): name_and_unit(heading)[1] for heading in frame.columns}
+        """Make a table of a DataFrame, and take the columns' units from their headings.
+
+        Args:
+            frame: The cells, under their headings as they were written.
+            **details: Other attributes of the table, such as `source`.
+        """
+        units = {}
+        for heading in frame.columns:
+            _, unit = name_and_unit(heading)
+            units[column_name(heading)] = unit
         table = cls(frame.rename(columns=column_name), units=units, **details)
         refuse_over(MOST_ROWS, len(frame), "rows", table.source)
-        return table.named(MEASURED)
+        return table.named(COLUMNS_WITH_UNITS)
 
-    def named(self, names: Collection[str]) -> "Table":
-        """With these columns under their plain names, if their headings go on with a unit."""
-        plain = {column: name_and_unit(column)[0] for column in self.cells.columns}
-        return self.renamed({old: new for old, new in plain.items() if new in names and new not in plain})
-
-    def renamed(self, names: Mapping[str, str]) -> "Table":
-        units = {names.get(column, column): unit for column, unit in self.units.items()}
-        return replace(self, cells=self.cells.rename(columns=names), units=units) if names else self
-
-    def without_line_of_units(self, columns: Sequence[str], most: int = 1) -> "Table":
-        """Loggers put lines of words under the headings of these numbers. One may hold the units."""
-        own, units, count = self.cells.loc[:, self.cells.columns.isin(columns)], dict[str, str](), 0
-        for row in own.head(most).astype(str).to_numpy():
-            if any(re.match(r"[-+(]?\.?\d", cell) for cell in row):
-                break
-            words = {
-                name: cell for name, cell in zip(own.columns, row, strict=True) if cell.lower() not in EMPTY
-            }
-            if not units and any(map(is_unit, words.values())):
-                units = words
-            elif most == 1:
-                break
-            count += 1
-        given = {column: unit for column, unit in self.units.items() if unit}
-        return replace(self, cells=self.cells.iloc[count:], units=units | given)
-
-    @property
-    def unit_column(self) -> str:
-        return "units" if "units" in self.cells.columns and "unit" not in self.cells.columns else "unit"
-
-    def row_units(self) -> list[str]:
-        texts = (
-            self.texts(self.unit_column) if self.unit_column in self.cells.columns else [""] * len(self.cells)
-        )
-        return ["" if text.lower() in EMPTY else text for text in texts]
-
-    def with_row_units(self) -> "Table":
-        """The units that the headings of value and sigma name, as a column."""
-        of_value, of_sigma = (self.units.get(name, "") for name in ("value", "sigma"))
-        if not (of_value or of_sigma):
-            return self
-        units = [own or of_value or of_sigma for own in self.row_units()]
-        table = replace(self, cells=self.cells.assign(**{self.unit_column: units}))
-        factors = np.ones(len(units))
-        for unit in set(units):
-            rows = np.equal(units, unit)
-            if of_value and conversion(of_value, unit) != (1, 0):
-                table.refuse(rows, self.unit_column, f"differs from '{of_value}' in the heading of value")
-            change = conversion(without_gauge(of_sigma or unit)[0], without_gauge(unit)[0])
-            table.refuse(
-                rows & (change is None), "sigma", f"is in '{of_sigma}', which cannot be converted to '{unit}'"
-            )
-            factors[rows] = change[0] if change else 1
-        cells = (
-            table.cells.assign(sigma=factors * table.numbers("sigma"))
-            if (factors != 1).any()
-            else table.cells
-        )
-        return replace(table, cells=cells, units=dict(self.units) | {"value": "", "sigma": ""})
-
-    def where(self, keep: np.ndarray) -> "Table":
-        return replace(self, cells=self.cells[keep])
-
-    def place(self, position: int) -> str:
-        return f"{self.source}, {self.row_word} {self.cells.index[position]}"
+    def has(self, name: str) -> bool:
+        """Return whether a column has this name."""
+        return name in self.cells.columns
 
     def column(self, name: str) -> pd.Series:
-        if (count := list(self.cells.columns).count(name)) != 1:
-            cause = f"the column '{name}' is given twice" if count else f"there is no column '{name}'"
-            raise InputError(f"{self.source}: {cause}; found: {', '.join(self.cells.columns)}")
-        return self.cells[name]
+        """Return the column of this name, and raise an InputError unless there is exactly one."""
+        count = list(self.cells.columns).count(name)
+        if count == 1:
+            return self.cells[name]
+        cause = f"the column '{name}' is given twice" if count else f"there is no column '{name}'"
+        raise InputError(f"{self.source}: {cause}; found: {', '.join(self.cells.columns)}")
 
     def texts(self, name: str) -> list[str]:
+        """Return the cells of the named column as texts, without the spaces around them."""
         return [str(cell).strip() for cell in self.column(name).tolist()]
 
     def numbers(self, name: str) -> np.ndarray:
-        """NaN stands for an empty cell."""
-        if pd.api.types.is_any_real_numeric_dtype(column := self.column(name)):
+        """Return the cells of the named column as floats (row,), with NaN for an empty cell."""
+        column = self.column(name)
+        if pd.api.types.is_any_real_numeric_dtype(column):
             return column.to_numpy(float, na_value=np.nan)
+
         texts = self.texts(name)
-        with suppress(ValueError):  # a long record of plain numbers needs no look at each
-            if not self.decimal_comma and "_" not in (joined := "".join(texts)) and joined.isascii():
-                return np.array([text or "nan" for text in texts], float)
-        numbers = np.full(len(column), np.nan)
+        if not self.decimal_comma:
+            plain = _plain_numbers(texts)
+            if plain is not None:
+                return plain
+
+        numbers = np.full(len(texts), np.nan)
         for position, cell in enumerate(texts):
             if cell.lower() not in EMPTY:
-                text = cell.replace("\u2212", "-").replace("D", "e").replace("d", "e")  # Fortran's 1.0D-3
-                if self.decimal_comma and "." in text:
-                    raise InputError(
-                        f"{self.place(position)}: {name} '{cell}' has a point, but other numbers have a "
-                        "decimal comma; use one decimal mark and no thousands separator"
-                    )
-                text = text.replace(",", ".") if self.decimal_comma else text
-                if not NUMBER.fullmatch(text):
-                    raise InputError(f"{self.place(position)}: {name} '{cell}' is not a number")
-                numbers[position] = float(text)
+                numbers[position] = self._number(cell, name, position)
         return numbers
 
-    def refuse(self, wrong: np.ndarray, name: str, cause: str, kind: type[InputError] = InputError) -> None:
-        if wrong.any():
-            first, more = int(wrong.argmax()), int(wrong.sum()) - 1
-            others = f" (and {more} more)" if more else ""
-            raise kind(f"{self.place(first)}: {name} {self.texts(name)[first]!r} {cause}{others}")
-
-
-def _split(lines: list[str], separator: str) -> Any:
-    text = "\n".join(line.replace("\t", " ").strip() if separator == " " else line for line in lines)
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-
-
-def _headings(line: str, separator: str) -> list[str]:
-    if separator == " " and '"' not in line:
-        line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit stays with its name
-    return [name.strip() for name in next(_split([line], separator), [])]
-
-
-def _find_header(path: Path, lines: list[str], required: Collection[str], form: str) -> tuple[int, str]:
-    """The first line that names the required columns, below any title, and its separator."""
-    best: set[str] = set()
-    for number, line in enumerate(lines[:100]):
-        for separator in SEPARATORS:
-            headings = _headings(line[:100_000], separator)
-            named = set(required) & {*map(column_name, headings), *(name_and_unit(h)[0] for h in headings)}
-            if len(named) == len(set(required)):
-                return number, separator
-            best = max(best, named, key=len)
-    missing = ", ".join([name for name in required if name not in best][:8])
-    raise InputError(f"{path}: no header names the column {missing}; {form}")
-
-
-def read_table(path: Path, required: Collection[str] = REQUIRED, form: str = FORM) -> Table:
-    """`form` says what the table should look like."""
-    table = parse_table(path, read_text(path, MOST_TABLE_BYTES).split("\n"), required, form)
-    return table.without_line_of_units(MEASURED).with_row_units()
-
-
-def parse_table(path: Path, lines: list[str], required: Collection[str], form: str) -> Table:
-    start, separator = _find_header(path, lines, required, form)
-    refuse_over(MOST_ROWS, sum(1 for line in lines[start + 1 :] if line), "rows", path)
-    reader = _split([lines[start].lstrip("# "), *lines[start + 1 :]], separator)
-    header, _ = _headings(lines[start].lstrip("# "), separator), next(reader)
-    wanted = [{column_name(name), name_and_unit(name)[0]} & {*required, *NUMERIC} for name in header]
-    needed = int(np.flatnonzero(list(map(bool, wanted)))[-1]) + 1
-    rows = {}
-    try:
-        for row in reader:
-            cells, line = [cell.strip() for cell in row], start + reader.line_num
-            blank = not cells or (cells[0].lower() in EMPTY and all(cell.lower() in EMPTY for cell in cells))
-            if (
-                blank
-                or cells == header
-                or (cells[0][:1] == "#" and not SPREADSHEET_ERROR.fullmatch(cells[0]))
-            ):
-                continue
-            if len(cells) < needed or any(cells[len(header) :]):
-                cause = (
-                    "is the file truncated?"
-                    if len(cells) < needed
-                    else "is a decimal comma taken for a separator?"
-                )
+    def _number(self, cell: str, name: str, position: int) -> float:
+        """Read one cell as a number. Its column's name and its row's position are for the messages."""
+        text = cell.replace("\u2212", "-")  # the typographic minus
+        text = text.replace("D", "e").replace("d", "e")  # Fortran's 1.0D-3
+        if self.decimal_comma:
+            if "." in text:
                 raise InputError(
-                    f"{path}, line {line}: {len(cells)} cells under {len(header)} columns; {cause}"
+                    f"{self.place(position)}: {name} '{cell}' has a point, but other numbers have a "
+                    "decimal comma; use one decimal mark and no thousands separator"
                 )
-            rows[line] = (cells + [""] * len(header))[: len(header)]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {start + reader.line_num}: {error}") from error
-    frame = pd.DataFrame(list(rows.values()), list(rows), header, dtype=object)
-    table = Table.of(frame, source=str(path), row_word="line").named(required)
-    return replace(table, decimal_comma=_has_decimal_comma(table, separator, required))
+            text = text.replace(",", ".")
+        if not NUMBER.fullmatch(text):
+            raise InputError(f"{self.place(position)}: {name} '{cell}' is not a number")
+        return float(text)
+
+    def place(self, position: int) -> str:
+        """Return where the row at this position stands in its source, such as "gauges.csv, line 7"."""
+        return f"{self.source}, {self.row_word} {self.cells.index[position]}"
+
+    def refuse(self, wrong: np.ndarray, name: str, cause: str, kind: type[InputError] = InputError) -> None:
+        """Raise an error that quotes the first wrong cell of a column, if there is any.
+
+        Args:
+            wrong: Which rows are wrong (row,).
+            name: The column to quote.
+            cause: What the message says of the cell, such as "must be a number".
+            kind: The class of the error.
+        """
+        if not wrong.any():
+            return
+        first = int(wrong.argmax())
+        message = f"{self.place(first)}: {name} {self.texts(name)[first]!r} {cause}"
+        others = int(wrong.sum()) - 1
+        if others:
+            message += f" (and {others} more)"
+        raise kind(message)
+
+    def where(self, keep: np.ndarray) -> "Table":
+        """Return the table with only the rows that the mask `keep` marks."""
+        return replace(self, cells=self.cells[keep])
+
+    def with_column(self, name: str, cells: Any) -> "Table":
+        """Return the table with the named column added or replaced. `cells` has one value, or one per row."""
+        return replace(self, cells=self.cells.assign(**{name: cells}))
+
+    def without_column(self, name: str) -> "Table":
+        """Return the table without the named column, whether or not it has one."""
+        return replace(self, cells=self.cells.drop(columns=name, errors="ignore"))
+
+    def without_unit(self, name: str) -> "Table":
+        """Return the table with no unit noted for the named column."""
+        return replace(self, units={**self.units, name: ""})
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        """Return the table with columns renamed, where `names` maps each old name to its new one."""
+        if not names:
+            return self
+        units = {names.get(column, column): unit for column, unit in self.units.items()}
+        return replace(self, cells=self.cells.rename(columns=names), units=units)
+
+    def named(self, names: Collection[str]) -> "Table":
+        """Return the table with the columns of these names freed of their units: "p1 [kpa]" becomes "p1".
+
+        A column keeps its heading if another one has the plain name already.
+        """
+        plain_names = {}
+        for column in self.cells.columns:
+            name, _ = name_and_unit(column)
+            if name in names and not self.has(name):
+                plain_names[column] = name
+        return self.renamed(plain_names)
+
+    @property
+    def unit_column(self) -> str:
+        """The name of the column that gives each row's unit, or that would if the table had one."""
+        if self.has("units") and not self.has("unit"):
+            return "units"
+        return "unit"
+
+    def row_units(self) -> list[str]:
+        """Return the unit of each row's value and sigma, or "" for a row that names none."""
+        if not self.has(self.unit_column):
+            return [""] * len(self.cells)
+        return ["" if text.lower() in EMPTY else text for text in self.texts(self.unit_column)]
+
+    def with_row_units(self) -> "Table":
+        """Return the table with the units in the headings of value and sigma moved to the unit column.
+
+        Each sigma is converted to its row's unit.
+        """
+        value_unit = self.units.get("value", "")
+        sigma_unit = self.units.get("sigma", "")
+        heading_unit = value_unit or sigma_unit
+        if not heading_unit:
+            return self
+        units = [unit or heading_unit for unit in self.row_units()]
+        table = self.with_column(self.unit_column, units)
+
+        sigma_factors = np.ones(len(units))
+        for unit in set(units):
+            rows = np.equal(units, unit)
+            if value_unit and conversion(value_unit, unit) != NO_CONVERSION:
+                table.refuse(rows, self.unit_column, f"differs from '{value_unit}' in the heading of value")
+            factor = _sigma_factor(sigma_unit or unit, unit)
+            if factor is None:
+                table.refuse(rows, "sigma", f"is in '{sigma_unit}', which cannot be converted to '{unit}'")
+            else:
+                sigma_factors[rows] = factor
+
+        if (sigma_factors != 1).any():
+            table = table.with_column("sigma", sigma_factors * table.numbers("sigma"))
+        return table.without_unit("value").without_unit("sigma")
 
 
-def _has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:
-    cells = table.cells.loc[:, table.cells.columns.isin({*NUMERIC, *required} - {"variable", "name"})]
-    commas = [
-        cell
-        for cell in cells.to_numpy().ravel()
-        if "," in cell and re.fullmatch(r"\W?\d*,\d+([eE].?\d+)?", cell)
-    ]
-    # 1,234 may be a thousand, unless semicolons or another number settle it.
-    if commas and separator != ";" and all(re.fullmatch(r"\W?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-        row = int((cells == commas[0]).any(axis=1).to_numpy().argmax())
-        raise InputError(f"{table.place(row)}: '{commas[0]}' is ambiguous; write numbers without a comma")
-    return bool(commas)
+def _plain_numbers(texts: list[str]) -> np.ndarray | None:
+    """Convert all of the texts at once, which is fast for a long record. Return None unless all are plain."""
+    joined = "".join(texts)
+    if "_" in joined or not joined.isascii():  # Python would read 1_000 as a number
+        return None
+    try:
+        return np.array([text or "nan" for text in texts], float)
+    except ValueError:
+        return None
+
+
+def _sigma_factor(given: str, wanted: str) -> float | None:
+    """Return the factor that converts a sigma between two units, or None if there is none.
+
+    A sigma is a difference, so that it does not matter whether a pressure is a gauge pressure.
+    """
+    plain_given, _ = without_gauge(given)
+    plain_wanted, _ = without_gauge(wanted)
+    change = conversion(plain_given, plain_wanted)
+    if change is None:
+        return None
+    factor, _ = change
+    return factor

@@ -1,0 +1,95 @@
+"""The times at which a run's cycles end: those of the analyses, and those of the forecast after them."""
+
+import math
+
+import numpy as np
+
+from neural_enkf.errors import InputError
+from neural_enkf.sensors.settings import Observing
+
+# A run along whole traces, whose case sets no times, ends a window at each of the table's times. If those
+# are more than MOST_WINDOWS, it has USUAL_WINDOWS equal ones instead.
+MOST_WINDOWS = 200
+USUAL_WINDOWS = 10
+
+TIME_DIGITS = 12  # a cycle's end is rounded to this many, so that 3 times 0.1 is 0.3
+TIME_TOLERANCE = 1e-9  # two times that differ by this share of themselves differ only by rounding
+INTERVAL_TOLERANCE = 1e-6  # the same, as a share of an interval
+
+
+def analysis_times(
+    settings: Observing, start: float, end: float | None, measured: np.ndarray, whole: bool, source: object
+) -> np.ndarray:
+    """Return the rising times of the analyses: the case's own, or at its interval, or else the table's.
+
+    Args:
+        settings: The case's block `observations`.
+        start: The time at which the first cycle starts.
+        end: The time at which the case ends, if it names one.
+        measured: The distinct times of the table's readings, which are none in a twin experiment.
+        whole: Whether the run follows whole traces. If the end falls between two intervals, it then gets a
+            shorter window of its own.
+        source: What messages call the case.
+    """
+    if measured.size and not settings.end and not settings.times:
+        end = min(end or np.inf, measured.max())
+    end = end or 0
+
+    interval = settings.interval or settings.window
+    if whole and not interval and np.sum(measured <= end) > MOST_WINDOWS:
+        interval = (end - start) / USUAL_WINDOWS
+
+    if settings.times:
+        candidates = np.array(settings.times)
+    elif interval:
+        candidates = _at_interval(start, end, interval, whole)
+    else:
+        candidates = measured[measured > start]
+
+    candidates = candidates[candidates <= end * (1 + TIME_TOLERANCE)]
+    if not candidates.size:
+        raise InputError(
+            f"{source}: observations: there is no time of analysis after {start:g} and up to {end:g}"
+        )
+    return np.unique(_rounded(candidates))
+
+
+def _at_interval(start: float, end: float, interval: float, with_end: bool) -> np.ndarray:
+    """Return the ends of the whole intervals from `start` to `end`, and with `with_end` the end itself."""
+    count = int((end - start) / interval + INTERVAL_TOLERANCE)
+    times = start + interval * np.arange(1, count + 1)
+    last = times.max(initial=start)
+    if with_end and end > start and end > last + INTERVAL_TOLERANCE * interval:
+        times = np.append(times, end)
+    return times
+
+
+def forecast_times(
+    start: float, analyses: np.ndarray, interval: float | None, end: float | None, source: object
+) -> list[float]:
+    """Return the ends of the cycles after the last analysis, which go on at the analyses' pace.
+
+    Args:
+        start: The time at which the first cycle starts.
+        analyses: The times of the analyses.
+        interval: The case's interval. If None, the median time between the analyses is used.
+        end: The time to forecast to, or None for no forecast.
+        source: What messages call the case.
+    """
+    if end is None:
+        return []
+    last = analyses[-1]
+    if end <= last:
+        raise InputError(
+            f"{source}: forecast_to: must be after the last analysis, at {last:g}; set observations.end"
+        )
+    if not interval:
+        interval = float(np.median(np.diff(analyses, prepend=start)))
+    count = math.ceil((end - last) / interval - INTERVAL_TOLERANCE)
+    before_end = last + interval * np.arange(1, count)
+    return [*_rounded(before_end), end]
+
+
+def _rounded(times: np.ndarray) -> list[float]:
+    """Return the times, each rounded to TIME_DIGITS significant digits."""
+    return [float(f"{time:.{TIME_DIGITS}g}") for time in times]

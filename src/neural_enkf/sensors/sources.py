@@ -1,0 +1,131 @@
+"""The list of sensors and the tables of readings that a case names: files, DataFrames or public files."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from neural_enkf.errors import Warn
+from neural_enkf.sensors.settings import Observing, is_frame
+from neural_enkf.sensors.tables.clocks import rescaled, time_factor, time_unit
+from neural_enkf.sensors.tables.column_files import read_columns
+from neural_enkf.sensors.tables.downloads import PublicFile, fetch
+from neural_enkf.sensors.tables.parsing import read_table
+from neural_enkf.sensors.tables.sensor_columns import with_time_column
+from neural_enkf.sensors.tables.sensor_lists import read_sensor_list
+from neural_enkf.sensors.tables.table import Table
+
+# A model that names no unit of time is in the table's, if the record then lasts from 1 to this many cycles.
+MOST_PLAUSIBLE_CYCLES = 1000
+# Otherwise it is in seconds, if the record then lasts for more than this many cycles.
+FEWEST_CYCLES_IN_SECONDS = 0.5
+
+
+def sensor_list(settings: Observing, folder: Path, source: object, places: np.ndarray | None) -> Table | None:
+    """Return a case's list of sensors, or None if it has none, as each row of its table names a sensor.
+
+    Args:
+        settings: The case's block `observations`.
+        folder: The case's folder, from which paths start.
+        source: What messages call the case.
+        places: The sensors' places (axis, sensor), if the case itself places them.
+    """
+    if places is not None:
+        return _list_of_places(settings, source, places)
+    if is_frame(settings.sensors):
+        return Table.of(settings.sensors, source="observations.sensors").with_row_units()
+    if settings.sensors:
+        return read_sensor_list(folder / settings.sensors)
+    return None
+
+
+def _list_of_places(settings: Observing, source: object, places: np.ndarray) -> Table:
+    """Return a list of sensors at these places. For the variable p, they are named p0, p1 and so on."""
+    columns: dict[str, object] = {"name": [f"{settings.variable}{index}" for index in range(places.shape[1])]}
+    for axis, coordinates in zip("xyz", places, strict=False):
+        columns[axis] = coordinates
+    columns["variable"] = settings.variable
+    columns["sigma"] = 1.0  # every list needs one, but the case's noise takes its place
+    if settings.instrument:
+        columns |= settings.instrument.model_dump(exclude_none=True)
+    return Table(pd.DataFrame(columns), f"{source}: observations.sensors", "sensor")
+
+
+def tables_of_readings(
+    settings: Observing, folder: Path, sensors: Table | None, end: float | None, warn: Warn
+) -> list[Table]:
+    """Return a case's tables of readings, with their times in the model's unit.
+
+    Args:
+        settings: The case's block `observations`, which must name a table.
+        folder: The case's folder, from which paths start.
+        sensors: The list of sensors, if each has a column. None if each reading has a row.
+        end: The time at which the case ends, if it names one.
+        warn: Is told if the model's unit of time has to be guessed.
+    """
+    if is_frame(settings.table):
+        tables = [_table_of_frame(settings.table)]
+    elif isinstance(settings.table, str):
+        tables = [_table_of_file(folder / settings.table, sensors)]
+    else:
+        tables = [_table_of_public_file(public, sensors) for public in settings.table]
+
+    if sensors is not None:
+        tables = [with_time_column(table) for table in tables]
+    return [_in_models_time(table, settings, end, warn) for table in tables]
+
+
+def _table_of_frame(frame: pd.DataFrame) -> Table:
+    """Make a table of a DataFrame. An index with a name of its own, such as time, counts as a column."""
+    if frame.index.name is not None and frame.index.name not in frame.columns:
+        frame = frame.reset_index()
+    return Table.of(frame, source="observations.table").with_row_units()
+
+
+def _table_of_file(path: Path, sensors: Table | None) -> Table:
+    """Read a file in either form."""
+    if sensors is None:
+        return read_table(path)
+    return read_columns(path, sensors)
+
+
+def _table_of_public_file(public: PublicFile, sensors: Table | None) -> Table:
+    """Fetch a public file and read it, with the header and the times that the case may give it."""
+    path = fetch(public)
+    if public.columns:
+        table = read_columns(path, sensors, public.columns, public.header_lines)
+    else:
+        table = _table_of_file(path, sensors)
+
+    if public.sampling:
+        times = public.sampling * np.arange(len(table.cells))
+        table = table.with_column("time", times).without_unit("time")
+    return table
+
+
+def _in_models_time(table: Table, settings: Observing, end: float | None, warn: Warn) -> Table:
+    """Return the table with its times in the model's unit.
+
+    A model that names no unit is in the table's, unless the case's times make sense only in seconds.
+    """
+    to_model = time_factor(table, settings.time_unit or "")
+    if to_model:
+        return rescaled(table, to_model)
+    to_seconds = time_factor(table, "s") or 1.0
+    if to_seconds == 1:
+        return table
+
+    cycle_length = settings.interval or settings.window or end
+    cycles = 1.0  # that the record lasts, if the model is in the table's unit
+    if cycle_length:
+        cycles = np.nanmax(table.numbers("time"), initial=0) / cycle_length
+    plausible_as_written = 1 <= cycles < MOST_PLAUSIBLE_CYCLES
+    plausible_in_seconds = cycles * to_seconds > FEWEST_CYCLES_IN_SECONDS
+    in_seconds = plausible_in_seconds and not plausible_as_written
+
+    guess = "seconds" if in_seconds else "the same"
+    warn(
+        f"{table.source}: its times are in {time_unit(table)}, and the model's are taken to be in "
+        f"{guess}; observations.time_unit says which they are in"
+    )
+    return rescaled(table, to_seconds) if in_seconds else table
