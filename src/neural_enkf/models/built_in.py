@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,87 +18,120 @@ from neural_enkf.models.flows.euler import advance_euler
 from neural_enkf.models.flows.riemann import solve_riemann
 from neural_enkf.models.flows.shallow_water import advance_water
 from neural_enkf.models.grids import BuiltIn, is_whole
-from neural_enkf.models.protocol import TRUTH, Model, OnStart, State, Step
+from neural_enkf.models.protocol import TRUTH, BareFields, Model, OnStart, State, Step
 from neural_enkf.models.water_settings import Water
+from neural_enkf.sensors.observations import Operator
 
 Parameters = Mapping[str, float]
-EXACT_SAMPLES = 50  # per reading, as an exact shock is a jump
+EXACT_SAMPLES = 50  # for each reading of an exact solution, whose shock is a jump
 
 
 class BuiltInModel(Model):
-    """Members pass between cycles in float32, as they are stored."""
+    """A flow on a uniform grid. Its members pass between cycles in float32, as they are stored.
+
+    Attributes:
+        axes: The cells' centres along each axis, x first.
+        spacing: The cells' size along each axis.
+        mesh: The coordinates of all cells, with the shape (axis, [y,] x).
+        domain: The grid's ends and solids.
+    """
 
     def __init__(self, settings: BuiltIn) -> None:
         super().__init__()
-        self.axes, self.spacing = settings.cells.axes, settings.cells.spacing
-        self.mesh, self.domain = np.array(np.meshgrid(*self.axes)), Domain(settings.solid, settings.ends)
+        self.axes = settings.cells.axes
+        self.spacing = settings.cells.spacing
+        self.mesh = np.array(np.meshgrid(*self.axes))
+        self.domain = Domain(settings.solid, settings.ends)
+        self._names = list(settings.units)
         space = tuple("xy"[: len(self.axes)])
-        fields = {
-            name: (space[::-1], self.mesh[0], {"units": unit} if unit else {})
-            for name, unit in settings.units.items()
-        }
+        fields = {}
+        for name, unit in settings.units.items():
+            fields[name] = (space[::-1], self.mesh[0], {"units": unit} if unit else {})
         self._form = xr.Dataset(fields, dict(zip(space, self.axes, strict=True)))
+        self._probes: _Probes | None = None
 
     @abstractmethod
-    def initial(self, parameters: Parameters) -> np.ndarray: ...
+    def initial(self, parameters: Parameters) -> np.ndarray:
+        """Return the fields that a member with these parameters starts from."""
 
     @abstractmethod
-    def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray: ...
+    def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
+        """Return the fields at the step's end, from the `values` at its start, and fill in the `watch`."""
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
-        kind = np.float64 if step.member == TRUTH else np.float32
-        if state:
-            values = np.array([state.dataset.variables[name].values for name in self._form])
+        precision = np.float64 if step.member == TRUTH else np.float32
+        if state is None:
+            values = self.initial(step.parameters).astype(precision)
+        elif isinstance(state.content, BareFields):
+            values = state.content.values.copy()
         else:
-            values = self.initial(step.parameters).astype(kind)
+            values = np.array([state.dataset.variables[name].values for name in self._names])
         if not step.stops:
-            return State(self._dataset(self.moved(values, step, Watch()).astype(kind)))
-        sensors = self.sensors_in(self._dataset(values))
-        operator, link = sensors.sensors.observations.operator, sensors.problem.state.links[0]
-        last = self.moved(values, step, watch := Watch(link.sources[operator.points]))
-        order = [list(self._form).index(field.name) for field in sensors.problem.state.fields]
-        samples = step.start + watch.times, operator.apply(watch.values[:, order])
-        return State(self._dataset(last.astype(kind)), samples=samples)
+            return State(BareFields(self.moved(values, step, Watch()).astype(precision), self._form))
+        probes = self._probes or self._place_probes(values)
+        watch = Watch(probes.cells)
+        last = self.moved(values, step, watch)
+        samples = (step.start + watch.times, probes.operator.apply(watch.values[:, probes.variables]))
+        return State(BareFields(last.astype(precision), self._form), samples=samples)
 
-    def _dataset(self, values: np.ndarray) -> xr.Dataset:
-        return self._form.copy(data=dict(zip(self._form, values, strict=True)))
+    def _place_probes(self, values: np.ndarray) -> "_Probes":
+        reader = self.sensors_in(State(BareFields(values, self._form)).dataset)
+        cells = next(iter(reader.nodes.values()))  # all fields stand on the same cells
+        variables = np.array([self._names.index(name) for name in reader.nodes])
+        self._probes = _Probes(cells, variables, reader.sensors.observations.operator)
+        return self._probes
+
+
+class _Probes(NamedTuple):
+    """The cells that a solver must watch, and the way from their values to the sensors' readings."""
+
+    cells: np.ndarray
+    variables: np.ndarray  # in the order in which the operator expects them
+    operator: Operator
 
 
 class FlowModel(BuiltInModel):
-    """A gas, Burgers' equation, or a profile that does not move."""
+    """A gas, Burgers' equation, or a profile that does not move.
+
+    These are the flows on which filters are compared, so no analysis of them is mended.
+
+    Args:
+        flow: The flow's settings.
+        exact_truth: Whether the true run is the exact solution of a shock tube.
+        interval: The time between two analyses, if it is constant.
+    """
 
     def __init__(self, flow: Flow, exact_truth: bool = False, interval: float | None = None) -> None:
         super().__init__(flow)
-        self.flow, self.exact_truth, self.declared = flow, exact_truth, Declared(flow.variables, flow.floors)
+        self.flow = flow
+        self.exact_truth = exact_truth
         self.interval = interval or 0.0
-        # On nodes, the solver's ring has one more cell than the grid.
-        rings = zip("xy", self.axes, self.spacing, flow.ends, strict=False)
-        self.options = StateOptions(
-            positive=np.array(flow.variables)[list(flow.positive)].tolist(),
-            periodic={name: axis.size * cell for name, axis, cell, ends in rings if "periodic" in ends},
-        )
+        self.declared = Declared(flow.variables, flow.floors)
+        periodic = {}
+        for name, axis, spacing, ends in zip("xy", self.axes, self.spacing, flow.ends, strict=False):
+            if "periodic" in ends:
+                periodic[name] = axis.size * spacing  # on nodes, the ring has one more cell than the grid
+        positive = [
+            name for name, is_positive in zip(flow.variables, flow.positive, strict=True) if is_positive
+        ]
+        self.options = StateOptions(positive=positive, periodic=periodic)
 
     def initial(self, parameters: Parameters) -> np.ndarray:
-        own = {name: value for name, value in parameters.items() if name != "gamma"}
-        return np.where(self.domain.solid, np.nan, self.flow.start.fields(*self.mesh, **own))
+        of_start = {name: value for name, value in parameters.items() if name != "gamma"}
+        return np.where(self.domain.solid, np.nan, self.flow.start.fields(*self.mesh, **of_start))
+
+    def starting_fields(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """The paper's figures show the start."""
+        return dict(zip(self.flow.variables, self.initial(parameters), strict=True))
 
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         if step.member == TRUTH and self.exact_truth:
-            if watch.cells.size:
-                watch.times = np.linspace(0, step.end - step.start, 2 + EXACT_SAMPLES * len(step.stops))
-                speeds = (self.axes[0][watch.cells] - step.parameters["diaphragm"]) / (
-                    step.start + watch.times[:, None] + 1e-300
-                )
-                watch.values = self.exact(
-                    step.parameters | {"diaphragm": 0}, speeds.clip(-1e9, 1e9), 1
-                ).swapaxes(0, 1)
-            unrounded = step.cycle * self.interval
-            return self.exact(
-                step.parameters, self.axes[0], unrounded if math.isclose(unrounded, step.end) else step.end
-            )
-        if (solver := self.flow.solver) is None:
+            return self._exact_step(step, watch)
+        solver = self.flow.solver
+        if solver is None:
             return values
-        time_step, count = solver.time_step, (step.end - step.start) / solver.time_step
+        time_step = solver.time_step
+        count = (step.end - step.start) / time_step
         if is_whole(count) and count > 0.5:
             steps = round(count)
         else:
@@ -105,30 +139,46 @@ class FlowModel(BuiltInModel):
             time_step *= count / steps
         if self.flow.start.equations == "burgers":
             return advance_burgers(values[0], self.spacing[0], time_step, steps, watch)[None]
-        scheme = solver.model_dump(include={"flux", "limiter"})
         return advance_euler(
             values,
             self.spacing,
             time_step,
             steps,
             gamma=step.parameters["gamma"],
+            flux=solver.flux,
+            limiter=solver.limiter,
             domain=self.domain,
             watch=watch,
-            **scheme,
         )
 
     def exact(self, parameters: Mapping[str, float | np.ndarray], x: np.ndarray, time: float) -> np.ndarray:
-        """The shock tube's exact solution. Parameters that are arrays broadcast against x."""
-        left, right = (
-            np.broadcast_arrays(*(parameters[f"{name}_{side}"] for name in self.flow.variables))
-            for side in ("left", "right")
-        )
-        return solve_riemann(
-            left, right, np.asarray(x - parameters["diaphragm"]), time, float(parameters["gamma"])
-        )
+        """Return the shock tube's exact solution. Parameters that are arrays broadcast against x."""
+        left = np.broadcast_arrays(*(parameters[f"{name}_left"] for name in self.flow.variables))
+        right = np.broadcast_arrays(*(parameters[f"{name}_right"] for name in self.flow.variables))
+        distance = np.asarray(x - parameters["diaphragm"])
+        return solve_riemann(left, right, distance, time, float(parameters["gamma"]))
+
+    def _exact_step(self, step: Step, watch: Watch) -> np.ndarray:
+        if watch.cells.size:
+            # The solution depends on distance over time alone, so all samples come from one call.
+            watch.times = np.linspace(0, step.end - step.start, 2 + EXACT_SAMPLES * len(step.stops))
+            distances = self.axes[0][watch.cells] - step.parameters["diaphragm"]
+            speeds = distances / (step.start + watch.times[:, None] + 1e-300)
+            centred = step.parameters | {"diaphragm": 0}
+            watch.values = self.exact(centred, speeds.clip(-1e9, 1e9), 1).swapaxes(0, 1)
+        unrounded_end = step.cycle * self.interval
+        end = unrounded_end if math.isclose(unrounded_end, step.end) else step.end
+        return self.exact(step.parameters, self.axes[0], end)
 
 
 class WaterModel(BuiltInModel):
+    """A dam break in a channel, with the depth and the two velocities as its fields.
+
+    Args:
+        settings: The channel's settings.
+        source: Where they were given, for messages.
+    """
+
     options = StateOptions(positive=["h"])
 
     def __init__(self, settings: Water, source: object) -> None:
@@ -140,10 +190,13 @@ class WaterModel(BuiltInModel):
         self.bed = np.interp(self.mesh[1], *np.transpose(self.channel.bed))
 
     def initial(self, parameters: Parameters) -> np.ndarray:
-        behind = np.clip(0.5 + (self.channel.gate - self.axes[0]) / self.spacing[0], 0, 1)
-        high, low = (np.maximum(top - self.bed, 0) for top in (parameters["level"], self.channel.tailwater))
-        return np.array([low + behind * (high - low), 0 * low, 0 * low])
+        share_behind_gate = np.clip(0.5 + (self.channel.gate - self.axes[0]) / self.spacing[0], 0, 1)
+        upstream = np.maximum(parameters["level"] - self.bed, 0)
+        downstream = np.maximum(self.channel.tailwater - self.bed, 0)
+        depth = downstream + share_behind_gate * (upstream - downstream)
+        return np.array([depth, np.zeros_like(depth), np.zeros_like(depth)])
 
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
-        duration, manning = step.end - step.start, step.parameters["manning"]
+        duration = step.end - step.start
+        manning = step.parameters["manning"]
         return advance_water(values, self.bed, self.spacing, duration, manning, self.domain, watch)

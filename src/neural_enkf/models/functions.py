@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import sys
 import traceback
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,18 @@ import xarray as xr
 from neural_enkf.errors import InputError
 from neural_enkf.models.protocol import Failure, Model, OnStart, State, Step, judge
 from neural_enkf.models.settings import Functions
-from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.sensors.reader import StateReader
+from neural_enkf.sensors.sampler import Sampler, ShapeChanged
+from neural_enkf.sensors.tables.probe_files import Samples
 from neural_enkf.support.user_code import load
 
-BYTES_AT_ONCE = 1 << 25
 ARGUMENTS = {"start": ("parameters",), "advance": ("state", "t0", "t1", "parameters")}
 
 
 def _from_file(path: Path, name: str) -> Any:
-    """As a script may, it can import the files beside it."""
-    sys.path.insert(0, folder := str(path.parent))
+    """Load a function. Its file may import the files beside it, as a script may."""
+    folder = str(path.parent)
+    sys.path.insert(0, folder)
     try:
         return load(f"{path}:{name}")
     except Exception as error:  # the user's code may raise anything
@@ -33,21 +36,85 @@ def _from_file(path: Path, name: str) -> Any:
 
 
 class PythonModel(Model):
+    """Calls the user's `advance` once for each span between two readings.
+
+    Args:
+        settings: They hold the two functions, or name their file.
+        folder: The folder from which that file's path starts.
+        source: Where the model was named, for messages.
+        logs: The folder of the members' logs, or None in a run without files.
+    """
+
     has_clock = False
 
     def __init__(self, settings: Functions, folder: Path, source: object, logs: Path | None) -> None:
         super().__init__(logs, settings.retries)
         self.file = folder / settings.python if settings.python else None
-        self._placed: Snapshots | None = None
         self.place = self.file or f"{source}: model"
-        self.functions = {
-            name: _from_file(self.file, name) if self.file else getattr(settings, name) for name in ARGUMENTS
-        }
+        self._reader: StateReader | None = None
+        self.functions = {}
         for name, arguments in ARGUMENTS.items():
+            function = _from_file(self.file, name) if self.file else getattr(settings, name)
             try:
-                inspect.signature(self.functions[name]).bind(*arguments)
+                inspect.signature(function).bind(*arguments)
             except TypeError:
                 raise InputError(f"{self.place}: {name} must take ({', '.join(arguments)})") from None
+            self.functions[name] = function
+
+    def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
+        first = state.dataset if state else self._call("start", dict(step.parameters))
+        # Copies, because the functions may change a state, and may use its arrays again for the next member.
+        now = first.copy(deep=True)
+        if on_start:
+            on_start(lambda: now)
+        if not step.stops:
+            now = self._call("advance", now, step.start, step.end, dict(step.parameters))
+            judge(now, step)
+            return State(now.copy(deep=True))
+        try:
+            now, samples = self._advance_by_stops(now, step, reads_start=state is not None)
+        except ShapeChanged as error:
+            raise Failure(str(error)) from error
+        judge(now, step)
+        if not np.isfinite(samples[1]).all():
+            raise Failure("its state was NaN or infinite at a sensor")
+        return State(now.copy(deep=True), samples=samples)
+
+    def prepare(self, first: Step) -> str:
+        """A function's source does not show the values that it uses, as a notebook's globals. A step does."""
+        if self.file:
+            return ""
+        state = self.attempt(first, None)
+        if isinstance(state, str):
+            return ""
+        digest = hashlib.sha256()
+        for array in state.dataset.values():
+            values = np.asarray(array)
+            digest.update((values.astype(str) if values.dtype == object else values).tobytes())
+        return digest.hexdigest()[:16]
+
+    def _advance_by_stops(self, now: xr.Dataset, step: Step, reads_start: bool) -> tuple[xr.Dataset, Samples]:
+        """Go from stop to stop. A state that `start` made is not read, as it may lack what is observed."""
+        sampler = None
+        times = list(step.stops)
+        if reads_start:
+            sampler = self._new_sampler(now)
+            sampler.add(now)
+            times.insert(0, step.start)
+        for start, end in pairwise([step.start, *step.stops]):
+            now = self._call("advance", now, start, end, dict(step.parameters))
+            if sampler is None:
+                if self._reader is None:  # a broken state must not decide where the sensors stand
+                    judge(now, step._replace(end=end))
+                sampler = self._new_sampler(now)
+            sampler.add(now)
+        assert sampler is not None
+        return now, (np.array(times), sampler.samples())
+
+    def _new_sampler(self, state: xr.Dataset) -> Sampler:
+        if self._reader is None:
+            self._reader = self.sensors_in(state)
+        return Sampler(self._reader)
 
     def _call(self, name: str, *arguments: Any) -> xr.Dataset:
         try:
@@ -57,45 +124,3 @@ class PythonModel(Model):
         if not isinstance(state, xr.Dataset):
             raise InputError(f"{self.place}: {name} must return a Dataset, and gave a {type(state).__name__}")
         return state
-
-    def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
-        # Copies, because the functions may change a state, and may use its arrays again for the next member.
-        now = (state.dataset if state else self._call("start", dict(step.parameters))).copy(deep=True)
-        if on_start:
-            on_start(lambda: now)
-        times, samples, waiting = [step.start, *(step.stops or [step.end])], [], []
-        for index, time in enumerate(times):
-            if index:
-                now = self._call("advance", now, times[index - 1], time, dict(step.parameters))
-            if step.stops and (index or state):  # a first state may lack what the sensors read
-                sensors = self._sensors(now, step._replace(end=time) if index else None)
-                waiting.append(
-                    {name: now.variables[name].values.copy() for name in sensors.problem.layout.sites}
-                )
-                if len(waiting) * now.nbytes > BYTES_AT_ONCE or time == step.end:
-                    samples.append(sensors.read_series(waiting))
-                    waiting = []
-        judge(now, step)
-        if samples and not np.isfinite(np.concatenate(samples)).all():
-            raise Failure("its state was NaN or infinite at a sensor")
-        return State(
-            now.copy(deep=True),
-            samples=(np.array(times[not state :]), np.concatenate(samples)) if samples else None,
-        )
-
-    def _sensors(self, state: xr.Dataset, unjudged: Step | None) -> Snapshots:
-        if self._placed is None:
-            if unjudged:
-                judge(state, unjudged)
-            self._placed = self.sensors_in(state)
-        return self._placed
-
-    def prepare(self, first: Step) -> str:
-        """A function's source does not show the values that it uses, as a notebook's globals. A step does."""
-        if self.file or isinstance(state := self.attempt(first, None), str):
-            return ""
-        values = (
-            np.asarray(array).astype(str if array.dtype == object else array.dtype)
-            for array in state.dataset.values()
-        )
-        return hashlib.sha256(b"".join(array.tobytes() for array in values)).hexdigest()[:16]

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shutil
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,246 +14,270 @@ from neural_enkf.ensembles.formats.conventions import physical
 from neural_enkf.errors import InputError
 from neural_enkf.models.protocol import OnStart, State, Step, lateness, time_of
 from neural_enkf.models.settings import Commands, OwnModel
+from neural_enkf.runs.cost import word_cost
+from neural_enkf.runs.forecaster import PILOTS
 from neural_enkf.runs.loop import Run
-from neural_enkf.runs.members import PILOTS
-from neural_enkf.runs.progress import duration
-from neural_enkf.sensors.snapshots import Snapshots
 
 log = logging.getLogger(__name__)
-LATE = 0.05  # of a step
-NUDGE = 0.99  # a factor keeps zeros, signs and fractions what they are
-SAME = 1e-10  # of a field's size: two runs that differ by rounding
-SHORT = 0.05  # of a step: one in which no flow has forgotten its start
-REMEMBERED = 0.15  # of the difference that a parameter made
-TRACE_SLACK = 0.05  # of a field's range, as a probe may read its cell where we interpolate
+LATE = 0.05  # the share of a step by which a state may miss its time
+NUDGE = 0.99  # changes a state; a factor keeps zeros, signs and fractions what they are
+SAME = 1e-10  # of a field's size: two runs that differ by less differ only by rounding
+SHORT = 0.05  # of a step: in so short a time, no flow forgets its start
+REMEMBERED = 0.15  # of the difference that a parameter made: if more is left, the solver has kept its value
+BEYOND_CHANCE = 3  # times the difference between two equal runs
+TRACE_SLACK = 0.05  # of a field's range, since a probe may read its cell where we interpolate
 
 Values = dict[str, np.ndarray]
+Test = Callable[[], str | None]  # returns the fault that it finds
 
 
-class _Failed(Exception):
+class _MemberFailed(Exception):
     """The member did not get through an experiment, which then proves nothing."""
 
 
 def check_coupling(run: Run) -> str | None:
-    """Raises InputError for a fault of the coupling. Returns why no member ran, if none did."""
+    """Try the first members in turn, until one gets through. Return why none did, if none did.
+
+    Raises:
+        InputError: The coupling has a fault.
+    """
     log.info("check: trying one member")
     causes = []
     for member in range(min(PILOTS, run.experiment.case.members)):
-        trial = _Trial(run, member)
+        check = _MemberCheck(run, member)
         try:
-            faults = trial.faults()
-        except _Failed as failure:
+            faults = check.faults()
+        except _MemberFailed as failure:
             causes.append(str(failure))
             continue
         finally:
-            run.model.forget(trial.spent)
+            run.model.forget(check.spent)
         if faults:
             lines = "".join(f"\n- {fault}" for fault in faults)
             raise InputError(
                 f"{run.experiment.place}: the coupling is not sound:{lines}\n"
                 "If this is as it should be, check: false in the case skips these experiments."
             )
-        log.info("check: %s", trial.cost())
+        log.info("check: %s", check.cost())
         return None
     return f"{run.experiment.place}: no member got through: " + "\n".join(causes)
 
 
-class _Trial:
+def _carry_out(tests: Mapping[str, Test]) -> list[str]:
+    """Run tests, each given under the claim that it proves, and return their faults."""
+    faults = []
+    for claim, test in tests.items():
+        try:
+            fault = test()
+        except _MemberFailed as failure:
+            log.warning("check: it is not proved that %s: %s", claim, failure)
+            continue
+        if fault:
+            faults.append(fault)
+        else:
+            log.info("check: %s", claim)
+    return faults
+
+
+class _MemberCheck:
+    """The experiments with one member.
+
+    Attributes:
+        steps: Its first two steps, or its only one.
+        states: Its state after each of them.
+        spent: The states that the experiments have made, and that the run has no use for.
+    """
+
     def __init__(self, run: Run, member: int) -> None:
-        self.run, self.model, self.forecaster, self.member = run, run.model, run.forecaster, member
-        self.case, self.method, self.spent = run.experiment.case, run.experiment.method, list[State]()
-        self.began_at: float | None = None
+        self.run = run
+        self.member = member
+        self.model = run.model
+        self.forecaster = run.forecaster
+        self.case = run.experiment.case
+        self.method = run.experiment.method
+        self.steps = [self._step(cycle) for cycle in range(1, min(2, run.cycles) + 1)]
+        self.states: list[State] = []
+        self.spent: list[State] = []
+        self._seconds_per_time = 0.0  # of the wall clock, for each unit of the model's time
+        self._time_of_start: float | None = None
+        self._analysed_names: list[str] = []
 
     def faults(self) -> list[str]:
-        steps, began = (
-            [self._step(cycle) for cycle in range(1, min(2, self.run.count) + 1)],
-            time.perf_counter(),
-        )
-        self.first = self._advance(steps[0], None, self._note_start)
+        """Run all experiments that apply, and return the faults that they find."""
+        first = self._timed(self.steps[0], None, self._note_start)
         self.spent.pop()  # the run goes on from it
-        self.pace = (time.perf_counter() - began) / ((steps[0].end - steps[0].start) or 1)
-        self.problem = self.forecaster.problem_of(dict.fromkeys((0, 1), self.first.dataset))
+        self.states.append(first)
+        problem = self.forecaster.problem_of({0: first.dataset, 1: first.dataset})
+        self._analysed_names = [*problem.layout.sites, *self.case.parameters]
         if not isinstance(self.case.model, OwnModel):
             return []
-        states = [self.first]
-        if steps[1:]:
-            began = time.perf_counter()
-            states.append(self._restarted(self.first, self._values(self.first), steps[1]))
-            self.pace = (time.perf_counter() - began) / (steps[1].end - steps[1].start)
-        self.states, self.steps = states, steps
-        experiments: dict[str, Callable[[], str | None]] = {}
-        if time_of(self.first.dataset):
-            experiments["the state is at the time asked for"] = self._time
-        if steps[0].stops and isinstance(self.case.model, Commands) and self.case.model.traces:
-            experiments["the traces agree with the state"] = self._traces
-        if steps[1:] and self.method.update != "es-mda":
-            experiments["a changed state changes the next forecast"] = self._state
-        faults = self._carry_out(experiments)
-        # A solver that ignores the state would seem to remember every parameter.
-        reaching = {
-            f"{name} reaches the solver": partial(self._parameter, name) for name in self.case.estimate
-        }
-        return faults or self._carry_out(reaching)
+        restarts = len(self.steps) > 1
+        if restarts:
+            self.states.append(self._timed(self.steps[1], first.with_changes(self._values(first))))
 
-    def _carry_out(self, experiments: Mapping[str, Callable[[], str | None]]) -> list[str]:
-        faults = []
-        for claim, experiment in experiments.items():
-            try:
-                if fault := experiment():
-                    faults.append(fault)
-                else:
-                    log.info("check: %s", claim)
-            except _Failed as failure:
-                log.warning("check: it is not proved that %s: %s", claim, failure)
-        return faults
+        tests: dict[str, Test] = {}
+        if time_of(first.dataset):
+            tests["the state is at the time asked for"] = self._test_time
+        if self.steps[0].stops and isinstance(self.case.model, Commands) and self.case.model.traces:
+            tests["the traces agree with the state"] = self._test_traces
+        if restarts and (self.method.changes_states or not self.method.assimilates):
+            tests["a changed state changes the next forecast"] = self._test_restart
+        faults = _carry_out(tests)
+        if faults:  # a solver that ignores the state would seem to remember every parameter
+            return faults
+        return _carry_out(
+            {f"{name} reaches the solver": partial(self._test_parameter, name) for name in self.case.estimate}
+        )
 
-    def _step(self, cycle: int, **changed: float) -> Step:
-        step = self.forecaster.steps(cycle, self.forecaster.first)[self.member]
-        return step._replace(parameters=step.parameters | changed)
+    def cost(self) -> str:
+        """Word the time and the disk that the run will take."""
+        first = self.states[0]
+        value_count = sum(values.size for values in self._values(first).values())
+        return word_cost(self.run, self._seconds_per_time, value_count, self.model.size_of(first))
 
-    def _note_start(self, read: Callable[[], xr.Dataset]) -> None:
-        self.forecaster.judge_places(read)
-        with suppress(InputError):
-            self.began_at = stamp.number if (stamp := time_of(read())) else None
+    def _test_time(self) -> str | None:
+        for state, step in zip(self.states, self.steps, strict=True):
+            cause = lateness(state.dataset, step, LATE)
+            if cause:
+                advice = self._advice_on_time()
+                return f"{cause}. The solver must write its state at the very end of each step{advice}"
+        return None
+
+    def _test_traces(self) -> str | None:
+        for state, step in zip(self.states, self.steps, strict=True):
+            reader = self.forecaster.reader_of(state.dataset)
+            fields = reader.problem.state.values[0]
+            probes = reader.sensors.observations.operator.probes
+            assert state.samples and probes
+            around = fields[probes.variables[:, None], probes.stencils.points]
+            of_state = np.sum(around * probes.stencils.weights, axis=1)
+            last_samples = state.samples[1][-3:]
+            slack = np.ptp(around, axis=1) + np.ptp(last_samples, axis=0) + 1e-4 * np.abs(of_state)
+            slack += TRACE_SLACK * np.ptp(fields, axis=1)[probes.variables]
+            disagrees = np.abs(last_samples[-1] - of_state) > slack + 1e-12
+            if disagrees.any():
+                sensor = int(disagrees.argmax())
+                return (
+                    f"at the time {step.end:g}, the trace of {self.run.series.names[sensor]} ends at "
+                    f"{last_samples[-1, sensor]:.4g}, and the state has {of_state[sensor]:.4g} there. "
+                    "The solver's probe may stand elsewhere, or have another column, unit or zero"
+                    f"{self.model.advice('traces')}"
+                )
+        return None
+
+    def _test_restart(self) -> str | None:
+        first, second = self.states
+        step = self.steps[1]
+        values = self._values(first)
+        moving = self._differences(first, second) or values  # a bed that is passed on would prove nothing
+        nudged = {name: field * NUDGE if name in moving else field for name, field in values.items()}
+        if self._differences(second, self._restarted(first, nudged, step)):
+            return None
+        short_step = step._replace(end=step.start + SHORT * (step.end - step.start), stops=())
+        with suppress(_MemberFailed):
+            plain_end = self._restarted(first, values, short_step)
+            nudged_end = self._restarted(first, nudged, short_step)
+            if self._differences(plain_end, nudged_end):
+                return None
+        return (
+            f"a change of {', '.join(moving)} in the state left the next forecast as it was, so every "
+            "analysis would be lost. The solver does not restart from the state"
+            f"{self.model.advice('restart')}"
+        )
+
+    def _test_parameter(self, name: str) -> str | None:
+        prior = self.run.plan.prior
+        drawn = prior.drawn[:, prior.names.index(name)]
+        farthest_value = float(drawn[np.abs(drawn - drawn[self.member]).argmax()])
+        other = self._advance(self._step(1, {name: farthest_value}), None)
+        effects = self._differences(self.states[0], other)
+        if not effects:
+            return self._test_later_effect(name, farthest_value, other)
+        if self.method.reruns or len(self.steps) == 1:
+            return None
+
+        # An analysis that turns the other member into this one must give this one's forecast.
+        values = self._values(self.states[0])
+        turned = self._restarted(other, values, self.steps[1])
+        remembered = self._share_of(effects, self.states[1], turned)
+        if remembered < REMEMBERED:
+            return None
+        self.model.forget([turned])  # or the model hands back the same state, and does not run again
+        turned_again = self._restarted(other, values, self.steps[1])
+        if remembered < BEYOND_CHANCE * self._share_of(effects, turned, turned_again):
+            raise _MemberFailed("the model's result changes from run to run")
+        return (
+            f"{name} keeps its first value: a member with another's state and estimate did not get that "
+            "one's forecast. The solver holds the value where no analysis reaches it; let it read the "
+            f"parameter in every step, or use smoother{self.model.advice('parameter', name)}"
+        )
+
+    def _test_later_effect(self, name: str, other_value: float, other: State) -> str | None:
+        usual = self.states[0]
+        for cycle in range(2, self.run.cycles + 1):
+            usual = self._advance(self._step(cycle), usual)
+            other = self._advance(self._step(cycle, {name: other_value}), other)
+            if self._differences(usual, other):
+                return None
+        return (
+            f"{name} changes nothing: {self.steps[0].parameters[name]:.4g} and {other_value:.4g} give the "
+            f"same states throughout. The solver does not read it{self.model.advice('parameter', name)}"
+        )
+
+    def _step(self, cycle: int, changed_parameters: Mapping[str, float] | None = None) -> Step:
+        step = self.run.plan.steps(cycle, self.run.plan.first)[self.member]
+        return step._replace(parameters=step.parameters | dict(changed_parameters or {}))
 
     def _advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
-        if isinstance(outcome := self.forecaster.alone(step, state, on_start), str):
-            is_of_time = outcome.startswith(("its state is at", "it wrote no new"))
-            raise _Failed(self.model.explain(self.member, outcome) + self._about_time() * is_of_time)
+        outcome = self.forecaster.alone(step, state, on_start)
+        if isinstance(outcome, str):
+            cause = self.model.explain(self.member, outcome)
+            if outcome.startswith(("its state is at", "it wrote no new")):
+                cause += self._advice_on_time()
+            raise _MemberFailed(cause)
         self.spent.append(outcome)
         return outcome
 
-    def _values(self, state: State) -> Values:
-        """All that an analysis may rewrite."""
-        names, variables = [*self.problem.layout.sites, *self.case.parameters], state.dataset.variables
-        return {name: physical(variables[name]) for name in names if name in variables}
+    def _timed(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
+        began = time.perf_counter()
+        state = self._advance(step, state, on_start)
+        self._seconds_per_time = (time.perf_counter() - began) / ((step.end - step.start) or 1)
+        return state
 
     def _restarted(self, state: State, values: Values, step: Step) -> State:
         return self._advance(step, state.with_changes(values))
 
-    def _gaps(self, first: State, second: State) -> dict[str, float]:
-        """The RMS difference of each field that differs."""
-        gaps, others = {}, self._values(second)
-        for name, ours in self._values(first).items():
-            if name not in others or others[name].shape != ours.shape:
-                raise _Failed("the members' meshes differ")
-            ours, theirs = np.nan_to_num(ours).astype(float), np.nan_to_num(others[name])
-            if (gap := np.sqrt(np.mean((ours - theirs) ** 2))) > SAME * np.abs(ours).max():
-                gaps[name] = float(gap)
-        return gaps
+    def _note_start(self, read_state: Callable[[], xr.Dataset]) -> None:
+        self.forecaster.judge_places(read_state)
+        with suppress(InputError):
+            stamp = time_of(read_state())
+            self._time_of_start = stamp.number if stamp else None
 
-    def _about_time(self) -> str:
-        if self.began_at is not None and not math.isclose(self.began_at, self.case.start_time, rel_tol=1e-6):
-            return (
-                f". The first state is at the time {self.began_at:g}; if so, set start_time: "
-                f"{self.began_at:g}"
-            )
+    def _advice_on_time(self) -> str:
+        start = self._time_of_start
+        if start is not None and not math.isclose(start, self.case.start_time, rel_tol=1e-6):
+            return f". The first state is at the time {start:g}; if so, set start_time: {start:g}"
         return self.model.advice("time")
 
-    def _time(self) -> str | None:
-        for state, step in zip(self.states, self.steps, strict=True):
-            if cause := lateness(state.dataset, step, LATE):
-                return (
-                    f"{cause}. The solver must write its state at the very end of each "
-                    f"step{self._about_time()}"
-                )
-        return None
+    def _values(self, state: State) -> Values:
+        """Return all that an analysis may rewrite."""
+        variables = state.dataset.variables
+        return {name: physical(variables[name]) for name in self._analysed_names if name in variables}
 
-    def _traces(self) -> str | None:
-        for state, step in zip(self.states, self.steps, strict=True):
-            problem = self.forecaster.problem_of(dict.fromkeys((0, 1), state.dataset))
-            snapshots, fields = Snapshots(problem, self.run.series.sensors), problem.state.values[0]
-            probes = snapshots.sensors.observations.operator.probes
-            assert state.samples and probes
-            around = fields[probes.variables[:, None], probes.stencils.points]
-            ours, last = np.sum(around * probes.stencils.weights, axis=1), state.samples[1][-3:]
-            slack = np.ptp(around, axis=1) + np.ptp(last, axis=0) + 1e-4 * np.abs(ours)
-            slack += TRACE_SLACK * np.ptp(fields, axis=1)[probes.variables]
-            if (apart := np.abs(last[-1] - ours) > slack + 1e-12).any():
-                sensor = int(apart.argmax())
-                return (
-                    f"at the time {step.end:g}, the trace of {self.run.series.names[sensor]} ends at "
-                    f"{last[-1, sensor]:.4g}, and the state has {ours[sensor]:.4g} there. The solver's probe "
-                    f"may stand elsewhere, or have another column, unit or zero{self.model.advice('traces')}"
-                )
-        return None
+    def _differences(self, first: State, second: State) -> dict[str, float]:
+        """Return the root-mean-square difference of each field that differs between two states."""
+        others = self._values(second)
+        differences = {}
+        for name, values in self._values(first).items():
+            if name not in others or others[name].shape != values.shape:
+                raise _MemberFailed("the members' meshes differ")
+            ours = np.nan_to_num(values).astype(float)
+            difference = np.sqrt(np.mean((ours - np.nan_to_num(others[name])) ** 2))
+            if difference > SAME * np.abs(ours).max():
+                differences[name] = float(difference)
+        return differences
 
-    def _state(self) -> str | None:
-        (first, second), step, values = self.states, self.steps[1], self._values(self.first)
-        moving = self._gaps(first, second) or values  # a bed that is passed on would prove nothing
-        nudged = {name: own * NUDGE if name in moving else own for name, own in values.items()}
-        if self._gaps(second, self._restarted(first, nudged, step)):
-            return None
-        short = step._replace(end=step.start + SHORT * (step.end - step.start), stops=())
-        with suppress(_Failed):
-            if self._gaps(*(self._restarted(first, own, short) for own in (values, nudged))):
-                return None
-        return (
-            f"a change of {', '.join(moving)} in the state left the next forecast as it was, so "
-            "every analysis "
-            f"would be lost. The solver does not restart from the state{self.model.advice('restart')}"
-        )
-
-    def _parameter(self, name: str) -> str | None:
-        drawn = self.forecaster.prior.drawn[:, self.forecaster.prior.names.index(name)]
-        changed = {name: float(drawn[np.abs(drawn - drawn[self.member]).argmax()])}
-        other = self._advance(self._step(1, **changed), None)
-        if not (made := self._gaps(self.first, other)):
-            return self._acts_later(name, changed, other)
-        if self.method.reruns or not self.steps[1:]:
-            return None
-
-        def remembered() -> tuple[State, float]:
-            """An analysis that turns the other member into this one must give this one's forecast."""
-            turned = self._restarted(other, self._values(self.first), self.steps[1])
-            return turned, share_of(self.states[1], turned)
-
-        def share_of(first: State, second: State) -> float:
-            gaps = self._gaps(first, second)
-            return float(np.mean([min(1, gaps.get(field, 0) / gap) for field, gap in made.items()]))
-
-        turned, share = remembered()
-        if share < REMEMBERED:
-            return None
-        self.model.forget([turned])
-        if share < 3 * share_of(turned, remembered()[0]):
-            raise _Failed("the model's result changes from run to run")
-        return (
-            f"{name} keeps its first value: a member with another's state and estimate did not "
-            "get that one's "
-            "forecast. The solver holds the value where no analysis reaches it; let it read the parameter in "
-            f"every step, or use smoother{self.model.advice('parameter', name)}"
-        )
-
-    def _acts_later(self, name: str, changed: dict[str, float], other: State) -> str | None:
-        usual = self.first
-        for cycle in range(2, self.run.count + 1):
-            usual, other = (
-                self._advance(self._step(cycle), usual),
-                self._advance(self._step(cycle, **changed), other),
-            )
-            if self._gaps(usual, other):
-                return None
-        return (
-            f"{name} changes nothing: {self._step(1).parameters[name]:.4g} and "
-            f"{changed[name]:.4g} give the same "
-            f"states throughout. The solver does not read it{self.model.advice('parameter', name)}"
-        )
-
-    def cost(self) -> str:
-        run, case = self.run, self.case
-        members = case.members + bool(case.truth)
-        at_once = members if self.model.is_remote else run.threads
-        cycle = np.diff(run.series.borders).mean() or 1
-        seconds = self.pace * cycle * run.progress.expected * math.ceil(members / at_once)
-        values = sum(own.size for own in self._values(self.first).values())
-        stored = 4 * values * 2 * run.count * (case.members if case.store == "members" else 2)
-        # The checkpoints hold as much again until the end, and a solver has three folders per member.
-        disk = stored * (2 + run.has_baseline) + 3 * members * self.model.size_of(self.first)
-        said = f"the solver will take about {duration(seconds)}, {at_once} at a time"
-        said += ", or twice that if the model proves wrong" * (self.method.update == "smoother")
-        if run.folder:
-            said += f"; the run needs about {disk / 1e6:,.{disk < 1e7:d}f} MB of disk"
-            if disk > (free := shutil.disk_usage(run.folder).free):
-                log.warning("%s: has only %s MB free", run.folder, f"{free / 1e6:,.0f}")
-        return said
+    def _share_of(self, effects: Mapping[str, float], first: State, second: State) -> float:
+        """Return the difference between two states as a share of a parameter's `effects` on the fields."""
+        differences = self._differences(first, second)
+        return float(np.mean([min(1, differences.get(name, 0) / effect) for name, effect in effects.items()]))

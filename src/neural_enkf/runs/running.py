@@ -5,39 +5,61 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from neural_enkf.errors import InputError, SolverError
+from neural_enkf.methods.smoothers.building import smoother_of
 from neural_enkf.models.settings import OwnModel
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.coupling import check_coupling
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
-from neural_enkf.runs.passes import FIRST_PASS
 from neural_enkf.runs.progress import Bar
-from neural_enkf.runs.records import Cycle
-from neural_enkf.runs.results import Ending, Result, write_run
-from neural_enkf.runs.smoother import smooth
+from neural_enkf.runs.results import Result
+from neural_enkf.runs.smoothing import RunSimulator
 from neural_enkf.runs.unfinished import announce
+from neural_enkf.runs.writing import Ending, write_run
 from neural_enkf.sensors.usage import tell_usage
 from neural_enkf.support.parallel import serial_blas
 
 log = logging.getLogger(__name__)
 
 
-def _prepare(run: Run) -> None:
-    forecaster, case = run.forecaster, run.experiment.case
-    first = forecaster.steps(1, forecaster.first)[0]
-    run.checkpoints.open(run.model.prepare(first) if run.folder else "")
-    if run.experiment.method.update != "none":
-        tell_usage(run.series, case.observations.window, forecaster.traced and case.gives_traces)
+def run_experiment(
+    experiment: Experiment, folder: Path | None, threads: int = 1, bar: Bar | None = None
+) -> Result:
+    """Run an experiment to its end, or resume it from the checkpoints in its folder.
+
+    Args:
+        experiment: Its settings.
+        folder: The folder of its files. With none, it writes no file and makes no run without assimilation.
+        threads: How many threads it may use. The result does not depend on them.
+        bar: It shows the progress.
+    """
+    if folder and any(path.is_file() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder}: the output must be a folder, and a file is in its way")
+    case = experiment.case
+    method = experiment.method
+    run = Run(experiment, folder, threads, bar)
+    with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
+        _prepare(run)
+        with serial_blas():
+            run.forecaster.start_recording()
+            is_checked = case.check and isinstance(case.model, OwnModel) and method.assimilates
+            if is_checked and run.checkpoints.is_empty:
+                check_coupling(run)  # members that fail are left to the first cycle, which tries them all
+            announce(run)
+            result, members = _smooth(run) if method.reruns else _filter(run)
+        run.model.finish(members.by_number)
+        run.checkpoints.clear()
+    log.info("%s%s", result.states.attrs["status"], f": wrote {folder}" if folder else "")
+    return result
 
 
 def check_experiment(experiment: Experiment, threads: int = 1) -> None:
-    """In a folder of its own, which stays if there may be logs to read."""
+    """Check the coupling of an experiment's model, in a folder that stays only if there are logs to read."""
     is_remote = getattr(experiment.case.model, "slurm", None) is not None  # the nodes must see the folder
     folder = Path(tempfile.mkdtemp(prefix="neural-enkf-check-", dir="." if is_remote else None))
     try:
@@ -54,64 +76,59 @@ def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     shutil.rmtree(folder)
 
 
-def run_experiment(
-    experiment: Experiment, folder: Path | None, threads: int = 1, bar: Bar | None = None
-) -> Result:
-    """With no folder, it writes no file and makes no run without assimilation."""
-    if folder and any(path.is_file() for path in (folder, *folder.parents)):
-        raise InputError(f"{folder}: the output must be a folder, and a file is in its way")
-    run, case, method = Run(experiment, folder, threads, bar), experiment.case, experiment.method
-    with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
-        _prepare(run)
-        with serial_blas():
-            is_checked = case.check and isinstance(case.model, OwnModel) and method.update != "none"
-            run.forecaster.start_recording()
-            if is_checked and run.checkpoints.is_empty:
-                check_coupling(run)  # members that fail are left to the first cycle, which tries them all
-            announce(run)
-            ending, cycles, members = _smoothed(run) if method.reruns else _filtered(run)
-        ending = ending._replace(losses=() if folder else members.losses)  # or else the logs have them
-        result = write_run(folder, experiment, run.series.times, cycles, ending)
-        if folder and run.has_baseline:
-            _run_baseline(run, folder / BASELINE)
-        run.model.finish(members.by_number)
-        run.checkpoints.clear()
-    log.info("%s%s", result.states.attrs["status"], f": wrote {folder}" if folder else "")
-    return result
+def _prepare(run: Run) -> None:
+    case = run.experiment.case
+    first_step = run.plan.steps(1, run.plan.first)[0]
+    run.checkpoints.open(run.model.prepare(first_step) if run.folder else "")
+    if run.experiment.method.assimilates:
+        tell_usage(run.series, case.observations.window, run.plan.follows_traces and case.gives_traces)
 
 
-def _filtered(run: Run) -> tuple[Ending, Iterator[Cycle], Members]:
-    ending, members = run.sweep("", run.cycle, run.forecaster.first, range(1, run.count + 1))
-    if ending.cause:
-        log.warning("diverged in cycle %d: %s", ending.cycle, ending.cause)
-    return ending, run.records("", range(1, ending.done + 1)), members
+def _filter(run: Run) -> tuple[Result, Members]:
+    ending, sweep = run.filter()
+    members = sweep.members
+    assert members
+    ending = _with_losses(ending, members, run)
+    result = write_run(run.folder, run.experiment, run.series.times, sweep.records(), ending)
+    if run.folder and run.has_baseline:
+        log.info("the same members without assimilation, to compare with")
+        blind = run.experiment.without_assimilation()
+        try:
+            run_experiment(blind, run.folder / BASELINE, run.threads, run.progress.bar).states.close()
+        except SolverError as error:
+            log.warning("the run without assimilation stopped: %s", error)
+    return result, members
 
 
-def _smoothed(run: Run) -> tuple[Ending, Iterator[Cycle], Members]:
-    cycles, members = smooth(run)
-    each = members.cycles_run / run.count
-    runs = each * run.experiment.case.members
-    log.info("solver runs: %.4g of the whole time, which is %.3g for each member", runs, each)
-    truth = run.checkpoints.read(f"members-{FIRST_PASS}{run.count:04d}").truth
-    return Ending(run.count, run.count, None, solver_runs=runs), cycles, replace(members, truth=truth)
+def _smooth(run: Run) -> tuple[Result, Members]:
+    experiment = run.experiment
+    simulator = RunSimulator(run)
+    smoother_of(experiment.method).smooth(simulator, experiment.seed)
+    members = simulator.finish()
+    runs_of_each = members.cycles_run / run.cycles
+    solver_runs = runs_of_each * experiment.case.members
+    log.info("solver runs: %.4g of the whole time, which is %.3g for each member", solver_runs, runs_of_each)
+
+    complete = Ending(run.cycles, run.cycles, None)
+    ending = _with_losses(complete._replace(solver_runs=solver_runs), members, run)
+    result = write_run(run.folder, experiment, run.series.times, simulator.records(), ending)
+    if run.folder and run.has_baseline:
+        blind = experiment.without_assimilation()
+        baseline = write_run(
+            run.folder / BASELINE, blind, run.series.times, simulator.prior_records(), complete
+        )
+        baseline.states.close()
+    return result, members
 
 
-def _run_baseline(run: Run, folder: Path) -> None:
-    blind = run.experiment.without_assimilation()
-    if run.experiment.method.reruns:  # whose first pass it is
-        cycles = run.records(FIRST_PASS, range(1, run.count + 1))
-        write_run(folder, blind, run.series.times, cycles, Ending(run.count, run.count, None)).states.close()
-        return
-    log.info("the same members without assimilation, to compare with")
-    try:
-        run_experiment(blind, folder, run.threads, run.progress.bar).states.close()
-    except SolverError as error:
-        log.warning("the run without assimilation stopped: %s", error)
+def _with_losses(ending: Ending, members: Members, run: Run) -> Ending:
+    """A run with files has the causes of its losses in the members' logs."""
+    return ending if run.folder else ending._replace(losses=members.losses)
 
 
 @contextmanager
 def _alone_in(folder: Path) -> Iterator[None]:
-    """Two runs would write into the same members' folders."""
+    """Refuse a second run in a folder, since both would write into the same members' folders."""
     (folder / "logs").mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / "logs/lock")
     try:

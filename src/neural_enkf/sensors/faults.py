@@ -1,57 +1,79 @@
-"""Readings along a trace that say nothing of the flow: lone spikes, and a sensor that is dead."""
+"""Find readings along a trace that say nothing of the flow: lone spikes, and a sensor that is dead."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from neural_enkf.sensors.traces import Window
+from neural_enkf.errors import Warn
+from neural_enkf.sensors.traces import TraceReadings
 
-FAR, NEAR = 8.0, 3.0  # sigmas
-FEWEST_DEAD = 10  # readings
+# Distances from the members, in sigmas of a single reading.
+FAR = 8.0
+NEAR = 3.0
+FEWEST_DEAD = 10  # readings that must stand still
+ONLY_NOISE = 1.3  # sigmas: a trace with a smaller standard deviation shows nothing else
 
 
-def faulty(
-    window: Window, predicted: np.ndarray, names: Sequence[str], warn: Callable[[str], None]
+def faulty_readings(
+    readings: TraceReadings, predicted: np.ndarray, names: Sequence[str], warn: Warn
 ) -> np.ndarray:
-    """(sensor, time), by the prior's traces (member, sensor, time)."""
-    wrong, deaths = np.zeros(window.values.shape, bool), {}
+    """Mark the spikes and the readings of dead sensors, with the shape (sensor, time).
+
+    Args:
+        readings: What the sensors read.
+        predicted: What the prior's members read, with the shape (member, sensor, time).
+        names: The sensors' names.
+        warn: Is told of each sensor that has such readings.
+    """
+    present = readings.present
+    faulty = np.zeros(present.shape, bool)
+    deaths = {}
     for sensor, name in enumerate(names):
-        own = np.flatnonzero(~np.isnan(window.values[sensor]))
-        values, sigma, members = (
-            window.values[sensor, own],
-            window.sigma[sensor, own],
-            predicted[:, sensor, own],
-        )
-        scatter = sigma * np.sqrt(window.counts[sensor, own])
-        if (start := _death(values, scatter, members)) is not None:
-            deaths[sensor] = own[start]
-        beyond = np.maximum(members.min(axis=0) - values, values - members.max(axis=0)) / scatter
-        reach = (
-            np.abs(values - np.clip(values, members.min(initial=np.inf), members.max(initial=-np.inf)))
-            / scatter
-        )
-        if (spikes := own[1:-1][(reach[1:-1] > FAR) & (np.maximum(beyond[2:], beyond[:-2]) < NEAR)]).size:
-            wrong[sensor, spikes] = True
+        entries = np.flatnonzero(present[sensor])
+        values = readings.values[sensor, entries]
+        members = predicted[:, sensor, entries]
+        sigma = readings.sigma[sensor, entries] * np.sqrt(readings.counts[sensor, entries])
+        death = _start_of_death(values, sigma, members)
+        if death is not None:
+            deaths[sensor] = entries[death]
+        spikes = entries[_lone_spikes(values, sigma, members)]
+        if spikes.size:
+            faulty[sensor, spikes] = True
             warn(
                 f"the sensor {name} has {spikes.size} lone spikes, "
-                f"the first at {window.times[spikes[0]]:.4g}; they are left out"
+                f"the first at {readings.times[spikes[0]]:.4g}; they are left out"
             )
-    # If none of them moves, it is the flow that stands still.
-    for sensor, slot in deaths.items() if len(deaths) < (~np.isnan(window.values)).any(axis=1).sum() else ():
-        wrong[sensor, slot:] = True
+    if len(deaths) == present.any(axis=1).sum():
+        return faulty  # if no sensor moves, it is the flow that stands still
+    for sensor, entry in deaths.items():
+        faulty[sensor, entry:] = True
         warn(
-            f"the sensor {names[sensor]} seems dead from {window.times[slot]:.4g} on, "
+            f"the sensor {names[sensor]} seems dead from {readings.times[entry]:.4g} on, "
             "where it does not move as every member does; it is left out there"
         )
-    return wrong
+    return faulty
 
 
-def _death(values: np.ndarray, sigma: np.ndarray, members: np.ndarray) -> int | None:
-    """Where a trace begins to repeat one value, or 0 if it never shows more than noise."""
+def _lone_spikes(values: np.ndarray, sigma: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Return the indices of values that no member ever comes near, between two that the members enclose."""
+    ever_reached = np.clip(values, members.min(initial=np.inf), members.max(initial=-np.inf))
+    is_far = np.abs(values - ever_reached) / sigma > FAR
+    beyond_members = np.maximum(members.min(axis=0) - values, values - members.max(axis=0))
+    is_near = beyond_members / sigma < NEAR
+    return 1 + np.flatnonzero(is_far[1:-1] & is_near[:-2] & is_near[2:])
+
+
+def _start_of_death(values: np.ndarray, sigma: np.ndarray, members: np.ndarray) -> int | None:
+    """Return the index from which a trace stands still while every member moves, if there is one.
+
+    A trace stands still if it repeats one value, or if it never shows more than noise.
+    """
     if values.size < FEWEST_DEAD:
         return None
     changes = np.flatnonzero(np.diff(values))
-    start = 0 if values.std() < 1.3 * sigma.mean() or not changes.size else int(changes[-1]) + 1
+    start = 0
+    if changes.size and values.std() >= ONLY_NOISE * sigma.mean():
+        start = int(changes[-1]) + 1
     if values.size - start < FEWEST_DEAD:
         return None
     departures = np.abs(members[:, start:] - values[start:].mean()).max(axis=1)

@@ -1,4 +1,4 @@
-"""A run's whole record of readings, cut into a window per cycle."""
+"""A run's whole record of readings, cut into a window for each cycle."""
 
 import logging
 import math
@@ -9,97 +9,127 @@ import pandas as pd
 from neural_enkf.ensembles.datasets.stacking import is_marker
 from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.series import Readings, Series
-from neural_enkf.sensors.traces import Window
+from neural_enkf.sensors.tables.probe_files import Samples
+from neural_enkf.sensors.traces import Rows, TraceReadings
 from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
-# Per sensor, in the whole record. A model that has no clock of its own must stop for each.
-MOST_ENTRIES, MOST_STOPS, FEWEST_PER_WINDOW = 4000, 1000, 50
+
+# Readings are averaged down to so many entries for each sensor, in the whole record.
+MOST_ENTRIES = 4000
+MOST_STOPS = 1000  # the same for a model with no clock of its own, which must stop for each entry
+FEWEST_PER_WINDOW = 50  # entries that each window may keep, whatever the total
+MARKER_DISTANCE = 5  # sigmas beyond a sensor's other readings
 
 
 def without_markers(rows: pd.DataFrame) -> pd.DataFrame:
-    """A -9999 or the like would spoil a mean. Within the sensor's range, it may be a reading."""
-    marked = is_marker(rows.value.to_numpy())
-    if not marked.any():
+    """Drop each -9999 or the like, which would spoil a mean, unless it is within the sensor's range."""
+    looks_like_marker = is_marker(rows.value.to_numpy())
+    if not looks_like_marker.any():
         return rows
-    others = rows.value.mask(marked).groupby(rows.sensor)
+    others = rows.value.mask(looks_like_marker).groupby(rows.sensor)
     beyond = np.maximum(others.transform("min") - rows.value, rows.value - others.transform("max"))
-    return rows[~(marked & ~(beyond <= 5 * rows.sigma))]
+    is_in_range = beyond <= MARKER_DISTANCE * rows.sigma
+    return rows[~looks_like_marker | is_in_range]
 
 
 class Recording:
-    """`resolution` is the time between a model's own samples, or 0 if it has none."""
+    """The readings of each window, from a table or drawn around a true run.
+
+    Args:
+        series: The sensors, the windows' ends, and any table.
+        resolution: The time between a model's own samples, or 0 if it has none.
+        seed: Seeds the noise of drawn readings.
+    """
 
     def __init__(self, series: Series, resolution: float, seed: int) -> None:
-        self.series, self.seed, self.borders = series, seed, series.borders
+        self.series = series
+        self.seed = seed
+        self.borders = series.borders
+        self.rows = None if series.rows is None else Rows.of(without_markers(series.rows))
         most = max(MOST_ENTRIES if resolution else MOST_STOPS, FEWEST_PER_WINDOW * series.times.size)
-        self.rows = None if series.rows is None else without_markers(series.rows)
-        self.width = max(resolution, (series.times[-1] - series.start) / most)
+        self.narrowest_entry = max(resolution, (series.times[-1] - series.start) / most)
+
         cycles = range(1, self.borders.size)
-        edges = [edges for cycle in cycles if (edges := self._edges(cycle)) is not None]
-        count = sum(self._times(cycle).size for cycle in cycles)
-        cause = (
-            "which is what the model resolves"
-            if resolution == self.width
-            else f"so as to leave {most:,} in all"
-        )
-        log.info(
-            "traces: readings at %s times, in %d windows%s",
-            f"{count:,}",
-            len(cycles),
-            f"; they are averaged over {edges[0][1] - edges[0][0]:.3g}, {cause}" if edges else "",
-        )
-
-    def _within(self, times: np.ndarray, cycle: int) -> slice:
-        return slice(*np.searchsorted(times, self.borders[cycle - 1 : cycle + 1] * (1 + 1e-9), "right"))
-
-    def _times(self, cycle: int) -> np.ndarray:
-        """Those at which any sensor reads."""
-        if self.rows is not None:
-            times = np.unique(self.rows.time.to_numpy()[self._within(self.rows.time.to_numpy(), cycle)])
-        elif sampling := self.series.sampling:
-            first, last = (self.borders[cycle - 1 : cycle + 1] / sampling + 1e-6).astype(int)
-            times = sampling * np.arange(first + 1, last + 1)
+        self._times = {cycle: self._reading_times(cycle) for cycle in cycles}
+        self._edges = {cycle: self._averaging_edges(cycle) for cycle in cycles}
+        self._stops = {cycle: self._stopping_times(cycle) for cycle in cycles}
+        if resolution == self.narrowest_entry:
+            self._tell("which is what the model resolves")
         else:
-            times = self.borders[cycle : cycle + 1]
-        end = self.borders[cycle]
-        return np.where(times > end * (1 - 1e-9), end, times)
-
-    def _edges(self, cycle: int) -> np.ndarray | None:
-        start, end = self.borders[cycle - 1 : cycle + 1]
-        most = max(1, math.floor((end - start) / self.width + 1e-6))
-        return np.linspace(start, end, most + 1) if self._times(cycle).size > most + 1 else None
+            self._tell(f"so as to leave {most:,} in all")
 
     def stops(self, cycle: int) -> tuple[float, ...]:
-        """The times at which a model with no clock of its own is read."""
-        edges = self._edges(cycle)
-        return tuple(
-            np.union1d(self._times(cycle) if edges is None else edges[1:], self.borders[cycle]).tolist()
-        )
+        """Return the times in a cycle at which a model with no clock of its own is read."""
+        return self._stops[cycle]
 
     def window(
-        self,
-        cycle: int,
-        true: tuple[np.ndarray, np.ndarray] | None,
-        last: Readings | None,
-        instruments: Instruments,
-    ) -> Window:
-        """`true` are a true run's samples, in the table's units, and `last` the readings at its end."""
-        sensors = len(self.series.names)
+        self, cycle: int, true: Samples | None, last: Readings | None, instruments: Instruments
+    ) -> TraceReadings:
+        """Return a cycle's readings, in the table's units.
+
+        Args:
+            cycle: The cycle, counted from 1.
+            true: What the sensors would read of the true run, if the readings are to be drawn.
+            last: Readings that were drawn for the cycle's end already, and are to be kept.
+            instruments: They give the limits at which drawn readings saturate.
+        """
         if self.rows is not None:
-            rows = self.rows.iloc[self._within(self.rows.time.to_numpy(), cycle)]
+            rows = self._rows_of(cycle)
         else:
             assert true is not None
-            times = self._times(cycle)
-            clean = np.transpose([np.interp(times, true[0], trace) for trace in true[1].T])
-            sigma = np.broadcast_to(self.series.sigma_of(clean), clean.shape)
-            values = (
-                generator(self.seed, "traces", cycle)
-                .normal(clean, sigma)
-                .clip(instruments.low, instruments.high)
-            )
-            if last:
-                values[times == self.borders[cycle]] = last.values
-            places = {"time": times.repeat(sensors), "sensor": np.tile(np.arange(sensors), times.size)}
-            rows = pd.DataFrame(places | {"value": values.ravel(), "sigma": sigma.ravel()})
-        return Window.of(rows, sensors, self._edges(cycle))
+            rows = self._drawn_rows(cycle, true, last, instruments)
+        return TraceReadings.of(rows, len(self.series.names), self._edges[cycle])
+
+    def _rows_of(self, cycle: int) -> Rows:
+        assert self.rows is not None
+        borders = self.borders[cycle - 1 : cycle + 1] * (1 + 1e-9)  # a reading at a border ends its window
+        first, stop = np.searchsorted(self.rows.time, borders, "right")
+        return self.rows.at(slice(first, stop))
+
+    def _drawn_rows(self, cycle: int, true: Samples, last: Readings | None, instruments: Instruments) -> Rows:
+        times = self._times[cycle]
+        true_times, true_values = true
+        clean = np.transpose([np.interp(times, true_times, trace) for trace in true_values.T])
+        sigma = np.broadcast_to(self.series.sigma_of(clean), clean.shape)
+        noisy = generator(self.seed, "traces", cycle).normal(clean, sigma)
+        values = noisy.clip(instruments.low, instruments.high)
+        if last:
+            values[times == self.borders[cycle]] = last.values
+        sensors = np.arange(len(self.series.names))
+        return Rows(times.repeat(sensors.size), np.tile(sensors, times.size), values.ravel(), sigma.ravel())
+
+    def _reading_times(self, cycle: int) -> np.ndarray:
+        """Return the times in a cycle at which any sensor reads."""
+        end = self.borders[cycle]
+        sampling = self.series.sampling
+        if self.rows is not None:
+            times = np.unique(self._rows_of(cycle).time)
+        elif sampling:
+            before_first, last = (self.borders[cycle - 1 : cycle + 1] / sampling + 1e-6).astype(int)
+            times = sampling * np.arange(before_first + 1, last + 1)
+        else:
+            times = np.array([end])
+        return np.where(times > end * (1 - 1e-9), end, times)
+
+    def _averaging_edges(self, cycle: int) -> np.ndarray | None:
+        """Return the times between which a cycle's readings are averaged, or None if they are few enough."""
+        start, end = self.borders[cycle - 1 : cycle + 1]
+        most = max(1, math.floor((end - start) / self.narrowest_entry + 1e-6))
+        if self._times[cycle].size <= most + 1:
+            return None
+        return np.linspace(start, end, most + 1)
+
+    def _stopping_times(self, cycle: int) -> tuple[float, ...]:
+        edges = self._edges[cycle]
+        times = self._times[cycle] if edges is None else edges[1:]
+        return tuple(np.union1d(times, self.borders[cycle]).tolist())
+
+    def _tell(self, cause_of_averaging: str) -> None:
+        count = sum(times.size for times in self._times.values())
+        line = f"traces: readings at {count:,} times, in {len(self._times)} windows"
+        averaged = [edges for edges in self._edges.values() if edges is not None]
+        if averaged:
+            width = averaged[0][1] - averaged[0][0]
+            line += f"; they are averaged over {width:.3g}, {cause_of_averaging}"
+        log.info("%s", line)

@@ -1,134 +1,143 @@
-"""The readings between two analyses, averaged to what the model resolves, and a model's traces at them."""
+"""Readings along the sensors' traces, averaged to what a model resolves, and a model's values at them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from neural_enkf.sensors.correlation import redundancy
-from neural_enkf.sensors.snapshots import Snapshots
+from neural_enkf.sensors.tables.probe_files import Samples
+from neural_enkf.sensors.trace_kernels import average_rows, read_samples
 
 
-class Traces(NamedTuple):
-    """Readings, sensor after sensor, and each sensor's in the order of time."""
+class Rows(NamedTuple):
+    """Single readings in the order of time. Each array has one entry for each reading."""
+
+    time: np.ndarray
+    sensor: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Rows":
+        """Take the columns of the same names from a table."""
+        return cls(
+            table.time.to_numpy(float),
+            table.sensor.to_numpy(int),
+            table.value.to_numpy(float),
+            table.sigma.to_numpy(float),
+        )
+
+    def at(self, which: slice) -> "Rows":
+        return Rows(*(column[which] for column in self))
+
+
+class FlatReadings(NamedTuple):
+    """Readings without gaps: sensor after sensor, and each sensor's in the order of time."""
 
     values: np.ndarray
     sigma: np.ndarray
     sensors: np.ndarray
 
-    def where(self, keep: np.ndarray) -> "Traces":
-        return Traces(*(part[keep] for part in self))
-
 
 @dataclass(frozen=True)
-class Window:
-    """Its arrays are (sensor, time), with NaN in the gaps. An entry is the mean of `counts` readings."""
+class TraceReadings:
+    """What the sensors read over a span of time. An entry is one reading, or the mean of several.
+
+    Attributes:
+        times: The entries' times. The other arrays have the shape (sensor, time).
+        values: The entries, with NaN in the gaps.
+        sigma: The standard deviation of an entry, if the errors of its readings are independent.
+        counts: How many readings an entry is the mean of.
+        begins: The start of the time that an entry stands for.
+        ends: The end of that time.
+        sigma_factor: A factor on sigma, for errors that are not independent.
+    """
 
     times: np.ndarray
     values: np.ndarray
-    sigma: np.ndarray  # of the mean, if the errors are independent
+    sigma: np.ndarray
     counts: np.ndarray
-    begins: np.ndarray  # of the time that an entry stands for
+    begins: np.ndarray
     ends: np.ndarray
-    shared: np.ndarray  # a factor on sigma, for the errors that neighbouring sensors share
+    sigma_factor: np.ndarray
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, sensors: int, edges: np.ndarray | None) -> "Window":
-        """From rows of time, sensor, value and sigma. They are averaged between the `edges`, if any."""
-        slots = rows.time.to_numpy() if edges is None else np.searchsorted(edges[1:-1], rows.time)
-        rows = rows.assign(slot=np.unique(slots, return_inverse=True)[1], variance=rows.sigma**2)
-        entries = rows.groupby(["sensor", "slot"]).agg(
-            values=("value", "mean"),
-            variance=("variance", "mean"),
-            counts=("time", "size"),
-            first=("time", "min"),
-            last=("time", "max"),
-        )
-        times = rows.groupby("slot").time.mean().to_numpy() if edges is not None else np.unique(slots)
-        table = np.full((entries.shape[1], sensors, times.size), np.nan)
-        table[:, *(entries.index.get_level_values(level).to_numpy(int) for level in (0, 1))] = (
-            entries.to_numpy(float).T
-        )
-        values, variance, counts, first, last = table
-        first, last = (np.where(np.isnan(ends), times, ends) for ends in (first, last))
-        margin = np.nan_to_num((last - first) / np.maximum(counts - 1, 1) / 2)
-        return cls(
-            times,
-            values,
-            np.sqrt(variance / counts),
-            counts,
-            first - margin,
-            last + margin,
-            np.ones_like(values),
-        )
+    def of(cls, rows: Rows, sensors: int, edges: np.ndarray | None = None) -> "TraceReadings":
+        """Gather single readings into entries.
+
+        Args:
+            rows: The readings.
+            sensors: The number of sensors.
+            edges: The times between which a sensor's readings are averaged. With none, each time at
+                which a sensor reads has its own entry.
+        """
+        if edges is None:
+            times, columns = np.unique(rows.time, return_inverse=True)
+        else:
+            bins, columns = np.unique(np.searchsorted(edges[1:-1], rows.time), return_inverse=True)
+            times = average_rows(rows.time, np.zeros_like(columns), columns, 1, bins.size)[0]
+        shape = (sensors, times.size)
+        values = average_rows(rows.value, rows.sensor, columns, *shape)
+        variance = average_rows(rows.sigma**2, rows.sensor, columns, *shape)
+
+        entries = (rows.sensor, columns)
+        counts = np.zeros(shape)
+        np.add.at(counts, entries, 1)
+        first = np.full(shape, np.inf)
+        np.minimum.at(first, entries, rows.time)
+        last = np.full(shape, -np.inf)
+        np.maximum.at(last, entries, rows.time)
+        is_gap = counts == 0
+        first = np.where(is_gap, times, first)
+        last = np.where(is_gap, times, last)
+        # Each reading stands for the time up to halfway to the next one.
+        margin = (last - first) / np.maximum(counts - 1, 1) / 2
+        counts[is_gap] = np.nan
+        sigma = np.sqrt(variance / counts)
+        return cls(times, values, sigma, counts, first - margin, last + margin, np.ones(shape))
 
     @classmethod
-    def joined(cls, windows: list["Window"]) -> "Window":
-        return cls(
-            *(
-                np.concatenate(parts, axis=-1)
-                for parts in zip(*(vars(w).values() for w in windows), strict=True)
-            )
-        )
+    def joined(cls, spans: Sequence["TraceReadings"]) -> "TraceReadings":
+        """Join the readings of spans that follow each other."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([getattr(span, name) for span in spans], axis=-1) for name in names))
 
-    def in_fields_units(
-        self, snapshots: Snapshots, correlation_length: float | None, slack: np.ndarray | float = 0
-    ) -> "Window":
-        """And without the readings that no flow like these could give, even with a `slack` in their zeros."""
-        values, sigma = snapshots.in_fields_units(self.values.T, self.sigma.T)
-        wrong = snapshots.impossible(values, sigma * (np.sqrt(self.counts.T) + slack / self.sigma.T))
-        window = replace(self, values=np.where(wrong, np.nan, values).T, sigma=sigma.T)
-        if not correlation_length:
-            return window
-        factors = redundancy(
-            snapshots.sensors.observations, snapshots.problem.state.geometry, correlation_length
-        )
-        return replace(window, shared=window.shared * factors[:, None])
+    @property
+    def present(self) -> np.ndarray:
+        """Which entries have a value, with the shape (sensor, time)."""
+        return ~np.isnan(self.values)
 
-    def at(self, slots: np.ndarray | slice) -> "Window":
-        return Window(*(part[..., slots] for part in vars(self).values()))
+    def at(self, times: np.ndarray | slice) -> "TraceReadings":
+        """Select some of the times, by a mask or a slice."""
+        return TraceReadings(*(getattr(self, field.name)[..., times] for field in fields(self)))
 
-    def without(self, wrong: np.ndarray) -> "Window":
-        return replace(self, values=np.where(wrong, np.nan, self.values))
+    def without(self, unwanted: np.ndarray) -> "TraceReadings":
+        """Turn the marked entries into gaps."""
+        return replace(self, values=np.where(unwanted, np.nan, self.values))
 
-    def read(self, times: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the sensors read of a model's samples (time, sensor), and the error of interpolating."""
-        predicted, blur, steps = np.empty_like(self.values), np.zeros_like(self.values), np.diff(times)
-        for index, (trace, begins, ends) in enumerate(zip(samples.T, self.begins, self.ends, strict=True)):
-            begins, ends = begins.clip(times[0], times[-1]), ends.clip(times[0], times[-1])
-            middles, widths = (begins + ends) / 2, ends - begins
-            predicted[index] = np.interp(middles, times, trace)
-            if (wide := widths > 0).any():
-                gained = _integral(ends[wide], times, trace) - _integral(begins[wide], times, trace)
-                predicted[index, wide] = trace[0] + gained / widths[wide]
-            if times.size > 2:
-                place = np.interp(middles, times, np.arange(times.size))
-                spacing = steps[np.minimum(place.astype(int), steps.size - 1)]
-                share = np.where(
-                    wide, spacing / np.maximum(widths, spacing), 2 * np.abs(place - place.round())
-                )
-                blur[index] = share * np.interp(middles, times[1:-1], np.abs(np.diff(trace, 2)) / 3)
-        return predicted, blur
+    def predict(self, members: Sequence[Samples]) -> tuple[np.ndarray, np.ndarray]:
+        """Read the members' own samples as the entries were read: at an instant, or as a mean.
 
-    def read_all(self, members: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's traces (member, sensor, time), and the typical error of reading them."""
-        predicted, blurs = zip(*(self.read(*samples) for samples in members), strict=True)
-        return np.array(predicted), np.sqrt(np.mean(np.square(blurs), axis=0))
+        Args:
+            members: Each member's sample times, and its values with the shape (time, sensor).
 
-    def traces(self, blur: np.ndarray) -> Traces:
-        """Its entries with a value, in the order of `present`."""
-        sensors, _ = np.nonzero(present := ~np.isnan(self.values))
-        return Traces(
-            self.values[present],
-            np.hypot(self.sigma * self.shared, blur)[present],
-            sensors,
-        )
+        Returns:
+            The predicted entries (member, sensor, time), and the root mean square over the members of
+            the error of interpolating between their samples (sensor, time).
+        """
+        starts = np.cumsum([0, *(len(times) for times, _ in members)])
+        times = np.concatenate([times for times, _ in members], dtype=float)
+        values = np.concatenate([values for _, values in members], dtype=float)
+        begins = np.ascontiguousarray(self.begins)
+        ends = np.ascontiguousarray(self.ends)
+        predicted, errors = read_samples(starts, times, np.ascontiguousarray(values.T), begins, ends)
+        return predicted, np.sqrt(np.mean(np.square(errors), axis=0))
 
-
-def _integral(limits: np.ndarray, times: np.ndarray, trace: np.ndarray) -> np.ndarray:
-    """Of the trace less its first value, which is linear between its samples."""
-    trace, below = trace - trace[0], np.searchsorted(times, limits, "right") - 1
-    whole = np.append(0, np.cumsum(np.diff(times) * (trace[1:] + trace[:-1]) / 2))
-    return whole[below] + (limits - times[below]) * (trace[below] + np.interp(limits, times, trace)) / 2
+    def flat(self, interpolation_error: np.ndarray) -> FlatReadings:
+        """Return the entries that have a value, with the error of interpolating added to their sigma."""
+        present = self.present
+        sensors, _ = np.nonzero(present)
+        sigma = np.hypot(self.sigma * self.sigma_factor, interpolation_error)
+        return FlatReadings(self.values[present], sigma[present], sensors)

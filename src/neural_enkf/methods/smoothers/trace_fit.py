@@ -1,121 +1,195 @@
 """How an ensemble's traces stand to the readings. Nothing here needs the truth."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from neural_enkf.methods.smoothers.regression import Posterior, posterior, repetition
-from neural_enkf.sensors.traces import Window
+from neural_enkf.methods.smoothers.misfits import correlation_time
+from neural_enkf.methods.smoothers.regression import Posterior, Regression
+from neural_enkf.sensors.traces import TraceReadings
 
-ENCLOSED = 2  # an error of up to so many variances is within the spread
-TOLERANCE = 0.5  # of a single reading's variance: a smaller misfit is no reason to doubt the model
-QUIET = 0.3  # of the declared variance
-FEWEST_FOR_NOISE = 20  # readings of a sensor
+MEDIAN_DEVIATION = 0.6745  # of a standard normal
+ALL = slice(None)
 
 
-def _noise_in(errors: np.ndarray, lag: int) -> float:
-    """The variance of what is independent between errors so far apart, or 1 if they are too few."""
-    if errors.size - 2 * lag < FEWEST_FOR_NOISE:
-        return 1.0
-    bends = errors[2 * lag :] - 2 * errors[lag:-lag] + errors[: -2 * lag]
-    return float((np.median(np.abs(bends)) / 0.6745) ** 2 / 6)
+@dataclass(frozen=True)
+class FitCriteria:
+    """When members count as following the readings. Variances are in units of a reading's own.
+
+    Attributes:
+        tolerance: A smaller mean squared misfit beyond the noise is no reason to doubt the model.
+        standard_errors: Nor is one within so many standard errors of the noise's mean square.
+        enclosing_spreads: A squared error of up to so many times the members' variance is within the spread.
+        loud: Noise of a larger variance than this shows that the declared sigma is too small.
+        quiet: Noise of a smaller variance than this shows that sigma stands for a slow error.
+        fewest_for_noise: The fewest readings of a sensor from which its noise is estimated.
+    """
+
+    tolerance: float = 0.5
+    standard_errors: float = 4
+    enclosing_spreads: float = 2
+    loud: float = 2
+    quiet: float = 0.3
+    fewest_for_noise: int = 20
+
+
+class _Variances(NamedTuple):
+    """Three variances for each reading, or their means over some readings."""
+
+    error: np.ndarray  # the squared error of the members' mean
+    spread: np.ndarray  # the members' variance
+    noise: np.ndarray
 
 
 @dataclass(frozen=True)
 class TraceFit:
-    """`window` holds only the readings that are used. Energies are in units of a reading's variance."""
+    """The members' traces beside the readings. Its variances are in units of a single reading's.
 
-    window: Window
-    predicted: np.ndarray  # (member, sensor, time)
-    blur: np.ndarray
-    per_window: int = 0  # entries
+    Attributes:
+        readings: Only those that are used.
+        predicted: What the members read, with the shape (member, sensor, time).
+        interpolation_error: The error of that, with the shape (sensor, time).
+        entries_per_window: How many of the times a window has.
+        criteria: They decide whether the members follow the readings.
+        regression: It turns the fit into an update.
+    """
 
-    def part(self, keep: np.ndarray) -> "TraceFit":
-        return TraceFit(self.window.without(~keep), self.predicted, self.blur, self.per_window)
+    readings: TraceReadings
+    predicted: np.ndarray
+    interpolation_error: np.ndarray
+    entries_per_window: int = 0
+    criteria: FitCriteria = field(default_factory=FitCriteria)
+    regression: Regression = field(default_factory=Regression)
 
     @cached_property
     def present(self) -> np.ndarray:
-        return ~np.isnan(self.window.values)
+        """Which entries (sensor, time) have a reading."""
+        return self.readings.present
+
+    def only(self, kept: np.ndarray) -> "TraceFit":
+        """Return the fit to the marked entries alone."""
+        return replace(self, readings=self.readings.without(~kept))
 
     def posterior(self, coordinates: np.ndarray) -> Posterior:
-        return posterior(coordinates, self.predicted[:, self.present], self.window.traces(self.blur))
+        """Return the posterior of the members' coordinates (member, coordinate)."""
+        readings = self.readings.flat(self.interpolation_error)
+        return self.regression.posterior(coordinates, self.predicted[:, self.present], readings)
+
+    def updated(self, coordinates: np.ndarray) -> np.ndarray:
+        """Move the members' coordinates to their posterior."""
+        return self.posterior(coordinates).members(coordinates)
+
+    def discrepancy_std(self) -> np.ndarray:
+        """Return, for each sensor, the size of independent errors that hide as much as its misfit does."""
+        sizes = np.zeros(len(self.present))
+        for sensor in np.flatnonzero(self.present.any(axis=1)):
+            errors = self._errors[sensor, self.present[sensor]]
+            repeats = correlation_time(errors, self.regression.fewest_independent)
+            sizes[sensor] = np.sqrt(np.mean(errors**2) * repeats)
+        return sizes
+
+    def slow_error_std(self) -> np.ndarray:
+        """Return the same for sensors with far less noise than their sigma, and 0 for the others.
+
+        The sigma of such a sensor is taken to stand for an error that lasts a whole window.
+        """
+        errors = self._errors / self.readings.sigma
+        single_variance = self.readings.sigma**2 * self.readings.counts
+        sizes = np.zeros(len(self.present))
+        for sensor, present in enumerate(self.present):
+            if self._noise_variance(errors[sensor, present], self._spaced_lag) < self.criteria.quiet:
+                declared = np.mean(single_variance[sensor, present])
+                sizes[sensor] = np.sqrt(declared * self.entries_per_window * present.mean())
+        return sizes
+
+    def with_discrepancy(self, std: np.ndarray) -> "TraceFit":
+        """Add an independent error of this size for each sensor to the readings' sigma."""
+        factor = np.hypot(self.readings.sigma_factor, std[:, None] / self.readings.sigma)
+        return replace(self, readings=replace(self.readings, sigma_factor=factor))
 
     @property
-    def doubt(self) -> np.ndarray:
-        """Per sensor, the size of independent errors that would hide as much as its misfit does."""
-        errors = (
-            row[own]
-            for row, own in zip(self.window.values - self.predicted.mean(axis=0), self.present, strict=True)
-        )
-        return np.array([np.sqrt(np.mean(own**2) * repetition(own)) if own.size else 0 for own in errors])
-
-    @property
-    def slow_errors(self) -> np.ndarray:
-        """A doubt per sensor. With far less noise than its sigma, that is of an error that lasts a window."""
-        errors, doubts = (
-            (self.window.values - self.predicted.mean(axis=0)) / self.window.sigma,
-            np.zeros(len(self.present)),
-        )
-        for index, own in enumerate(self.present):
-            if _noise_in(errors[index, own], self._lag) < QUIET:
-                declared = np.mean((self.window.sigma**2 * self.window.counts)[index, own])
-                doubts[index] = np.sqrt(declared * self.per_window * own.mean())
-        return doubts
-
-    @property
-    def _lag(self) -> int:
-        return max(1, self.per_window // FEWEST_FOR_NOISE)
-
-    def doubted(self, doubt: np.ndarray) -> "TraceFit":
-        return replace(
-            self,
-            window=replace(
-                self.window, shared=np.hypot(self.window.shared, doubt[:, None] / self.window.sigma)
-            ),
-        )
-
-    @cached_property
-    def _terms(self) -> np.ndarray:
-        """Per reading: the squared error of the mean, the members' variance, and the noise's."""
-        errors, variance = (
-            self.window.values - self.predicted.mean(axis=0),
-            self.window.sigma**2 + self.blur**2,
-        )
-        noise = variance.copy()
-        for own, error in zip(noise, errors / np.sqrt(variance), strict=True):
-            # Noise shows between near readings. It may be larger than was declared, or much smaller.
-            error = error[~np.isnan(error)]
-            nearest, near = (_noise_in(error, lag) for lag in (1, self._lag))
-            own *= nearest if nearest > 2 else near if near < QUIET else 1
-        unit = np.maximum(self.window.sigma**2 * self.window.counts, noise)
-        return np.array([errors**2, self.predicted.var(axis=0, ddof=1), noise]) / unit
-
-    def _mean(self, term: int, keep: np.ndarray | bool = True) -> float:
-        values = self._terms[term][self.present & keep]
-        return float(values.mean()) if values.size else 0.0
-
-    @property
-    def error(self) -> float:
-        """Of the mean, beyond the noise."""
-        return max(0.0, self._mean(0) - self._mean(2))
+    def mean_error(self) -> float:
+        """The mean squared error of the members' mean, beyond the noise."""
+        error, _, noise = self._means()
+        return max(0.0, error - noise)
 
     @property
     def spread(self) -> float:
-        return self._mean(1)
+        """The members' mean variance."""
+        return self._means()[1]
 
     @property
-    def excess(self) -> float:
-        """The typical member's error."""
-        return self.error + self.spread
+    def member_error(self) -> float:
+        """The mean squared error of a typical member, beyond the noise."""
+        return self.mean_error + self.spread
 
     @property
-    def sigmas(self) -> float:
-        """The typical member's RMS misfit, with the noise."""
-        return float(np.sqrt(self._mean(0) + self.spread))
+    def misfit_in_sigmas(self) -> float:
+        """The root-mean-square misfit of a typical member, with the noise."""
+        error, spread, _ = self._means()
+        return float(np.sqrt(error + spread))
 
-    def explains(self, keep: np.ndarray | bool = True, with_spread: bool = False) -> bool:
-        """Whether the members follow these readings, or `with_spread` at least enclose them."""
-        noise, spread, count = self._mean(2, keep), self._mean(1, keep), max(1, np.sum(self.present & keep))
-        excess = self._mean(0, keep) - noise + (-ENCLOSED * spread if with_spread else spread)
-        return excess <= max(TOLERANCE, 4 * noise * np.sqrt(2 / count))
+    def members_follow(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> bool:
+        """Test whether a typical member misses the readings by no more than their noise allows.
+
+        Args:
+            times: The times whose readings are tested.
+            sensors: The sensors whose readings are tested, as a mask.
+        """
+        error, spread, noise = self._means(times, sensors)
+        return self._is_within_noise(error - noise + spread, noise, self.present[sensors, times].sum())
+
+    def spread_encloses(self) -> bool:
+        """Test whether the error of the members' mean is within their spread and the noise."""
+        error, spread, noise = self._means()
+        excess = error - noise - self.criteria.enclosing_spreads * spread
+        return self._is_within_noise(excess, noise, self.present.sum())
+
+    def _is_within_noise(self, excess: float, noise: float, count: int) -> bool:
+        """The mean square of `count` Gaussian errors has the relative standard error sqrt(2 / count)."""
+        by_chance = self.criteria.standard_errors * noise * np.sqrt(2 / max(1, count))
+        return bool(excess <= max(self.criteria.tolerance, by_chance))
+
+    def _means(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> tuple[float, float, float]:
+        """Return the three variances' means over some readings, or zeros if there are none."""
+        present = self.present[sensors, times]
+        if not present.any():
+            return 0.0, 0.0, 0.0
+        error, spread, noise = (float(term[sensors, times][present].mean()) for term in self._variances)
+        return error, spread, noise
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return self.readings.values - self.predicted.mean(axis=0)
+
+    @cached_property
+    def _variances(self) -> _Variances:
+        declared = self.readings.sigma**2 + self.interpolation_error**2
+        noise = declared.copy()
+        for sensor, errors in enumerate(self._errors / np.sqrt(declared)):
+            errors = errors[~np.isnan(errors)]
+            neighbour_noise = self._noise_variance(errors, 1)
+            spaced_noise = self._noise_variance(errors, self._spaced_lag)
+            if neighbour_noise > self.criteria.loud:
+                noise[sensor] *= neighbour_noise  # the sensor is noisier than its sigma says
+            elif spaced_noise < self.criteria.quiet:
+                noise[sensor] *= spaced_noise  # its sigma stands for a slow error
+        unit = np.maximum(self.readings.sigma**2 * self.readings.counts, noise)
+        return _Variances(self._errors**2 / unit, self.predicted.var(axis=0, ddof=1) / unit, noise / unit)
+
+    @property
+    def _spaced_lag(self) -> int:
+        """A lag that is short beside a window, and too long for a sensor's filter to hide its noise."""
+        return max(1, self.entries_per_window // self.criteria.fewest_for_noise)
+
+    def _noise_variance(self, errors: np.ndarray, lag: int) -> float:
+        """Return the variance of what is independent between errors `lag` apart, or 1 if they are too few.
+
+        Second differences remove what is smooth, and have six times the variance of the noise.
+        """
+        if errors.size - 2 * lag < self.criteria.fewest_for_noise:
+            return 1.0
+        second_differences = errors[2 * lag :] - 2 * errors[lag:-lag] + errors[: -2 * lag]
+        return float((np.median(np.abs(second_differences)) / MEDIAN_DEVIATION) ** 2 / 6)

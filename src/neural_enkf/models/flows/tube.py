@@ -15,166 +15,288 @@ from neural_enkf.errors import DivergenceError
 from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.support.compiling import kernels
 
-COURANT, MOST_STEPS = 0.7, 10_000_000
+COURANT = 0.7
+MOST_STEPS = 10_000_000
 PRANDTL = 0.71
+# In one step, the wall may take at most these shares of a cell's momentum and of its internal energy.
+MOST_MOMENTUM_LOST = 0.5
+MOST_ENERGY_LOST = 0.2
+VARIABLES = 5  # the density (outside this module, the temperature), u, p, R and cv
+GHOSTS = 2  # cells beyond each end
+
 kernel = kernels()
 inlined = njit(inline="always", error_model="numpy")
 
 
 class Pipe(NamedTuple):
+    """A tube's shape and its wall.
+
+    Attributes:
+        spacing: The length of a cell.
+        faces: The areas of the faces between the cells, and of the two ends.
+        areas: The cells' mean areas.
+        diameters: Their hydraulic diameters.
+        wall_temperatures: The wall's temperature at each cell.
+        outside: The gas beyond each end as (T, u, p, R, cv), or NaN at a closed end.
+        viscosity: The gas's viscosity at 300 K.
+        darcy: A constant friction factor, or NaN for that of a smooth pipe.
+        friction: A factor on the wall's friction.
+        heat_loss: A factor on the heat that the wall takes.
+    """
+
     spacing: float
-    faces: np.ndarray  # their areas
-    areas: np.ndarray  # of the cells
-    diameters: np.ndarray  # hydraulic
+    faces: np.ndarray
+    areas: np.ndarray
+    diameters: np.ndarray
     wall_temperatures: np.ndarray
-    outside: np.ndarray  # (end, variable): the gas beyond an open end, or NaN at a closed one
-    viscosity: float  # at 300 K
-    darcy: float  # a constant friction factor, or NaN for the smooth pipe's
-    friction: float  # factors on both
+    outside: np.ndarray
+    viscosity: float
+    darcy: float
+    friction: float
     heat_loss: float
 
 
 def advance_tube(state: np.ndarray, pipe: Pipe, duration: float, watch: Watch) -> np.ndarray:
-    """`state` is (T, u, p, R, cv) over x."""
-    cells = np.pad(_with_density(np.array(state, float)), ((0, 0), (2, 2)))
-    pipe = pipe._replace(outside=_with_density(pipe.outside.T.copy()).T.copy())
-    lefts, notes = _advance(cells, pipe, float(duration), watch.cells + 2)
-    if lefts[-1] > 0:
+    """Return the state after `duration` seconds.
+
+    Args:
+        state: T, u, p, R and cv, with the shape (variable, x).
+        pipe: The tube.
+        duration: The time to advance by.
+        watch: It is given its cells' values at the start and after each time step.
+    """
+    state = np.array(state, float)
+    time_left, watch.times, watch.values = _advance(state, pipe, float(duration), watch.cells)
+    if time_left > 0:
         raise DivergenceError(
             "the tube met a density or pressure that is not positive, or waves that are too fast"
         )
-    watch.times = duration - np.array(lefts)
-    watch.values = _with_density(np.array(notes).swapaxes(0, 1)).swapaxes(0, 1)
-    return _with_density(cells[:, 2:-2].copy())
+    return state
 
 
-def _with_density(values: np.ndarray) -> np.ndarray:
-    """In place of the temperature; and the same formula leads back."""
-    values[0] = values[2] / (values[3] * values[0])
-    return values
+@kernel
+def _swap_temperature_and_density(cells: np.ndarray) -> None:
+    """Change the first row of (variable, cell) in place. The gas law leads both ways by one formula."""
+    for i in range(cells.shape[1]):
+        cells[0, i] = cells[2, i] / (cells[3, i] * cells[0, i])
 
 
 @inlined
-def _slope(behind: float, here: float, ahead: float) -> float:
-    a, b = here - behind, ahead - here
+def _half_slope(behind: float, here: float, ahead: float) -> float:
+    """Return the change from a cell's centre to its upper face, as van Albada limits it."""
+    a = here - behind
+    b = ahead - here
     return 0.5 * max(a * b, 0.0) * (a + b) / (a * a + b * b + 1e-300)
 
 
 @kernel
 def _fill_ghosts(cells: np.ndarray, outside: np.ndarray) -> None:
+    """Mirror the cells at a closed end, and put the `outside` gas (variable, end) beyond an open one."""
     last = cells.shape[1] - 1
     for end, ghost, image in ((0, 0, 3), (0, 1, 2), (1, last, last - 3), (1, last - 1, last - 2)):
-        for k in range(5):
+        for k in range(VARIABLES):
             mirrored = -cells[k, image] if k == 1 else cells[k, image]
-            cells[k, ghost] = mirrored if math.isnan(outside[end, 0]) else outside[end, k]
+            cells[k, ghost] = mirrored if math.isnan(outside[0, end]) else outside[k, end]
 
 
 @kernel
-def _rates(cells: np.ndarray, pipe: Pipe, slopes: np.ndarray, flux: np.ndarray, rates: np.ndarray) -> float:
-    """The change of the conserved variables per second, without the wall's. Returns the fastest wave."""
-    _fill_ghosts(cells, pipe.outside)
-    count, fastest = cells.shape[1] - 4, 0.0
-    for k in range(5):
-        for i in range(1, count + 3):
-            slopes[k, i] = _slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
-    for face in range(count + 1):
-        a, b = face + 1, face + 2
-        rho_a, u_a, p_a = cells[0, a] + slopes[0, a], cells[1, a] + slopes[1, a], cells[2, a] + slopes[2, a]
-        rho_b, u_b, p_b = cells[0, b] - slopes[0, b], cells[1, b] - slopes[1, b], cells[2, b] - slopes[2, b]
-        c_a = math.sqrt((1 + cells[3, a] / cells[4, a]) * p_a / rho_a)
-        c_b = math.sqrt((1 + cells[3, b] / cells[4, b]) * p_b / rho_b)
-        slow, fast = min(u_a - c_a, u_b - c_b), max(u_a + c_a, u_b + c_b)
-        swept_a, swept_b = rho_a * (slow - u_a), rho_b * (fast - u_b)
-        contact = (p_b - p_a + swept_a * u_a - swept_b * u_b) / (swept_a - swept_b)
+def _fluxes(cells: np.ndarray, slopes: np.ndarray, faces: np.ndarray, flux: np.ndarray) -> float:
+    """Fill in the HLLC flux through each face, and return the speed of the fastest wave."""
+    fastest = 0.0
+    for face in range(faces.size):
+        left = face + 1
+        right = face + 2
+        rho_left = cells[0, left] + slopes[0, left]
+        u_left = cells[1, left] + slopes[1, left]
+        p_left = cells[2, left] + slopes[2, left]
+        rho_right = cells[0, right] - slopes[0, right]
+        u_right = cells[1, right] - slopes[1, right]
+        p_right = cells[2, right] - slopes[2, right]
+        sound_left = math.sqrt((1 + cells[3, left] / cells[4, left]) * p_left / rho_left)
+        sound_right = math.sqrt((1 + cells[3, right] / cells[4, right]) * p_right / rho_right)
+
+        # The speeds of the two outer waves, and of the contact between them.
+        slow = min(u_left - sound_left, u_right - sound_right)
+        fast = max(u_left + sound_left, u_right + sound_right)
+        swept_left = rho_left * (slow - u_left)
+        swept_right = rho_right * (fast - u_right)
+        contact = (p_right - p_left + swept_left * u_left - swept_right * u_right) / (
+            swept_left - swept_right
+        )
         fastest = max(fastest, -slow, fast)
+
+        # The face sees the gas from the contact's upwind side, changed by that side's wave if it has passed.
         if contact >= 0:
-            rho, u, p, wave, star, own, side = rho_a, u_a, p_a, slow, slow < 0, a, 1.0
+            rho, u, p = rho_left, u_left, p_left
+            constant = cells[3, left] + slopes[3, left]
+            cv = cells[4, left] + slopes[4, left]
+            wave = slow
+            has_passed = slow < 0
         else:
-            rho, u, p, wave, star, own, side = rho_b, u_b, p_b, fast, fast > 0, b, -1.0
-        constant, cv = cells[3, own] + side * slopes[3, own], cells[4, own] + side * slopes[4, own]
+            rho, u, p = rho_right, u_right, p_right
+            constant = cells[3, right] - slopes[3, right]
+            cv = cells[4, right] - slopes[4, right]
+            wave = fast
+            has_passed = fast > 0
         energy = p * cv / constant + 0.5 * rho * u * u
-        if star:
-            squeeze, pressure = (wave - u) / (wave - contact), p + rho * (wave - u) * (contact - u)
-            energy = energy * squeeze + (pressure * contact - p * u) / (wave - contact)
-            rho, u, p = rho * squeeze, contact, pressure
-        mass = pipe.faces[face] * rho * u
-        flux[0, face], flux[3, face], flux[4, face] = mass, mass * constant, mass * cv
-        flux[1, face], flux[2, face] = mass * u + pipe.faces[face] * p, pipe.faces[face] * u * (energy + p)
+        if has_passed:
+            compression = (wave - u) / (wave - contact)
+            star_pressure = p + rho * (wave - u) * (contact - u)
+            energy = energy * compression + (star_pressure * contact - p * u) / (wave - contact)
+            rho, u, p = rho * compression, contact, star_pressure
+
+        mass = faces[face] * rho * u
+        flux[0, face] = mass
+        flux[1, face] = mass * u + faces[face] * p
+        flux[2, face] = faces[face] * u * (energy + p)
+        flux[3, face] = mass * constant
+        flux[4, face] = mass * cv
+    return fastest
+
+
+@kernel
+def _rates(
+    cells: np.ndarray,
+    pipe: Pipe,
+    outside: np.ndarray,
+    slopes: np.ndarray,
+    flux: np.ndarray,
+    rates: np.ndarray,
+) -> float:
+    """Fill in the conserved variables' change per second, without the wall's. Return the fastest wave."""
+    _fill_ghosts(cells, outside)
+    count = rates.shape[1]
+    for k in range(VARIABLES):
+        for i in range(1, count + 3):
+            slopes[k, i] = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
+    fastest = _fluxes(cells, slopes, pipe.faces, flux)
     for i in range(count):
         per_volume = 1 / (pipe.areas[i] * pipe.spacing)
-        for k in range(5):
+        for k in range(VARIABLES):
             rates[k, i] = (flux[k, i] - flux[k, i + 1]) * per_volume
-        rates[1, i] += cells[2, i + 2] * (pipe.faces[i + 1] - pipe.faces[i]) * per_volume
+        # Where the bore changes, the wall pushes on the gas.
+        rates[1, i] += cells[2, i + GHOSTS] * (pipe.faces[i + 1] - pipe.faces[i]) * per_volume
     return fastest
 
 
 @kernel
 def _to_primitive(conserved: np.ndarray, cells: np.ndarray) -> bool:
-    sound = True
+    """Fill in the cells, and return whether all densities and pressures are positive."""
+    is_sound = True
     for i in range(conserved.shape[1]):
-        rho, volume = conserved[0, i], 1 / conserved[0, i]
-        u, constant, cv = conserved[1, i] * volume, conserved[3, i] * volume, conserved[4, i] * volume
+        rho = conserved[0, i]
+        volume = 1 / rho
+        u = conserved[1, i] * volume
+        constant = conserved[3, i] * volume
+        cv = conserved[4, i] * volume
         p = (conserved[2, i] - 0.5 * rho * u * u) * constant / cv
-        cells[0, i + 2], cells[1, i + 2], cells[2, i + 2], cells[3, i + 2], cells[4, i + 2] = (
-            rho,
-            u,
-            p,
-            constant,
-            cv,
-        )
-        sound &= (rho > 0) & (p > 0)
-    return sound
+        cells[0, i + GHOSTS] = rho
+        cells[1, i + GHOSTS] = u
+        cells[2, i + GHOSTS] = p
+        cells[3, i + GHOSTS] = constant
+        cells[4, i + GHOSTS] = cv
+        is_sound &= (rho > 0) & (p > 0)
+    return is_sound
 
 
 @kernel
-def _add_the_wall(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
+def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
+    """Fill in the change of momentum and of energy per second that the wall causes."""
     for i in range(rates.shape[1]):
-        rho, u, p, constant, cv = cells[:, i + 2]
-        temperature, diameter, darcy = p / (rho * constant), pipe.diameters[i], pipe.darcy
+        rho, u, p, constant, cv = cells[:, i + GHOSTS]
+        temperature = p / (rho * constant)
+        diameter = pipe.diameters[i]
+        darcy = pipe.darcy
         if math.isnan(darcy):
-            warmth = math.sqrt(temperature / 300)
-            reynolds = rho * abs(u) * diameter / (pipe.viscosity * warmth * math.sqrt(warmth)) + 1e-9
+            root = math.sqrt(temperature / 300)
+            viscosity = pipe.viscosity * root * math.sqrt(root)  # it grows as the temperature to the 3/4
+            reynolds = rho * abs(u) * diameter / viscosity + 1e-9
+            laminar = 64 / reynolds
             turbulent = (0.79 * math.log(max(reynolds, 1000.0)) - 1.64) ** -2
-            darcy = max(64 / reynolds, turbulent)
+            darcy = max(laminar, turbulent)
         exchange = 0.5 * darcy * rho * abs(u) / diameter  # of mass with the wall, per volume and second
-        recovered = (cv + constant) * (temperature - pipe.wall_temperatures[i]) + 0.5 * PRANDTL ** (
-            1 / 3
-        ) * u * u
+        recovered_heat = 0.5 * PRANDTL ** (1 / 3) * u * u
+        enthalpy = (cv + constant) * (temperature - pipe.wall_temperatures[i]) + recovered_heat
         rates[1, i] = -pipe.friction * exchange * u
-        rates[2, i] = -pipe.heat_loss * exchange * PRANDTL ** (-2 / 3) * recovered
+        rates[2, i] = -pipe.heat_loss * exchange * PRANDTL ** (-2 / 3) * enthalpy
+
+
+@kernel
+def _longest_step_for_wall(cells: np.ndarray, conserved: np.ndarray, wall: np.ndarray) -> float:
+    """Thin gas in a narrow bore can lose all its motion and heat within one step of the waves."""
+    step = np.inf
+    for i in range(wall.shape[1]):
+        if wall[1, i]:
+            step = min(step, MOST_MOMENTUM_LOST * abs(conserved[1, i]) / (abs(wall[1, i]) + 1e-300))
+        energy = MOST_ENERGY_LOST * cells[2, i + GHOSTS] * cells[4, i + GHOSTS] / cells[3, i + GHOSTS]
+        step = min(step, energy / (abs(wall[2, i]) + 1e-300))
+    return step
 
 
 @kernel
 def _advance(
-    cells: np.ndarray, pipe: Pipe, duration: float, watched: np.ndarray
-) -> tuple[list[float], list[np.ndarray]]:
-    """In place. Returns the time left and the watched cells after each step."""
-    rho, u, p, constant, cv = cells[0, 2:-2], cells[1, 2:-2], cells[2, 2:-2], cells[3, 2:-2], cells[4, 2:-2]
+    state: np.ndarray, pipe: Pipe, duration: float, watched: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Advance the state in place.
+
+    Returns the time that is left, which is 0 unless the solver failed; the times of the start and of each
+    step's end; and the watched cells at those times, with the shape (time, variable, cell).
+    """
+    count = state.shape[1]
+    _swap_temperature_and_density(state)
+    outside = pipe.outside.T.copy()
+    _swap_temperature_and_density(outside)
+    rho, u, p, constant, cv = state[0], state[1], state[2], state[3], state[4]
     conserved = np.stack((rho, rho * u, p * cv / constant + 0.5 * rho * u * u, rho * constant, rho * cv))
-    slopes, flux = np.zeros_like(cells), np.empty((5, rho.size + 1))
-    rates, wall, trial = np.empty_like(conserved), np.zeros_like(conserved), np.empty_like(conserved)
-    old, change, losses, new = conserved.ravel(), rates.ravel(), wall.ravel(), trial.ravel()
+    cells = np.zeros((VARIABLES, count + 2 * GHOSTS))
+    _copy_cells(state, 0, cells, GHOSTS)
+    watched = watched + GHOSTS
+
+    slopes = np.zeros_like(cells)
+    flux = np.empty((VARIABLES, count + 1))
+    rates = np.empty_like(conserved)
+    wall = np.zeros_like(conserved)
+    trial = np.empty_like(conserved)
     # A cell beside a wider face fills faster, and needs a shorter step.
     reach = pipe.spacing * min(1.0, (pipe.areas / np.maximum(pipe.faces[1:], pipe.faces[:-1])).min())
-    lefts, notes = [duration], [cells[:, watched]]
-    while lefts[-1] > 0:
-        step = COURANT * reach / _rates(cells, pipe, slopes, flux, rates)
-        _add_the_wall(cells, pipe, wall)
-        for i in range(rho.size):  # thin gas in a narrow bore meets its wall within a step
-            step = min(step, 0.5 * abs(conserved[1, i]) / (abs(wall[1, i]) + 1e-300) if wall[1, i] else step)
-            step = min(step, 0.2 * p[i] * cv[i] / constant[i] / (abs(wall[2, i]) + 1e-300))
-        if not step * MOST_STEPS > duration:
+
+    time_left = duration
+    times = [0.0]
+    notes = [cells[:, watched]]
+    while time_left > 0:
+        step = COURANT * reach / _rates(cells, pipe, outside, slopes, flux, rates)
+        _wall_rates(cells, pipe, wall)
+        step = min(step, _longest_step_for_wall(cells, conserved, wall))
+        if not step * MOST_STEPS > duration:  # which NaN fails too
             break
-        step = min(step, lefts[-1])
-        for i in range(old.size):
-            new[i] = old[i] + step * (change[i] + losses[i])
+        step = min(step, time_left)
+        for k in range(VARIABLES):
+            for i in range(count):
+                trial[k, i] = conserved[k, i] + step * (rates[k, i] + wall[k, i])
         if not _to_primitive(trial, cells):
             break
-        _rates(cells, pipe, slopes, flux, rates)
-        for i in range(old.size):
-            old[i] = 0.5 * (old[i] + new[i] + step * (change[i] + losses[i]))
+        _rates(cells, pipe, outside, slopes, flux, rates)
+        for k in range(VARIABLES):
+            for i in range(count):
+                conserved[k, i] = 0.5 * (conserved[k, i] + trial[k, i] + step * (rates[k, i] + wall[k, i]))
         if not _to_primitive(conserved, cells):
             break
-        lefts.append(lefts[-1] - step)
+        time_left -= step
+        times.append(duration - time_left)
         notes.append(cells[:, watched])
-    return lefts, notes
+
+    _copy_cells(cells, GHOSTS, state, 0)
+    _swap_temperature_and_density(state)
+    watched_values = np.empty((len(notes), VARIABLES, watched.size))
+    for index, note in enumerate(notes):
+        _copy_cells(note, 0, watched_values[index], 0)
+        _swap_temperature_and_density(watched_values[index])
+    return time_left, np.array(times), watched_values
+
+
+@kernel
+def _copy_cells(source: np.ndarray, source_start: int, target: np.ndarray, target_start: int) -> None:
+    """Copy as many cells as the smaller array has. numba takes seconds to compile a copy by slices."""
+    for k in range(VARIABLES):
+        for i in range(min(source.shape[1], target.shape[1])):
+            target[k, target_start + i] = source[k, source_start + i]

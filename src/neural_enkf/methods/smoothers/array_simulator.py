@@ -1,0 +1,151 @@
+"""Run a smoother on a model that is two functions of arrays, with no case, file or checkpoint."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neural_enkf.ensembles.ensemble import Ensemble
+from neural_enkf.errors import DivergenceError
+from neural_enkf.methods.context import Context
+from neural_enkf.methods.smoothers.protocol import (
+    Attempt,
+    FieldChange,
+    Pass,
+    Record,
+    Simulator,
+    WindowResult,
+    WindowStep,
+)
+
+
+@dataclass(frozen=True)
+class ArrayMembers:
+    """The members at one time: their fields, and the scores (member, parameter) of their parameters."""
+
+    numbers: np.ndarray
+    ensemble: Ensemble
+    scores: np.ndarray
+
+    def among(self, numbers: np.ndarray) -> "ArrayMembers":
+        kept = np.isin(self.numbers, numbers)
+        ensemble = replace(self.ensemble, fields=self.ensemble.fields[kept])
+        return ArrayMembers(self.numbers[kept], ensemble, self.scores[kept])
+
+
+class ArraySimulator(Simulator):
+    """Advances all members at once, from each time of the readings to the next.
+
+    Its parameters and variables are named by their indices, as "0", "1" and so on.
+
+    Args:
+        start: Makes the ensemble at the first window's start from scores (member, parameter).
+        advance: Takes fields (member, variable, point), the scores and two times, and returns new fields.
+        observe: Returns what the sensors read of such fields, with the shape (member, sensor).
+        scores: The prior's draws, which are standard normal.
+        record: The readings.
+        most_runs: How often each member may be run through the whole time.
+
+    Attributes:
+        members: The result so far: the members at the end of the last pass, or of the last window after it.
+        results: What the smoother made of each window after the last pass.
+    """
+
+    def __init__(
+        self,
+        start: Callable[[np.ndarray], Ensemble],
+        advance: Callable[[np.ndarray, np.ndarray, float, float], np.ndarray],
+        observe: Callable[[np.ndarray], np.ndarray],
+        scores: np.ndarray,
+        record: Record,
+        most_runs: int = 20,
+    ) -> None:
+        self._start = start
+        self._advance = advance
+        self._observe = observe
+        self.record = record
+        self.members = ArrayMembers(np.arange(len(scores)), start(scores), scores)
+        self.results: list[WindowResult] = []
+        self._all_windows = record.borders.size - 1
+        self._windows_left = (most_runs - 1) * self._all_windows + record.used_windows
+        self._windows_of_last_pass = 0
+
+    def start(self) -> tuple[Record, Pass]:
+        return self.record, self.rerun(self.members.scores, self._all_windows)
+
+    def rerun(self, scores: np.ndarray, windows: int) -> Pass:
+        self.members = ArrayMembers(self.members.numbers, self._start(scores), scores)
+        predicted = []
+        for window in range(1, windows + 1):
+            self.members, traces = self._through(self.members, window)
+            predicted.append(traces)
+        self._windows_of_last_pass = windows
+        traces = np.concatenate(predicted, axis=-1)
+        return Pass(windows, self.members.numbers, scores, traces, np.zeros(traces.shape[1:]))
+
+    @property
+    def windows_left(self) -> float:
+        return self._windows_left
+
+    @property
+    def model_parameters(self) -> list[str]:
+        return [str(index) for index in range(self.members.scores.shape[1])]
+
+    def acting_parameters(self) -> list[str]:
+        fields = self.members.ensemble.fields
+        start, end = self.record.borders[self._windows_of_last_pass : self._windows_of_last_pass + 2]
+        usual = self._advance(fields.copy(), self.members.scores, start, end)
+        acting = []
+        for index, name in enumerate(self.model_parameters):
+            scores = self.members.scores.copy()
+            scores[:, index] += 1
+            if not np.array_equal(self._advance(fields.copy(), scores, start, end), usual):
+                acting.append(name)
+        return acting
+
+    def advance(self, members: ArrayMembers, window: int) -> Attempt:
+        members, traces = self._through(members, window)
+        return Attempt(members, traces, np.zeros(traces.shape[1:]))
+
+    def changed(
+        self,
+        members: ArrayMembers,
+        window: int,
+        change: FieldChange,
+        parameters: list[str],
+        is_model_error: bool,
+    ) -> ArrayMembers:
+        columns = [int(name) for name in parameters]
+        ensemble = replace(members.ensemble, parameters=members.scores[:, columns] if columns else None)
+        names = [str(index) for index in range(ensemble.fields.shape[1])]
+        analysis = change(ensemble, names, Context(cycle=window))
+        scores = members.scores.copy()
+        if columns:
+            scores[:, columns] = analysis.report.parameters
+        return ArrayMembers(members.numbers, replace(members.ensemble, fields=analysis.fields), scores)
+
+    def follow(self, step: WindowStep, expected_attempts: int) -> None:
+        size = 0.0
+        for window in range(self._windows_of_last_pass + 1, self._all_windows + 1):
+            result = step(window, self.members, size)
+            assert isinstance(result.analysis, ArrayMembers)
+            self.members = result.analysis
+            size = result.next_model_error
+            self.results.append(result)
+
+    def _through(self, members: ArrayMembers, window: int) -> tuple[ArrayMembers, np.ndarray]:
+        """Run one window, and return the members at its end with their traces (member, sensor, time)."""
+        now, end = self.record.borders[window - 1 : window + 1]
+        times = self.record.readings.times[self.record.span(window, window)]
+        fields = members.ensemble.fields.copy()
+        traces = np.empty((len(fields), len(self.record.sensor_names), times.size))
+        for index, time in enumerate(times):
+            fields = self._advance(fields, members.scores, now, time)
+            traces[..., index] = self._observe(fields)
+            now = time
+        if now < end:
+            fields = self._advance(fields, members.scores, now, end)
+        if not (np.isfinite(fields).all() and np.isfinite(traces).all()):
+            raise DivergenceError(f"the model gave NaN or an infinite value in window {window}")
+        self._windows_left -= 1
+        return replace(members, ensemble=replace(members.ensemble, fields=fields)), traces

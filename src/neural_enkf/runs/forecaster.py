@@ -1,0 +1,313 @@
+"""Take the members of a run through a cycle of any model, side by side. Some of them may fail."""
+
+import logging
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from neural_enkf.ensembles.formats.loading import join_members
+from neural_enkf.ensembles.problem import Problem
+from neural_enkf.errors import DivergenceError, InputError, OutsideError, SolverError, Warn
+from neural_enkf.models.protocol import (
+    NOTICED,
+    TRUTH,
+    Model,
+    OnStart,
+    State,
+    Step,
+    lateness,
+    name_of,
+    stacked_values,
+)
+from neural_enkf.models.settings import OwnModel
+from neural_enkf.runs.cases.experiment import Experiment
+from neural_enkf.runs.members import Members
+from neural_enkf.runs.progress import Progress
+from neural_enkf.runs.steps import Plan
+from neural_enkf.sensors.placement import observed_by
+from neural_enkf.sensors.reader import Snapshot, StateReader
+from neural_enkf.sensors.recording import Recording
+
+log = logging.getLogger(__name__)
+PILOTS = 3  # members that may be tried ahead of the others, should the first fail
+MOST_CAUSES = 5  # of lost members, in one message
+
+Outcome = State | str  # a member's new state, or why it has none
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The members at a cycle's end, with the way to read them.
+
+    Attributes:
+        cycle: The cycle, counted from 1.
+        members: Those that are left.
+        reader: It reads their states.
+        plain_fields: Their fields, if they were taken from the bare arrays. The reader's problem is then
+            that of an earlier cycle. If this is None, the problem is that of these very members.
+    """
+
+    cycle: int
+    members: Members
+    reader: StateReader
+    plain_fields: Snapshot | None = None
+
+    def fields(self) -> Snapshot:
+        """Return the members' fields."""
+        return self.plain_fields or self.reader.of(self.reader.problem.layout.dataset)
+
+
+class Forecaster:
+    """Runs the steps of a plan on a model.
+
+    Args:
+        experiment: The run's settings.
+        plan: It says what each member is to do.
+        model: It takes one member through one step.
+        threads: How many members run at once on this machine.
+        progress: It is told of each member that is done.
+    """
+
+    def __init__(
+        self, experiment: Experiment, plan: Plan, model: Model, threads: int, progress: Progress
+    ) -> None:
+        self.experiment = experiment
+        self.case = experiment.case
+        self.plan = plan
+        self.model = model
+        self.threads = threads
+        self.progress = progress
+        self.least_members = getattr(self.case.model, "least_members", None) or max(
+            2, (self.case.members + 1) // 2
+        )
+        self.model.sensors_in = self._sensors_in
+        self._models_reader: StateReader | None = None
+        # The last reader that a close look has made, and a state that it reads.
+        self._last_look: tuple[StateReader, State] | None = None
+
+    def start_recording(self) -> None:
+        """Cut the readings into windows, as finely as one member's first step shows the model to resolve."""
+        if not self.plan.follows_traces:
+            return
+        series = self.plan.series
+        resolution = 0.0
+        if not self.case.gives_traces:
+            series = series.at_analyses()
+        elif self.model.has_clock:
+            resolution = self._time_between_samples()
+        self.plan.recording = Recording(series, resolution, self.experiment.seed)
+
+    def advance(self, cycle: int, members: Members, for_analysis: bool = False) -> Forecast:
+        """Take the members through a cycle, and drop those that fail.
+
+        Args:
+            cycle: The cycle, counted from 1.
+            members: Those at its start.
+            for_analysis: Whether the forecast's reader must have the problem of these very members.
+
+        Raises:
+            SolverError: The true run has failed, or too few members are left.
+        """
+        steps = self.plan.steps(cycle, members)
+        outcomes = self._run_all(steps, members)
+        truth = outcomes.pop(TRUTH, None)
+        if isinstance(truth, str):
+            raise SolverError(f"cycle {cycle}: {self.model.explain(TRUTH, truth)}")
+        failed = {member: cause for member, cause in outcomes.items() if isinstance(cause, str)}
+        states = {member: state for member, state in sorted(outcomes.items()) if isinstance(state, State)}
+
+        plain_fields = None if for_analysis else self.plain_fields(list(states.values()))
+        problem = None
+        if plain_fields is None and len(states) >= self.least_members:
+            problem = self.problem_of({member: state.dataset for member, state in states.items()})
+            for index, cause in problem.members.failed.items():
+                failed[list(states)[index]] = cause
+
+        left = self._without(failed, members, cycle) if failed else members
+        left = replace(
+            left,
+            states=[states[member] for member in left.numbers.tolist()],
+            truth=truth,
+            cycles_run=members.cycles_run + 1,
+        )
+        self._warn_if_late(left.states[0], steps[int(left.numbers[0])])
+        if plain_fields is not None:
+            assert self._last_look
+            return Forecast(cycle, left, self._last_look[0], plain_fields)
+        if problem is None or problem.members.failed:
+            problem = self.problem_of(left.datasets)
+        return self._closely_read(cycle, left, problem)
+
+    def read(self, cycle: int, members: Members, closely: bool = False) -> Forecast:
+        """Return sound members as a forecast. If `closely`, its reader has their own problem."""
+        plain_fields = None if closely else self.plain_fields(list(members.states))
+        if plain_fields is None:
+            return self._closely_read(cycle, members, self.problem_of(members.datasets))
+        assert self._last_look
+        return Forecast(cycle, members, self._last_look[0], plain_fields)
+
+    def plain_fields(self, states: list[State]) -> Snapshot | None:
+        """Return the fields of states that are plainly like those of the last close look, or else None.
+
+        A close look joins the states in a Dataset and checks it, which costs more than a short window's flow.
+        """
+        if self._last_look is None or not states:
+            return None
+        reader, known_state = self._last_look
+        if reader.places is None or not all(state.has_form_of(known_state) for state in states):
+            return None
+        return reader.of_arrays(stacked_values(states, reader.problem.layout.sites))
+
+    def problem_of(self, states: Mapping[int, xr.Dataset]) -> Problem:
+        """Join the states, given by their members' numbers, and take a close look at them.
+
+        Broken members are marked in the problem, and not refused. Their times were judged as they finished.
+        """
+        named = {Path(name_of(member)): state for member, state in states.items()}
+        joined = join_members(named, skip_failed=True, fields_apart=True)
+        file = getattr(self.case.model, "state", None)
+        source = f"the state ({file})" if file else "the model's state"
+        options = (self.model.options or self.case).model_copy(update={"skip_failed": True})
+        problem = Problem(
+            replace(joined, source=source),
+            observed_by(self.plan.series.sensors),
+            options,
+            lambda text: None,
+            declared=self.model.declared,
+            one_time=False,
+        )
+        if len(problem.members.names) != len(states):
+            raise InputError(
+                f"{self.experiment.place}: model: a state must hold one member, and not an ensemble"
+            )
+        return problem
+
+    def reader_of(self, state: xr.Dataset, warn: Warn = lambda text: None) -> StateReader:
+        """Place the sensors in a single state."""
+        return StateReader(self.problem_of({0: state, 1: state}), self.plan.series.sensors, warn)
+
+    def judge_places(self, read_state: Callable[[], xr.Dataset]) -> None:
+        """Refuse a sensor outside a first state. That may lack what is observed, which is no fault."""
+        try:
+            self.reader_of(read_state())
+        except OutsideError:
+            raise
+        except InputError:
+            pass
+
+    def alone(self, step: Step, state: State | None, on_start: OnStart | None = None) -> Outcome:
+        """Take one member through one step, outside the run's cycles."""
+        return self._side_by_side([step], {step.member: state}, on_start)[step.member]
+
+    def _closely_read(self, cycle: int, members: Members, problem: Problem) -> Forecast:
+        reader = StateReader(problem, self.plan.series.sensors, self.progress.warner(cycle))
+        if self.experiment.method.reruns:  # a filter looks closely in each cycle, and would hold it in vain
+            self._last_look = (reader, members.states[0])
+        return Forecast(cycle, members, reader)
+
+    def _sensors_in(self, state: xr.Dataset) -> StateReader:
+        if self._models_reader is None:
+            self._models_reader = self.reader_of(state)
+        return self._models_reader
+
+    def _time_between_samples(self) -> float:
+        """Return the model's usual time between two samples, or 0 if no pilot gets through."""
+        steps = [step for step in self.plan.steps(1, self.plan.first).values() if step.member != TRUTH]
+        for step in steps[:PILOTS]:
+            state = self.alone(step._replace(stops=(step.end,)), None, self.judge_places)
+            if isinstance(state, State) and state.samples:
+                times = np.union1d(step.start, state.samples[0])
+                return float(f"{np.median(np.diff(times)):.6g}")
+        return 0.0
+
+    def _run_all(self, steps: Mapping[int, Step], members: Members) -> dict[int, Outcome]:
+        last = members.by_number
+        self.progress.begin(len(steps))
+        outcomes: dict[int, Outcome] = {}
+        if members is self.plan.first and isinstance(self.case.model, OwnModel):
+            # One member goes ahead, so that a sensor outside the domain wastes no ensemble.
+            pilot = self.alone(steps[0], None, self.judge_places)
+            if isinstance(pilot, State):
+                self._sensors_in(pilot.dataset)
+            outcomes[0] = pilot
+            self.progress.member_done()
+        others = [step for step in steps.values() if step.member not in outcomes]
+        outcomes |= self._side_by_side(others, last, on_done=self.progress.member_done)
+        if not self.plan.instruments.are_ideal:
+            for member, drawn in self.plan.drawn_values(members).items():
+                outcomes[member] = self._as_sensed(outcomes[member], last.get(member), drawn)
+        return outcomes
+
+    def _as_sensed(self, outcome: Outcome, last: State | None, drawn: Mapping[str, float]) -> Outcome:
+        """Put a state's samples on the record's clock, and through the sensors' response."""
+        if isinstance(outcome, str) or not outcome.samples:
+            return outcome
+        instruments = self.plan.instruments
+        times, values = outcome.samples
+        samples = (times - instruments.offset(drawn), values)
+        return replace(outcome, samples=instruments.lagged(samples, last.samples if last else None))
+
+    def _without(self, failed: Mapping[int, str], members: Members, cycle: int) -> Members:
+        causes = [self.model.explain(member, cause) for member, cause in sorted(failed.items())]
+        left = members.among(np.setdiff1d(members.numbers, list(failed)))
+        if left.numbers.size < self.least_members:
+            message = (
+                f"cycle {cycle}: only {left.numbers.size} members are left, "
+                f"and model.least_members is {self.least_members}."
+            )
+            if self.model.logs:
+                message += " Nothing is lost, and the same command tries them again."
+            raise SolverError("\n".join([message, *causes[:MOST_CAUSES]]))
+        for cause in causes:
+            log.warning("cycle %d: dropped %s", cycle, cause)
+        return replace(left, losses=[*members.losses, *causes])
+
+    def _warn_if_late(self, state: State, step: Step) -> None:
+        if not isinstance(state.content, xr.Dataset):  # bare fields name no time
+            return
+        cause = lateness(state.content, step, NOTICED)
+        if cause:
+            place = f"cycle {step.cycle}: for {name_of(step.member)}, {cause}; "
+            self.progress.warn_once("the states are not at the times asked for", place)
+
+    def _attempt(self, step: Step, state: State | None, on_start: OnStart | None) -> Outcome:
+        try:
+            return self.model.attempt(step, state, on_start)
+        except DivergenceError as error:
+            # A smoother only loses a member. For a filter, a built-in solver that cannot go on is the result.
+            if self.experiment.method.reruns and step.member != TRUTH:
+                return str(error)
+            whose = "the truth" if step.member == TRUTH else f"member {step.member}"
+            raise DivergenceError(f"forecast of {whose}: {error}") from error
+
+    def _side_by_side(
+        self,
+        steps: list[Step],
+        last: Mapping[int, State | None],
+        on_start: OnStart | None = None,
+        on_done: Callable[[], None] = lambda: None,
+    ) -> dict[int, Outcome]:
+        def attempt(step: Step) -> Outcome:
+            outcome = self._attempt(step, last.get(step.member), on_start)
+            on_done()
+            return outcome
+
+        pool = None
+        if self.model.is_remote:
+            pool = ThreadPoolExecutor(len(steps))
+        elif self.threads > 1:
+            pool = ThreadPoolExecutor(self.threads)
+        try:
+            # One worker is this thread, so that Ctrl-C and a debugger reach a Python model.
+            outcomes = pool.map(attempt, steps) if pool else map(attempt, steps)
+            return {step.member: outcome for step, outcome in zip(steps, outcomes, strict=True)}
+        except BaseException:
+            self.model.interrupt()
+            raise
+        finally:
+            if pool:
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,283 @@
+"""Read a model's states: their fields as plain arrays, and what a fixed set of sensors shows of them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from neural_enkf.ensembles.datasets.conserved import ConservedGas
+from neural_enkf.ensembles.datasets.fields import Field, read_fields
+from neural_enkf.ensembles.datasets.forms import Form
+from neural_enkf.ensembles.datasets.stacking import is_marker
+from neural_enkf.ensembles.formats.conventions import PACKING, RANGE, declared
+from neural_enkf.ensembles.problem import Problem
+from neural_enkf.errors import InputError, Warn
+from neural_enkf.sensors.correlation import redundancy
+from neural_enkf.sensors.placement import Sensors, placed_sensors
+from neural_enkf.sensors.screening import impossible
+from neural_enkf.sensors.tables.table import Table
+from neural_enkf.sensors.traces import TraceReadings
+
+Snapshot = dict[str, np.ndarray]  # each field under its stored name, with the shape (member, *space)
+UNWRITTEN = 9e36  # netCDF fills a cell that was never written with a little more
+ORDINARY = 3  # sigmas: no reading this near to the members' range is ever called impossible
+
+
+def _stored_name(field: Field) -> str:
+    """Return a name that netCDF allows: U[0] is U_0."""
+    return re.sub(r"\[|, |/", "_", field.name).removesuffix("]")
+
+
+class StateReader:
+    """Reads any states that have the same layout as those of one ensemble.
+
+    Args:
+        problem: That ensemble.
+        sensors: A table with a row for each sensor.
+        warn: Is told of trouble with the sensors' places and units.
+
+    Attributes:
+        observed: The stored name of the field that each sensor reads.
+        units: That field's unit, for each sensor.
+    """
+
+    def __init__(self, problem: Problem, sensors: Table, warn: Warn = lambda text: None) -> None:
+        self.problem = problem
+        # A reading of 0 ± 1, once it is converted to the field's unit, is the sensor's offset and factor.
+        unit_readings = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
+        self.sensors = placed_sensors(unit_readings, problem.layout, problem.state, warn)
+        self._offset = self.sensors.observations.values
+        self._factor = self.sensors.observations.sigma
+        self._operator = self.sensors.observations.operator
+        assert self.sensors.variables is not None
+        self._sensor_fields = [problem.state.fields[index] for index in self.sensors.variables]
+        self.observed = [_stored_name(field) for field in self._sensor_fields]
+        self.units = [field.units for field in self._sensor_fields]
+        # For each analysed field, the nodes that the sensors interpolate between.
+        self.nodes = {
+            _stored_name(field): link.sources[self._operator.points]
+            for field, link in zip(problem.state.fields, problem.state.links, strict=True)
+        }
+
+    @cached_property
+    def dimensions(self) -> dict[str, list[str]]:
+        """Each field's dimensions of space, under its stored name."""
+        return {name: list(field.site.dimensions) for name, field in self._first_fields.items()}
+
+    def coordinates(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        """Return the fields' and the sensors' coordinates, with x, y and z unless a field has that name."""
+        layout = self.problem.layout
+        found = {}
+        for site in set(layout.sites.values()):
+            for name in site.names.values():
+                variable = layout.axes.values(name)
+                found[name.replace("/", "_")] = (list(map(str, variable.dims)), variable.values)
+        positions = self.sensors.observations.positions
+        assert positions is not None
+        for (axis, name), row in zip(layout.main.names.items(), positions, strict=True):
+            found[f"sensor_{axis}"] = (["sensor"], row)
+            if axis not in self.dimensions and axis not in layout.dataset.dims:
+                found.setdefault(axis, found[name.replace("/", "_")])
+        return found
+
+    # From Datasets to fields.
+
+    def of(self, dataset: xr.Dataset) -> Snapshot:
+        """Return the sound members' fields, from a Dataset like the problem's own."""
+        sound = self.problem.members.sound
+        return {name: values[sound] for name, values in self._arrays(dataset).items()}
+
+    def of_truth(self, state: xr.Dataset) -> Snapshot:
+        """Return the fields of the true run's state, as an ensemble of one."""
+        member = self.problem.members.dimension
+        ensemble = self.problem.layout.dataset
+        for name in self.problem.layout.sites:
+            if name not in state or state[name].size * ensemble.sizes[member] != ensemble[name].size:
+                raise InputError(f"the true run's {name} is missing, or is not on the members' grid")
+        state = state.drop_vars(member, errors="ignore")
+        snapshot = self._arrays(state if member in state.dims else state.expand_dims(member))
+        if np.isnan(self.read(snapshot)).any():
+            raise InputError("the true run has NaN where the sensors stand")
+        return snapshot
+
+    @cached_property
+    def _first_fields(self) -> dict[str, Field]:
+        return self._fields(self.problem.layout.dataset)
+
+    def _fields(self, dataset: xr.Dataset) -> dict[str, Field]:
+        layout = copy(self.problem.layout)
+        layout.dataset = dataset
+        fields = read_fields(layout)
+        if self.problem.declared:
+            order = self.problem.declared.variables
+            fields.sort(key=lambda field: order.index(field.name))
+        gas = self.problem.gas
+        if gas:
+            names = list(dict.fromkeys(field.variable for field in gas.conserved))
+            fields += ConservedGas(fields, names, gas.gamma, layout.source).primitive
+        return {_stored_name(field): field for field in fields}
+
+    def _arrays(self, dataset: xr.Dataset) -> Snapshot:
+        arrays = {}
+        for name, field in self._fields(dataset).items():
+            shape = [dataset.sizes[dimension] for dimension in field.site.dimensions]
+            arrays[name] = field.values.reshape(-1, *shape)
+        return arrays
+
+    def _stacked(self, states: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
+        """Make a Dataset with a member for each state, from the bare values of its variables."""
+        layout = self.problem.layout
+        variables = {}
+        for name in layout.sites:
+            like = layout.dataset.variables[name]
+            sizes = {dimension: size for dimension, size in like.sizes.items() if dimension != layout.member}
+            values = np.array([state[name] for state in states]).reshape(-1, *sizes.values())
+            variables[name] = xr.Variable([layout.member, *sizes], values, like.attrs, like.encoding)
+        for label, variable in layout.dataset.variables.items():
+            if variable.dtype.kind in "UO" and layout.member not in variable.dims:
+                variables[str(label)] = variable  # it may name a vector's components
+        return xr.Dataset(variables)
+
+    # From bare arrays to fields. This spares a long run the cost of a Dataset at each step.
+
+    @cached_property
+    def places(self) -> dict[str, tuple[str, np.ndarray]] | None:
+        """For each field, its variable, and the flat indices (*space) of its values in that variable.
+
+        It is None unless the fields are the variables' own numbers, with nothing to unpack or convert.
+        """
+        layout = self.problem.layout
+        if self.problem.gas:
+            return None
+        indices = {}
+        for name in layout.sites:
+            variable = layout.dataset.variables[name]
+            is_encoded = any(declared(variable, key) is not None for key in (*PACKING, *RANGE))
+            if is_encoded or variable.dtype.kind != "f" or layout.member not in variable.dims:
+                return None
+            indices[name] = np.arange(variable.size // variable.sizes[layout.member], dtype=float)
+        # Cut a state whose values are their own indices, and each field shows where it came from.
+        cut = self._arrays(self._stacked([indices]))
+        return {
+            name: (field.variable, cut[name][0].astype(int)) for name, field in self._first_fields.items()
+        }
+
+    def of_arrays(self, variables: Mapping[str, np.ndarray]) -> Snapshot | None:
+        """Return the fields of states that are plainly sound, or None if they need a closer look.
+
+        Args:
+            variables: The bare values of each of the layout's variables, with the member in front.
+        """
+        if self.places is None or self.problem.options.parameters or any(self.sensors.forms):
+            return None
+        named_positive = self.problem.options.positive or ()
+        snapshot = {}
+        for name, (variable, indices) in self.places.items():
+            values = variables[variable].reshape(len(variables[variable]), -1).take(indices, axis=1)
+            flat = values.reshape(len(values), -1)
+            is_solid = self._solid[name]
+            if is_solid.any():
+                if not np.isnan(flat[:, is_solid]).all():
+                    return None
+                flat = flat[:, ~is_solid]
+            sizes = np.abs(flat).max(axis=1, initial=0)
+            if not (sizes < UNWRITTEN).all():  # which NaN fails too
+                return None
+            if sizes.any() and not sizes.all():  # a solver that stopped early may leave zeros
+                return None
+            must_be_positive = self._first_fields[name].name in named_positive or variable in named_positive
+            if must_be_positive and flat.min(initial=0) < 0:
+                return None
+            snapshot[name] = values
+        return snapshot
+
+    @cached_property
+    def _solid(self) -> dict[str, np.ndarray]:
+        return {name: np.isnan(field.values).all(axis=0) for name, field in self._first_fields.items()}
+
+    # From fields to what the sensors read, in the fields' units.
+
+    def read(self, snapshot: Snapshot) -> np.ndarray:
+        """Return what the sensors read of the fields, with the shape (member, sensor)."""
+        near = {}
+        for name, nodes in self.nodes.items():
+            near[name] = snapshot[name].reshape(len(snapshot[name]), -1)[:, nodes]
+        return self.read_near(near)
+
+    def read_near(self, near: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the same, from each field's values (member, node) at its `nodes` alone."""
+        analysed = []
+        for field, (name, nodes) in zip(self.problem.state.fields, self.nodes.items(), strict=True):
+            if field.form:
+                analysed.append(field.form.analysed(near[name], field.form.base[nodes]))
+            else:
+                analysed.append(near[name])
+        predicted = self._operator.apply(np.stack(analysed, axis=1).astype(float))
+        return self.sensors.converted(predicted, Form.written)
+
+    def read_series(self, states: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
+        """Return what the sensors read of several states (state, sensor), from their variables' values."""
+        return self.read(self._arrays(self._stacked(states)))
+
+    # Measured readings. A table has them in units of its own.
+
+    def in_fields_units(self, values: np.ndarray) -> np.ndarray:
+        """Convert readings (..., sensor) from the table's units."""
+        return self._factor * values + self._offset
+
+    def sigma_in_fields_units(self, sigma: np.ndarray) -> np.ndarray:
+        """Convert their standard deviations (..., sensor)."""
+        return self._factor * sigma
+
+    def in_tables_units(self, values: np.ndarray) -> np.ndarray:
+        """Convert readings (..., sensor) from the fields' units."""
+        return (values - self._offset) / self._factor
+
+    def with_readings(self, values: np.ndarray, sigma: np.ndarray, used: np.ndarray, drawn: bool) -> Sensors:
+        """Return the `used` sensors, ready for an analysis.
+
+        Args:
+            values: Each sensor's reading, in the table's units.
+            sigma: Its standard deviation.
+            used: Which of them to keep.
+            drawn: Whether they were drawn around a true run, so that none of them is in doubt.
+        """
+        table = replace(self.sensors.table, cells=self.sensors.table.cells.assign(value=values, sigma=sigma))
+        observations = replace(
+            self.sensors.observations,
+            values=self.in_fields_units(values),
+            sigma=self.sigma_in_fields_units(sigma),
+        )
+        return replace(self.sensors, table=table, observations=observations, drawn=drawn).where(used)
+
+    def converted_traces(self, readings: TraceReadings, correlation_length: float | None) -> TraceReadings:
+        """Convert traces from the table's units, and let sensors within `correlation_length` count less."""
+        values = self.in_fields_units(readings.values.T).T
+        sigma = self.sigma_in_fields_units(readings.sigma.T).T
+        factor = readings.sigma_factor
+        if correlation_length:
+            geometry = self.problem.state.geometry
+            factor = factor * redundancy(self.sensors.observations, geometry, correlation_length)[:, None]
+        return replace(readings, values=values, sigma=sigma, sigma_factor=factor)
+
+    def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Mark the readings (..., sensor), in the fields' units, that no flow like these could give."""
+        assert self.sensors.variables is not None
+        in_forms = self.sensors.converted(values, Form.analysed)
+        written = self.in_tables_units(values)
+        return impossible(self.problem.bounds, self.sensors.variables, written, in_forms, sigma)
+
+    def are_ordinary(self, values: np.ndarray, sigma: np.ndarray, snapshot: Snapshot) -> bool:
+        """Test cheaply that no reading (..., sensor) can be impossible beside fields from `of_arrays`."""
+        ranges = {name: (np.nanmin(snapshot[name]), np.nanmax(snapshot[name])) for name in set(self.observed)}
+        low, high = np.transpose([ranges[name] for name in self.observed])
+        least, most = np.transpose([field.limits for field in self._sensor_fields])
+        beyond = np.maximum(np.maximum(low, least) - values, values - np.minimum(high, most))
+        if (beyond > ORDINARY * sigma).any():
+            return False
+        is_outside = beyond > 0
+        return not (is_outside.any() and is_marker(self.in_tables_units(values)[is_outside]).any())
