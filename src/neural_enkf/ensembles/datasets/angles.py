@@ -1,7 +1,10 @@
-"""Directions, whose blend across north would point south."""
+"""Fields of directions, whose blend across north would point south.
+
+An angle's *seam* is where its values jump by a full turn, as from 360 to 0. The analysis moves the seam to
+a direction in which no member points.
+"""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
@@ -11,47 +14,103 @@ import xarray as xr
 from neural_enkf.ensembles.datasets.fields import Field
 from neural_enkf.ensembles.datasets.forms import Form
 from neural_enkf.ensembles.streaming.arrays import ends, mapped
+from neural_enkf.errors import Warn
 
-TURNS = {r"deg(rees?)?([ _]?(true|T))?|°": 360.0, r"rad(ians?)?": 2 * np.pi}
-WIDE = 1 / 12  # of a turn: a range that no value is in, and where the seam can go
+DEGREES = 360.0  # in a full turn
+TURNS = {r"deg(rees?)?([ _]?(true|T))?|°": DEGREES, r"rad(ians?)?": 2 * np.pi}  # by the units' pattern
+TURN_ROUNDING = 1e-6  # of a turn, by which an angle may be out of its range
+TURN_DECIMALS = 3  # directions count as one if they agree to this many decimals of a turn
+NARROWEST_GAP = 1 / 12  # of a turn; the seam needs so wide a range that no value is in
+
+# A field with no units looks like an angle in degrees if it gets this large, and two members differ by
+# nearly a turn at some node.
+LEAST_DEGREES = 175
+NEARLY_A_TURN = 0.98
 
 
-def _turn(field: Field, variable: xr.Variable) -> float | None:
-    declared = (
-        turn for unit, turn in TURNS.items() if re.fullmatch(unit, field.units.strip(), re.IGNORECASE)
-    )
-    names = " ".join(str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    return next(
-        declared, 360.0 if not field.units and re.search(r"(?i)(to|from)[ _]direction", names) else None
-    )
+def without_seam(field: Field, variable: xr.Variable, sound: np.ndarray, warn: Warn) -> Field:
+    """Return an angle that crosses its seam as counted from the middle of its values instead.
 
+    Any other field is returned as it is.
 
-def without_seam(
-    field: Field, variable: xr.Variable, sound: np.ndarray, warn: Callable[[str], None]
-) -> Field:
-    """An angle that crosses the end of its range, counted from the middle of its values instead."""
-    turn = _turn(field, variable)
-    if not turn and (field.units or not 175 < field.size <= 360):
+    Args:
+        field: The field.
+        variable: The Dataset's variable that holds it, whose attributes may say that it is a direction.
+        sound: The indices of the sound members.
+        warn: Is told of an angle that points every way, and of a field that looks like an angle but has
+            no units.
+    """
+    turn = _declared_turn(field, variable)
+    if turn is None:
+        _warn_of_undeclared_angle(field, sound, warn)
         return field
-    values, full = field.values[sound], turn or 360.0
+    values = field.values[sound]
     low, high = ends(values)
-    lowest = 0.0 if low >= 0 else -full / 2
-    if not full / 2 < high - low or low < lowest - 1e-6 * full or high > lowest + full * (1 + 1e-6):
+    if not _may_cross_seam(low, high, turn):
         return field
-    if not turn:
-        if low != 0 and np.nanmax(reduce(np.maximum, values) - reduce(np.minimum, values)) > 0.98 * full:
-            warn(f"{field.name} jumps by 360 between members; if it is an angle, give it the units 'degree'")
-        return field
-    around = reduce(np.union1d, (np.unique(np.round(own[~np.isnan(own)] / turn, 3)) for own in values)) * turn
-    gaps = np.diff(around, append=around[0] + turn)
-    if gaps.max() < WIDE * turn:
+
+    seam = _seam(low, turn)
+    directions = _distinct_directions(values, turn)
+    gaps = np.diff(directions, append=directions[0] + turn)  # the last is the one across the seam
+    if gaps.max() < NARROWEST_GAP * turn:
         warn(
-            f"{field.name} is an angle that points every way, and blends across {lowest:.4g} are wrong; "
+            f"{field.name} is an angle that points every way, and blends across {seam:.4g} are wrong; "
             "give its sine and cosine as fields, or leave it out with --variables"
         )
-    if gaps.max() < WIDE * turn or gaps.argmax() == gaps.size - 1:
         return field
-    middle = np.full(values.shape[1], around[gaps.argmax()] + (gaps.max() + turn) / 2)
-    form = Form(f"{field.name} is an angle, and may cross {lowest:.4g}", middle, circle=(lowest, turn))
-    values = mapped(lambda own: form.analysed(own, middle), field.values)
-    return replace(field, values=values, limits=(-np.inf, np.inf), form=form)
+    widest = gaps.argmax()
+    if widest == gaps.size - 1:  # the seam is in the best place already
+        return field
+
+    opposite_the_gap = directions[widest] + (gaps[widest] + turn) / 2
+    middle = np.full(values.shape[1], opposite_the_gap)
+    form = Form(f"{field.name} is an angle, and may cross {seam:.4g}", middle, circle=(seam, turn))
+    from_middle = mapped(lambda member: form.analysed(member, middle), field.values)
+    return replace(field, values=from_middle, limits=(-np.inf, np.inf), form=form)
+
+
+def _declared_turn(field: Field, variable: xr.Variable) -> float | None:
+    """Return a full turn in the field's units, or None if no attribute says that it is an angle."""
+    for pattern, turn in TURNS.items():
+        if re.fullmatch(pattern, field.units.strip(), re.IGNORECASE):
+            return turn
+    names = " ".join(str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    if not field.units and re.search(r"(?i)(to|from)[ _]direction", names):
+        return DEGREES
+    return None
+
+
+def _warn_of_undeclared_angle(field: Field, sound: np.ndarray, warn: Warn) -> None:
+    """Warn of a field with no units that looks like an angle in degrees, with members across its seam."""
+    if field.units or not LEAST_DEGREES < field.size <= DEGREES:
+        return
+    values = field.values[sound]
+    low, high = ends(values)
+    if low == 0 or not _may_cross_seam(low, high, DEGREES):
+        return
+    spreads = reduce(np.maximum, values) - reduce(np.minimum, values)  # per node
+    if np.nanmax(spreads) > NEARLY_A_TURN * DEGREES:
+        warn(f"{field.name} jumps by 360 between members; if it is an angle, give it the units 'degree'")
+
+
+def _seam(low: float, turn: float) -> float:
+    """Return where the range of an angle with this lowest value starts: at 0, or half a turn below."""
+    return 0.0 if low >= 0 else -turn / 2
+
+
+def _may_cross_seam(low: float, high: float, turn: float) -> bool:
+    """Return whether values from `low` to `high` keep to an angle's range, and fill over half of it."""
+    seam = _seam(low, turn)
+    if low < seam - TURN_ROUNDING * turn or high > seam + turn * (1 + TURN_ROUNDING):
+        return False
+    return high - low > turn / 2
+
+
+def _distinct_directions(values: np.ndarray, turn: float) -> np.ndarray:
+    """Return the directions that occur among the values (member, node), rounded and rising."""
+
+    def in_turns(member: np.ndarray) -> np.ndarray:
+        present = member[~np.isnan(member)]
+        return np.unique(np.round(present / turn, TURN_DECIMALS))
+
+    return reduce(np.union1d, map(in_turns, values)) * turn

@@ -1,4 +1,4 @@
-"""Find the fields in a Dataset, and how each one's grid lies on the grid of the analysis."""
+"""Find the variables of a Dataset that are analysed, and the site on which each one stands."""
 
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
@@ -9,47 +9,80 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from neural_enkf.ensembles.datasets.axes import Axes, Grid
-from neural_enkf.ensembles.datasets.nodes import Nodes, arrange
+from neural_enkf.ensembles.datasets.axes import Axes
+from neural_enkf.ensembles.datasets.nodes import PERIOD_ROUNDING, Nodes, arrange, listed_positions
+from neural_enkf.ensembles.datasets.pairing import pair_by_distance, pair_by_index
 from neural_enkf.ensembles.datasets.times import is_time
+from neural_enkf.ensembles.datasets.variable_grids import GridFinder, VariableGrid
 from neural_enkf.ensembles.formats.conventions import is_real, plain_name
 from neural_enkf.ensembles.formats.layouts import unread_layout
 from neural_enkf.ensembles.streaming.scratch import Scratch
 from neural_enkf.errors import InputError
 
-Periods = Mapping[str, float]  # by axis
+SHORTEST_AXIS = 1e-9  # of the longest one's extent; along a shorter axis, nothing changes
+
+# A ring may be longer than the extent of its nodes by the larger of these two.
+SEAM_CELLS = 3  # times the widest gap between the nodes
+SEAM_SHARE = 0.05  # of the extent
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """The nodes on which some fields stand: the cells, say, or one kind of face."""
+    """The nodes on which some fields stand: the cells, say, or one kind of face.
+
+    Attributes:
+        dimensions: The Dataset's dimensions that the nodes run along.
+        names: By axis (x, y or z), the name of the coordinate.
+        positions: By axis, each node's position, in the shape of the dimensions.
+        periods: For each axis that is a ring, the ring's length.
+        partners: For each node of the main site, the node here that goes with it. It is None on the
+            main site itself.
+    """
 
     dimensions: tuple[str, ...]
-    names: dict[str, str]  # of the coordinates, by axis
-    positions: dict[str, np.ndarray]  # by axis, in the shape of the dimensions
-    periods: Periods
-    partners: np.ndarray | None = None  # for each node of the main site, the one here that goes with it
+    names: dict[str, str]
+    positions: dict[str, np.ndarray]
+    periods: Mapping[str, float]
+    partners: np.ndarray | None = None
 
     @cached_property
     def nodes(self) -> Nodes:
-        return arrange(list(self.positions.values()), [self.periods.get(axis) for axis in self.positions])
+        """The nodes, arranged as a geometry."""
+        periods = [self.periods.get(axis) for axis in self.positions]
+        return arrange(list(self.positions.values()), periods)
 
     @cached_property
     def tree(self) -> KDTree:
-        return KDTree(self.listed(self.positions), balanced_tree=False)
-
-    def listed(self, axes: Collection[str]) -> np.ndarray:
-        """(node, axis)"""
-        return np.stack([self.positions[axis].ravel() for axis in axes], axis=1)
+        """A search tree of the nodes. Its `data` are their positions (node, axis)."""
+        return KDTree(listed_positions(self.positions), balanced_tree=False)
 
     def describe(self, node: int) -> str:
-        return ", ".join(
-            f"{self.names[axis]} = {values.flat[node]:g}" for axis, values in self.positions.items()
-        )
+        """Return where the node of this flat index stands, such as "x = 0.5, y = 2"."""
+        parts = [f"{self.names[axis]} = {values.flat[node]:g}" for axis, values in self.positions.items()]
+        return ", ".join(parts)
 
 
 class Layout:
-    """`observed` are the table's variables, and `columns` its columns, unless an operator replaces them."""
+    """The variables of a Dataset that are analysed, and their sites.
+
+    Args:
+        dataset: The ensemble.
+        member: The name of the member dimension.
+        source: What error messages call the ensemble.
+        wanted: The variables that the user asked for, or None to choose them here.
+        observed: The variables that the table names.
+        columns: The table's headings, or None if an operator of the user's replaces the table.
+        periodic: The length of each ring, by the name of its axis or of its coordinate.
+        scratch: Where the fields are kept, if not in memory.
+
+    Attributes:
+        axes: The Dataset's coordinates.
+        grids: By name, the grid of every variable that could be analysed.
+        lead: The name of the variable on whose grid the analysis is made.
+        periods: For each axis that is a ring, the ring's length.
+        main: The site of the lead variable.
+        sites: By name and in alphabetical order, the site of each variable that is analysed.
+    """
 
     def __init__(
         self,
@@ -62,233 +95,219 @@ class Layout:
         periodic: Mapping[str, float],
         scratch: Scratch | None = None,
     ) -> None:
-        self.dataset, self.member, self.source, self.scratch = dataset, member, source, scratch
+        self.dataset = dataset
+        self.member = member
+        self.source = source
+        self.scratch = scratch
         self.axes = Axes(dataset, member, source, columns)
-        bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
-        numeric = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiu"]
-        self.grids = {
-            name: self.axes.grid(name) for name in numeric if self.axes.spans(name) and name not in bounds
-        }
-        for name in {name for grid in self.grids.values() for name in grid.axes.values()}:
-            self.grids.pop(name, None)
-        for name in wanted or ():
-            if name not in self.grids:
-                raise InputError(f"{source}: unknown variable '{name}'; known: {', '.join(self.grids)}")
-        if not self.grids:
-            raise InputError(f"{source}: no variable has both the dimension {member} and one of space")
+        self.grids = self._find_grids()
 
-        # Whole numbers beside real ones are flags or labels.
-        varied = [name for name in self.grids if member in dataset[name].dims] or list(self.grids)
-        real = [name for name in self.grids if is_real(dataset.variables[name])]
-        names = list(wanted or (real if set(real) & set(varied) else self.grids))
-        for text in set(observed) - set(names):
-            if len(alike := [name for name in names if plain_name(name) == text]) > 1:
-                raise InputError(f"{source}: has {' and '.join(alike)}; name one of them in the table")
-        seen = [name for name in names if any(_may_mean(text, name) for text in observed)]
-        self.lead = self._lead([name for name in names if name in varied] or names, seen)
-        self.periods = self._periods(periodic)
-        self.main = self._own_site(self.grids[self.lead])
+        names = self._choose_variables(wanted)
+        observed_names = self._observed_among(names, observed)
+        self.lead = self._choose_lead(self._preferably_per_member(names), observed_names)
+        self._refuse_times_and_empty_dimensions([*observed_names, self.lead])
+        self._refuse_lead_without_coordinates()
+        self.periods = self._checked_periods(periodic)
+        self.main = self._main_site()
 
-        self.sites: dict[str, Site] = {}
-        by_dimensions: dict[tuple[str, ...], Site | None] = {}
-        for name in sorted(set(names)):
-            if self.member in dataset[name].dims or name in (*seen, *(wanted or ()), self.lead):
-                if (spans := self.axes.spans(name)) not in by_dimensions:
-                    by_dimensions[spans] = self._site(name)
-                if site := by_dimensions[spans]:
-                    self.sites[name] = site
-                elif wanted:
-                    raise InputError(
-                        f"{source}: {name} is not on the grid of {self.lead}, nor on one that goes with it"
-                    )
+        # A variable that all members share is left out, unless something needs it.
+        needed = {self.lead, *observed_names, *(wanted or ())}
+        analysed = {name for name in names if name in needed or member in dataset[name].dims}
+        self.sites = self._find_sites(sorted(analysed), must_pair=bool(wanted))
 
     def of_member(self, member: int, names: Collection[str]) -> "Layout":
-        """With these variables of one member alone, in memory."""
-        one, own = copy(self), {self.member: slice(member, member + 1)}
-        variables = {
-            name: self.dataset.variables[name].isel(own, missing_dims="ignore").compute() for name in names
-        }
-        one.dataset, one.scratch = xr.Dataset(variables, {self.member: [member]}), None
-        return one
+        """Return the layout with only the variables `names` of the member of this index, in memory."""
+        selection = {self.member: slice(member, member + 1)}
+        variables = {}
+        for name in names:
+            variables[name] = self.dataset.variables[name].isel(selection, missing_dims="ignore").compute()
+        layout = copy(self)
+        layout.dataset = xr.Dataset(variables, {self.member: [member]})
+        layout.scratch = None
+        return layout
 
-    def _lead(self, names: list[str], seen: list[str]) -> str:
-        """The field whose grid the analysis has: one that is observed, or one with more axes around it."""
-        spans = self.axes.spans
+    def _find_grids(self) -> dict[str, VariableGrid]:
+        """Return the grid of each numeric variable, apart from coordinates and their cells' bounds."""
+        finder = GridFinder(self.axes)
+        cell_bounds = {str(variable.attrs.get("bounds")) for variable in self.dataset.variables.values()}
+        numeric = [str(name) for name, array in self.dataset.data_vars.items() if array.dtype.kind in "fiu"]
+        grids = {}
+        for name in numeric:
+            if self.axes.spans(name) and name not in cell_bounds:
+                grids[name] = finder.grid_of(name)
+        coordinates = {name for grid in grids.values() for name in grid.coordinates.values()}
+        return {name: grid for name, grid in grids.items() if name not in coordinates}
 
-        def at_one_time(name: str) -> bool:
-            return not any(is_time(self.dataset, d) or not self.dataset.sizes[d] for d in spans(name))
-
-        def rank(name: str) -> tuple[object, ...]:
-            dimensions = set(self.grids[name].dimensions)
-            company = sum(set(self.grids[other].dimensions) == dimensions for other in names)
-            holds_sensors = any(
-                set(self.grids[other].dimensions or spans(other)) <= dimensions for other in seen
+    def _choose_variables(self, wanted: Sequence[str] | None) -> list[str]:
+        """Return the variables that the user asked for, or else all that look like fields."""
+        for name in wanted or ():
+            if name not in self.grids:
+                raise InputError(f"{self.source}: unknown variable '{name}'; known: {', '.join(self.grids)}")
+        if not self.grids:
+            raise InputError(
+                f"{self.source}: no variable has both the dimension {self.member} and one of space"
             )
-            size = np.prod([self.dataset.sizes[d] for d in dimensions])
+        if wanted:
+            return list(wanted)
+
+        # Whole numbers beside real ones are flags or labels.
+        names = list(self.grids)
+        real = [name for name in names if is_real(self.dataset.variables[name])]
+        if set(real) & set(self._preferably_per_member(names)):
+            return real
+        return names
+
+    def _preferably_per_member(self, names: list[str]) -> list[str]:
+        """Return those of the variables that have the member dimension, or all if none has."""
+        per_member = [name for name in names if self.member in self.dataset[name].dims]
+        return per_member or names
+
+    def _observed_among(self, names: list[str], observed: Sequence[str]) -> list[str]:
+        """Return those of the variables that the table may mean. Refuse a name that is in two groups."""
+        for text in set(observed) - set(names):
+            namesakes = [name for name in names if plain_name(name) == text]
+            if len(namesakes) > 1:
+                listed = " and ".join(namesakes)
+                raise InputError(f"{self.source}: has {listed}; name one of them in the table")
+        return [name for name in names if any(_may_mean(text, name) for text in observed)]
+
+    def _choose_lead(self, names: list[str], observed_names: list[str]) -> str:
+        """Return the variable whose grid the analysis has: an observed one, or one with more axes."""
+        observed_dimensions = [
+            set(self.grids[name].dimensions or self.axes.spans(name)) for name in observed_names
+        ]
+
+        def merits(name: str) -> tuple[object, ...]:
+            dimensions = set(self.grids[name].dimensions)
+            is_at_one_time = self._time_or_empty_dimension(name) is None
+            has_coordinates = bool(dimensions)
+            holds_sensors = any(observed <= dimensions for observed in observed_dimensions)
+            variables_on_grid = sum(set(self.grids[other].dimensions) == dimensions for other in names)
+            node_count = np.prod([self.dataset.sizes[dimension] for dimension in dimensions])
             return (
-                at_one_time(name),
-                bool(dimensions),
+                is_at_one_time,
+                has_coordinates,
                 holds_sensors,
                 len(dimensions),
-                company,
-                size,
-                -len(spans(name)),
+                variables_on_grid,
+                node_count,
+                -len(self.axes.spans(name)),  # a scalar is better than a vector
             )
 
-        lead = max(names, key=rank)
-        for name in [*seen, lead]:
-            for dimension in spans(name):
-                if is_time(self.dataset, dimension) or not self.dataset.sizes[dimension]:
-                    cause = f"the dimension {dimension} has the length {self.dataset.sizes[dimension]}"
-                    raise InputError(
-                        f"{self.source}: {name}: {cause}; a forecast has one time and at least two points"
-                    )
-        if not self.grids[lead].dimensions and plain_name(spans(lead)[-1]).startswith("phony_dim"):
-            raise unread_layout(self.source, "is plain HDF5, with blocks or arrays that have no coordinates")
-        if not self.grids[lead].dimensions:
-            raise InputError(
-                f"{self.source}: the dimension {spans(lead)[-1]} has no coordinates; add x (and y, "
-                "z) along it"
-            )
-        return lead
+        return max(names, key=merits)
 
-    def _periods(self, periodic: Mapping[str, float]) -> Periods:
-        grid, periods = self.grids[self.lead], {}
-        known = {axis: axis for axis in grid.axes} | {name: axis for axis, name in grid.axes.items()}
-        for name, period in periodic.items():
-            if name not in known:
-                raise InputError(f"periodic: unknown axis '{name}'; {self.source} has {', '.join(known)}")
-            lines = np.unique(self.axes.values(grid.axes[known[name]]).values).astype(float)
-            length, gap = np.ptp(lines), np.diff(lines).max(initial=0)
-            if not length * (1 - 1e-6) <= period <= length + max(3 * gap, 0.05 * length):
+    def _time_or_empty_dimension(self, name: str) -> str | None:
+        """Return the first dimension that a variable spans and that is a time or empty, if there is one."""
+        for dimension in self.axes.spans(name):
+            if is_time(self.dataset, dimension) or self.dataset.sizes[dimension] == 0:
+                return dimension
+        return None
+
+    def _refuse_times_and_empty_dimensions(self, names: list[str]) -> None:
+        for name in names:
+            dimension = self._time_or_empty_dimension(name)
+            if dimension is not None:
+                cause = f"the dimension {dimension} has the length {self.dataset.sizes[dimension]}"
                 raise InputError(
-                    f"periodic: {name}={period:g} does not suit {self.source}, "
-                    f"where it runs from {lines[0]:.9g} to "
-                    f"{lines[-1]:.9g}; give the length of the whole ring"
+                    f"{self.source}: {name}: {cause}; a forecast has one time and at least two points"
                 )
-            periods[known[name]] = float(period)
+
+    def _refuse_lead_without_coordinates(self) -> None:
+        if self.grids[self.lead].dimensions:
+            return
+        dimension = self.axes.spans(self.lead)[-1]
+        if plain_name(dimension).startswith("phony_dim"):
+            raise unread_layout(self.source, "is plain HDF5, with blocks or arrays that have no coordinates")
+        raise InputError(
+            f"{self.source}: the dimension {dimension} has no coordinates; add x (and y, z) along it"
+        )
+
+    def _checked_periods(self, periodic: Mapping[str, float]) -> dict[str, float]:
+        """Return the rings' lengths by axis. Refuse one that does not suit the lead variable's grid."""
+        coordinates = self.grids[self.lead].coordinates
+        axis_of = {axis: axis for axis in coordinates} | {name: axis for axis, name in coordinates.items()}
+        periods = {}
+        for name, period in periodic.items():
+            if name not in axis_of:
+                raise InputError(f"periodic: unknown axis '{name}'; {self.source} has {', '.join(axis_of)}")
+            axis = axis_of[name]
+            lines = np.unique(self.axes.values(coordinates[axis]).values).astype(float)
+            extent = np.ptp(lines)
+            widest_gap = np.diff(lines).max(initial=0)
+            shortest = extent * (1 - PERIOD_ROUNDING)
+            longest = extent + max(SEAM_CELLS * widest_gap, SEAM_SHARE * extent)
+            if not shortest <= period <= longest:
+                raise InputError(
+                    f"periodic: {name}={period:g} does not suit {self.source}, where it runs from "
+                    f"{lines[0]:.9g} to {lines[-1]:.9g}; give the length of the whole ring"
+                )
+            periods[axis] = float(period)
         return periods
 
-    def _own_site(self, grid: Grid) -> Site:
-        """An axis along which nothing changes, such as the depth of a 2D mesh, is none."""
-        positions = {axis: variable.values for axis, variable in self.axes.nodes(grid).items()}
+    def _main_site(self) -> Site:
+        """Return the lead variable's site, less any axis along which nothing changes, as a 2D mesh's z."""
+        grid = self.grids[self.lead]
+        positions = {axis: variable.values for axis, variable in grid.positions(self.axes).items()}
         extents = {axis: np.ptp(values) for axis, values in positions.items()}
-        positions = {
-            axis: values for axis, values in positions.items() if extents[axis] > 1e-9 * max(extents.values())
-        }
-        for name in grid.axes.values():
-            if (
-                name in grid.dimensions
-                and np.unique(self.dataset[name].values).size < self.dataset[name].size
-            ):
+        least_extent = SHORTEST_AXIS * max(extents.values())
+        positions = {axis: values for axis, values in positions.items() if extents[axis] > least_extent}
+
+        for name in grid.coordinates.values():
+            if name in grid.dimensions and _has_repeats(self.dataset[name].values):
                 raise InputError(f"{self.source}: the coordinate {name} has the same value twice")
         lines = list(positions.values())
-        if not lines or (len(lines) == 1 and np.unique(lines[0]).size < lines[0].size):
-            raise InputError(
-                f"{self.source}: {', '.join(grid.axes.values())} has the same value twice; "
-                "is a coordinate missing?"
-            )
-        return Site(grid.dimensions, {axis: grid.axes[axis] for axis in positions}, positions, self.periods)
+        if not lines or (len(lines) == 1 and _has_repeats(lines[0])):
+            listed = ", ".join(grid.coordinates.values())
+            raise InputError(f"{self.source}: {listed} has the same value twice; is a coordinate missing?")
+        names = {axis: grid.coordinates[axis] for axis in positions}
+        return Site(grid.dimensions, names, positions, self.periods)
 
-    def _site(self, name: str) -> Site | None:
-        grid, main, spans = self.grids[name], self.main, self.axes.spans(name)
-        if any(is_time(self.dataset, d) or not self.dataset.sizes[d] for d in spans):
+    def _find_sites(self, names: list[str], must_pair: bool) -> dict[str, Site]:
+        """Return the variables' sites. One that has none is refused if `must_pair`, and else left out."""
+        sites = {}
+        by_spans: dict[tuple[str, ...], Site | None] = {}
+        for name in names:
+            spans = self.axes.spans(name)
+            if spans not in by_spans:
+                by_spans[spans] = self._site_of(name)
+            site = by_spans[spans]
+            if site is not None:
+                sites[name] = site
+            elif must_pair:
+                raise InputError(
+                    f"{self.source}: {name} is not on the grid of {self.lead}, nor on one that goes with it"
+                )
+        return sites
+
+    def _site_of(self, name: str) -> Site | None:
+        """Return a variable's site, or None if its grid does not go with the main site."""
+        main = self.main
+        if self._time_or_empty_dimension(name) is not None:
             return None
-        if set(main.dimensions) <= set(spans):
+        if set(main.dimensions) <= set(self.axes.spans(name)):
             return main
-        return self._staggered(name) or (self._nearest(grid) if grid.axes else None)
 
-    def _staggered(self, name: str) -> Site | None:
-        """A grid whose indices go with the main one's: it has a node more or less, or lacks the depth."""
-        main, grid, sizes = self.main, self.grids[name], self.dataset.sizes
-        spans, pairs = self.axes.spans(name), dict[str, str]()
-        for dimension in main.dimensions:
-            free = [
-                d
-                for d in spans
-                if d not in (*main.dimensions, *pairs.values()) and abs(sizes[d] - sizes[dimension]) < 2
-            ]
-            likeness = {d: _shared_letters(plain_name(d), plain_name(dimension)) for d in free}
-            alike = [d for d in free if likeness[d] or d in grid.dimensions]
-            if dimension in spans or alike:
-                pairs[dimension] = dimension if dimension in spans else max(alike, key=likeness.__getitem__)
-        if len(pairs) < min(2, len(main.dimensions)) or not set(grid.dimensions) <= set(pairs.values()):
-            return None
-
-        positions, level = {}, tuple(slice(None) if d in pairs else 0 for d in main.dimensions)
-        for axis, values in main.positions.items():
-            if all(not np.ptp(values, axis=i).any() for i, d in enumerate(main.dimensions) if d not in pairs):
-                positions[axis] = values[level]
-                for index, own in enumerate(pairs.values()):
-                    positions[axis] = _between(positions[axis], index, sizes[own])
-        if not positions:
-            return None
-        shape = [sizes[own] for own in pairs.values()]
-        for axis, variable in self.axes.nodes(grid).items():
-            if axis in positions:
-                own_values = variable.set_dims(dict(zip(pairs.values(), shape, strict=True))).values
-                cell = max(np.abs(np.diff(positions[axis], axis=i)).max(initial=0) for i in range(len(shape)))
-                if np.abs(own_values - positions[axis]).max() > 1.01 * cell or (
-                    len(positions) > len(shape) and not np.allclose(own_values, positions[axis])
-                ):
-                    return None
-                positions[axis] = own_values
-        indices = np.indices([sizes[d] for d in main.dimensions], sparse=True)
-        paired = np.ravel_multi_index(
-            [index for index, d in zip(indices, main.dimensions, strict=True) if d in pairs],
-            shape,
-            mode="clip",
-        )
-        partners = np.broadcast_to(paired, [sizes[d] for d in main.dimensions]).ravel()
-        return Site(
-            tuple(pairs.values()),
-            {a: grid.axes.get(a, main.names[a]) for a in positions},
-            positions,
-            self.periods,
-            partners,
-        )
-
-    def _nearest(self, grid: Grid) -> Site | None:
-        """Any other mesh of the same region, such as the corners of the cells."""
-        if not set(self.main.positions) <= set(grid.axes):
-            return None
-        nodes = self.axes.nodes(grid)
-        own = Site(
-            grid.dimensions,
-            grid.axes,
-            {axis: nodes[axis].values for axis in self.main.positions},
-            self.periods,
-        )
-        ours, theirs = (site.listed(self.main.positions) for site in (own, self.main))
-        extent = np.ptp(theirs, axis=0)
-        ends = np.abs([ours.min(axis=0) - theirs.min(axis=0), ours.max(axis=0) - theirs.max(axis=0)])
-        if (ends > 0.3 * np.maximum(extent, np.ptp(ours, axis=0))).any() or len(ours) < len(theirs) / 8:
-            return None
-        # A nudge settles ties the same way everywhere.
-        partners = KDTree(ours / extent).query(theirs / extent - 1e-7)[1]
-        return Site(own.dimensions, own.names, own.positions, self.periods, partners)
+        grid = self.grids[name]
+        paired = pair_by_index(self.axes, name, grid, main.dimensions, main.positions)
+        if paired is not None:
+            names = {axis: grid.coordinates.get(axis, main.names[axis]) for axis in paired.positions}
+            return Site(paired.dimensions, names, paired.positions, self.periods, paired.partners)
+        paired = pair_by_distance(self.axes, grid, main.positions)
+        if paired is not None:
+            return Site(paired.dimensions, grid.coordinates, paired.positions, self.periods, paired.partners)
+        return None
 
 
-def _shared_letters(first: str, second: str) -> int:
-    """At their start, as in xi_rho and xi_u."""
-    return sum(second.startswith(first[:count]) for count in range(1, len(first) + 1))
+def _has_repeats(values: np.ndarray) -> bool:
+    return np.unique(values).size < values.size
 
 
 def _may_mean(text: str, name: str) -> bool:
-    """Whether a table's variable may be this one, or a component of it."""
-    text, names = text.lower(), {name.lower(), plain_name(name).lower()}
-    return (
-        text in names
-        or text.partition("[")[0] in names
-        or (text[-1:] in "xyz012" and text[:-1].rstrip("_.:") in names)
-    )
-
-
-def _between(positions: np.ndarray, axis: int, count: int) -> np.ndarray:
-    """The faces around the nodes, or those between them, or the nodes themselves."""
-    if count == positions.shape[axis]:
-        return positions
-    if count > positions.shape[axis]:
-        widths = [(1, 1) if each == axis else (0, 0) for each in range(positions.ndim)]
-        positions = np.pad(positions, widths, "reflect", reflect_type="odd")
-    return (positions.take(range(count), axis) + positions.take(range(1, count + 1), axis)) / 2
+    """Return whether a table's text may mean the variable `name`, or a component such as U[0] or U_x."""
+    text = text.lower()
+    spellings = {name.lower(), plain_name(name).lower()}
+    before_bracket = text.partition("[")[0]
+    if text in spellings or before_bracket in spellings:
+        return True
+    before_suffix = text[:-1].rstrip("_.:")
+    return text[-1:] in "xyz012" and before_suffix in spellings

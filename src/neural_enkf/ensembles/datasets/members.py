@@ -13,20 +13,37 @@ from neural_enkf.ensembles.formats.loading import LoadedEnsemble
 from neural_enkf.ensembles.streaming.arrays import everywhere
 from neural_enkf.errors import InputError
 
-Test = Callable[[np.ndarray], np.ndarray]  # of one member's values, per node
+BLANK_SHARE = 0.25  # if a field is zero throughout in this share of the members or more, it is meant to be
+
+NodeTest = Callable[[np.ndarray], np.ndarray]  # from one member's values (node,) to a mask of them
 
 
 class MemberStatus:
+    """The members of a forecast, and why any of them failed.
+
+    Attributes:
+        source: What error messages call the ensemble.
+        dimension: The name of the member dimension.
+        names: Each member's name: its file, or its label along that dimension.
+        failed: By the index of each failed member, the message that says why.
+
+    Raises:
+        InputError: If the forecast has no member dimension, or fewer than two members.
+    """
+
     def __init__(self, forecast: LoadedEnsemble) -> None:
-        dataset, self.source = forecast.dataset, forecast.source
+        dataset = forecast.dataset
+        self.source = forecast.source
         check_members(dataset, self.source)
-        if (dimension := member_dimension(dataset, self.source)) is None:
+        dimension = member_dimension(dataset, self.source)
+        if dimension is None:
+            found = ", ".join(map(str, dataset.dims)) or "none"
             raise InputError(
-                f"{self.source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: "
-                f"{', '.join(map(str, dataset.dims)) or 'none'}); give one file with at least two members, "
-                "or a file for each"
+                f"{self.source}: has no dimension named {', '.join(MEMBER_NAMES)} (found: {found}); "
+                "give one file with at least two members, or a file for each"
             )
-        if (count := dataset.sizes[dimension]) < 2:
+        count = dataset.sizes[dimension]
+        if count < 2:
             raise InputError(f"{self.source}: an ensemble needs at least two members, and this has {count}")
         self.dimension = dimension
         self.names = [str(name) for name in forecast.paths or dataset[dimension].values]
@@ -34,25 +51,38 @@ class MemberStatus:
 
     @property
     def sound(self) -> np.ndarray:
+        """The indices of the members that have not failed."""
         return np.array([index for index in range(len(self.names)) if index not in self.failed], int)
 
-    def fail_where(self, field: Field, is_wrong: Test, what: str, cause: str = "") -> None:
+    def fail_where(self, field: Field, is_wrong: NodeTest, what: str, cause: str = "") -> None:
+        """Fail each member that has a wrong value of a field. One that has failed keeps its first message.
+
+        Args:
+            field: The field to test.
+            is_wrong: A function from one member's values (node,) to a mask of the wrong ones.
+            what: What the message says that the field is. It is formatted with the first wrong value.
+            cause: What the message ends with.
+        """
         for member, values in enumerate(field.values):
-            if (wrong := is_wrong(values)).any():
-                place = f"member {self.names[member]} at {field.site.describe(int(wrong.argmax()))}"
-                shown = what.format(values[wrong.argmax()])
-                self.failed.setdefault(member, f"{self.source}: {field.name} is {shown} in {place}{cause}")
+            wrong = is_wrong(values)
+            if not wrong.any():
+                continue
+            node = int(wrong.argmax())
+            place = f"member {self.names[member]} at {field.site.describe(node)}"
+            shown = what.format(values[node])
+            self.failed.setdefault(member, f"{self.source}: {field.name} is {shown} in {place}{cause}")
 
     def check_values(self, fields: Sequence[Field]) -> None:
-        """A cell that every member lacks is solid."""
-        fields = [field for field in fields if not np.isfinite(field.extremes).all()]
-        for field in fields:
+        """Fail each member in which one of the fields is infinite, or lacks a value that others have."""
+        suspects = [field for field in fields if not np.isfinite(field.extremes).all()]
+        for field in suspects:
             self.fail_where(field, np.isinf, "infinite")
-        for field in fields:
+        for field in suspects:
             self._check_holes(field)
 
     def _check_holes(self, field: Field) -> None:
-        solid = everywhere(map(np.isnan, field.values))
+        """Fail each member that lacks a value of the field. A cell that every member lacks is solid."""
+        solid = everywhere(np.isnan(values) for values in field.values)
         self.fail_where(
             field,
             lambda values: np.isnan(values) & ~solid,
@@ -61,35 +91,79 @@ class MemberStatus:
         )
 
     def check_written(self, field: Field) -> None:
-        """A solver that stopped early leaves zeros where every other member has a positive field."""
-        known = (
-            field.values[index] if np.isnan(ends[0]) else ends for index, ends in enumerate(field.extremes)
-        )
-        blank = np.array([not np.nan_to_num(own).any() for own in known])
-        if not 0 < blank.sum() < blank.size / 4:
+        """Fail the few members in which a field is zero throughout, if it is positive in all others.
+
+        A solver that stopped early leaves such zeros.
+        """
+        blank = _blank_members(field)
+        if not 0 < blank.sum() < BLANK_SHARE * blank.size:
             return
-        empty = everywhere(np.nan_to_num(own) == 0 for own in field.values)
-        if all(((field.values[member] > 0) | empty).all() for member in np.flatnonzero(~blank)):
-            self.fail_where(field, lambda own: ~empty & ~np.nan_to_num(own).any(), "zero throughout")
+        empty = everywhere(np.nan_to_num(values) == 0 for values in field.values)
+        for member in np.flatnonzero(~blank):
+            if not ((field.values[member] > 0) | empty).all():
+                return
+
+        def is_unwritten(values: np.ndarray) -> np.ndarray:
+            return ~empty & _is_blank(values)
+
+        self.fail_where(field, is_unwritten, "zero throughout")
 
     def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:
-        known = {index: stamp for index in self.sound.tolist() if (stamp := stamps[index])}
-        if not known:
+        """Return the time of most sound members, and fail those that are at another.
+
+        Args:
+            stamps: Each member's time, or None where it has none.
+
+        Returns:
+            The most common time, and the latest of those if there is a tie. It is None if no sound member
+            has a time.
+        """
+        times = {}
+        for member in self.sound.tolist():
+            stamp = stamps[member]
+            if stamp is not None:
+                times[member] = stamp
+        if not times:
             return None
-        usual = max(Counter(known.values()).items(), key=lambda item: (item[1], item[0].number))[0]
-        for index, stamp in known.items():
+        counts = Counter(times.values())
+        usual = max(counts, key=lambda stamp: (counts[stamp], stamp.number))
+        for member, stamp in times.items():
             if abs(stamp.number - usual.number) > tolerance(usual):
-                self.failed[index] = (
-                    f"{self.source}: member {self.names[index]} is at the time {stamp}, and others at {usual}"
-                )
+                name = self.names[member]
+                cause = f"member {name} is at the time {stamp}, and others at {usual}"
+                self.failed[member] = f"{self.source}: {cause}"
         return usual
 
     def settle(self, skip_failed: bool) -> list[str]:
-        """Refuse the failed members, or say why each is left out."""
-        causes = [cause for _, cause in sorted(self.failed.items())]
-        if causes and self.sound.size < 2:
+        """Return a warning for each failed member, which says why it is left out.
+
+        Args:
+            skip_failed: Whether the user allows failed members to be left out.
+
+        Raises:
+            InputError: If a member failed and that is not allowed, or leaves fewer than two.
+        """
+        causes = [self.failed[member] for member in sorted(self.failed)]
+        if not causes:
+            return []
+        if self.sound.size < 2:
             raise InputError(f"{causes[0]}; fewer than two members are sound")
-        if causes and not skip_failed:
+        if not skip_failed:
             more = f" ({len(causes) - 1} more failed)" if len(causes) > 1 else ""
             raise InputError(f"{causes[0]}{more}; --skip-failed analyses the others")
         return [f"{cause}; the member is left out, and stays as it was" for cause in causes]
+
+
+def _blank_members(field: Field) -> np.ndarray:
+    """Return a mask of the members in which every value of a field is zero or missing."""
+    blank = []
+    for member, extremes in enumerate(field.extremes):
+        if np.isnan(extremes[0]):  # only a member that lacks a value has to be read again
+            blank.append(_is_blank(field.values[member]))
+        else:
+            blank.append(_is_blank(extremes))
+    return np.array(blank)
+
+
+def _is_blank(values: np.ndarray) -> bool:
+    return not np.nan_to_num(values).any()

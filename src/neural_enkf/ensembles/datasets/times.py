@@ -1,7 +1,7 @@
-"""The forecast's time, and the rows of a table that belong to it."""
+"""The time of a forecast: which variable holds it, what it means, and how exact it is."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -12,146 +12,228 @@ import xarray as xr
 from neural_enkf.ensembles.formats.conventions import declared, plain_name, stored_type
 from neural_enkf.support.units import conversion
 
+# The names of a time. A data variable needs a surer one than a coordinate or a dimension does: there, an
+# ignition_time is a parameter and T is a temperature.
 TIME_NAME = re.compile(r"(?i)(\w+_|x)?times?|t")
-# Beside the coordinates, an ignition_time is a parameter.
-SURE_NAME = re.compile(r"(?i:((sim|simulation|model|valid|current|ocean|solution|physical)_|x)?times?)|t")
-OTHER_TIMES = ("forecast_reference_time", "forecast_period")
-NOT_THE_TIME = re.compile(r"(?i)ref|start|init|base|end|stop|final|cpu|wall|run|step|delta|relax")
-EPOCH = "seconds since 1970-01-01"
+SURE_TIME_NAME = re.compile(
+    r"(?i:((sim|simulation|model|valid|current|ocean|solution|physical)_|x)?times?)|t"
+)
+# The names of times that are not the state's, such as start_time and cpu_time.
+OTHER_TIME_NAME = re.compile(r"(?i)ref|start|init|base|end|stop|final|cpu|wall|run|step|delta|relax")
+
+# The CF conventions' standard names of a forecast's start and length, whose sum is its time.
+REFERENCE_TIME = "forecast_reference_time"
+FORECAST_PERIOD = "forecast_period"
+
+EPOCH = "seconds since 1970-01-01"  # the units of a date that comes with none
+
+# How far a time that is no date may be off, and still be the same time.
+PRINTED_ROUNDING = 1e-5  # of the time, if it was printed with six digits
+SUMMED_ROUNDING = 1e-9  # of a step, if the time is a sum of steps
+LEAST_ROUNDING = 1e-15  # in the place of that, if no step is known
+STEP_SHARE = 0.1  # of a step; neither this allowance nor a date's gets any larger
+
+COARSE_ROUNDING = 1e-9  # of a time; one that is stored less exactly is shown with the digits of float32
 
 
 @dataclass(frozen=True)
 class Stamp:
-    """A time. With units that name a date, it is a date as well as a number."""
+    """A time. With units that name a date, it is a date as well as a number.
+
+    Attributes:
+        number: The time, in `units`.
+        units: Its units, such as "s" or "days since 2000-01-01", or "" if the file gives none.
+        calendar: The calendar of a date, as the CF conventions name it.
+        rounding: What the type in which it was stored may have lost, in `units`.
+    """
 
     number: float
     units: str = ""
     calendar: str = "standard"
-    rounding: float = 0.0  # what its stored type may have lost
+    rounding: float = 0.0
 
     @property
     def is_date(self) -> bool:
+        """Whether the units and the calendar make a date of the number."""
         try:
-            cftime.num2date(self.number, self.units, self.calendar)
+            self._date_of(self.number)
         except (ValueError, OverflowError, TypeError):
             return False
         return True
 
     @property
     def second(self) -> float:
-        """A second, in the units of this date."""
-        start, next_ = (cftime.num2date(number, self.units, self.calendar) for number in (0, 1))
-        return 1 / (next_ - start).total_seconds()
+        """One second, in the units of this date."""
+        start = self._date_of(0)
+        one_unit = self._date_of(1) - start
+        return 1 / one_unit.total_seconds()
 
     def number_of(self, text: str) -> float:
-        """Another date in these units, or NaN if the text is none."""
-        text = re.sub(r"(?<=\d)_(?=\d)", " ", text)  # as WRF writes it
+        """Return the date that a text gives as a number in this date's units, or NaN if it gives none."""
+        text = re.sub(r"(?<=\d)_(?=\d)", " ", text)  # WRF joins the day and the hour with an underscore
         if not re.match(r"\d{4}[-/]\d\d?[-/]\d|\d{8}T", text):
             return np.nan
-        date = pd.to_datetime(text.replace("/", "-"), errors="coerce", format="ISO8601", utc=True)
-        try:  # pandas knows neither 30 February nor the year 1
-            when = (
-                cftime.num2date(0, f"days since {text}", self.calendar)
-                if pd.isna(date)
-                else date.tz_localize(None).to_pydatetime(warn=False)
-            )
-            return float(cftime.date2num(when, self.units, self.calendar))
+        parsed = pd.to_datetime(text.replace("/", "-"), errors="coerce", format="ISO8601", utc=True)
+        try:
+            if pd.isna(parsed):  # pandas knows neither 30 February nor the year 1
+                date = cftime.num2date(0, f"days since {text}", self.calendar)
+            else:
+                date = parsed.tz_localize(None).to_pydatetime(warn=False)
+            return float(cftime.date2num(date, self.units, self.calendar))
         except ValueError:
             return np.nan
 
+    def _date_of(self, number: float) -> Any:
+        return cftime.num2date(number, self.units, self.calendar)
+
     def __str__(self) -> str:
         if self.is_date:
-            return str(cftime.num2date(self.number + self.second / 2000, self.units, self.calendar))[
-                :23
-            ].removesuffix(".000")
-        return f"{self.number:.{7 if self.rounding > 1e-9 * abs(self.number) else 12}g} {self.units}".strip()
+            half_a_millisecond = self.second / 2000  # so that cutting the text rounds the time
+            text = str(self._date_of(self.number + half_a_millisecond))
+            to_milliseconds = text[: len("YYYY-MM-DD hh:mm:ss.sss")]
+            return to_milliseconds.removesuffix(".000")
+        is_coarse = self.rounding > COARSE_ROUNDING * abs(self.number)
+        digits = 7 if is_coarse else 12
+        return f"{self.number:.{digits}g} {self.units}".strip()
+
+
+def tolerance(stamp: Stamp, step: float = np.inf) -> float:
+    """Return what rounding may have done to a time: in its file, in a sum of steps, or in print.
+
+    Args:
+        stamp: The time. The result is in its units.
+        step: The step to the next time that it must be told from, in the same units, if there is one.
+    """
+    if stamp.is_date:
+        allowance = stamp.second
+    elif step < np.inf:
+        allowance = PRINTED_ROUNDING * abs(stamp.number) + SUMMED_ROUNDING * step
+    else:
+        allowance = PRINTED_ROUNDING * abs(stamp.number) + LEAST_ROUNDING
+    return max(stamp.rounding, min(allowance, STEP_SHARE * step))
 
 
 def is_time(dataset: xr.Dataset, name: str) -> bool:
-    """A variable called T is a temperature, unless it is a coordinate."""
+    """Return whether the Dataset's variable or dimension of this name is a time."""
     if name not in dataset.variables:
         return bool(TIME_NAME.fullmatch(plain_name(name)))
     variable = dataset.variables[name]
-    if standard_name := variable.attrs.get("standard_name"):
-        return str(standard_name) in ("time", *OTHER_TIMES)
-    marked = str(variable.attrs.get("axis")) == "T" or " since " in str(declared(variable, "units"))
-    named = (TIME_NAME if name in dataset.coords else SURE_NAME).fullmatch(plain_name(name))
-    return bool(marked or variable.dtype.kind == "M" or named)
-
-
-def _stamp(value: Any, variable: xr.Variable) -> Stamp | None:
-    units, calendar = (
-        str(declared(variable, "units", "")),
-        str(declared(variable, "calendar", "standard")).lower(),
-    )
-    stamp = Stamp(0, units, calendar)
-    if isinstance(value, np.timedelta64):  # decoded, so back to the file's own number
-        seconds, factor = float(value / np.timedelta64(1, "s")), conversion("s", units or "s")
-        number, units = (seconds * factor[0], units) if factor else (seconds, "s")
-    elif isinstance(value, np.number | float | int):
-        number = float(value)
-    else:
-        stamp = stamp if stamp.is_date else Stamp(0, EPOCH, getattr(value, "calendar", None) or "standard")
-        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        number, units, calendar = stamp.number_of(text.strip()), stamp.units, stamp.calendar
-    kind = np.float32 if stored_type(variable) == np.float32 else np.float64
-    return (
-        Stamp(number, units, calendar, float(np.spacing(kind(abs(number))))) if np.isfinite(number) else None
-    )
+    standard_name = variable.attrs.get("standard_name")
+    if standard_name:
+        return str(standard_name) in ("time", REFERENCE_TIME, FORECAST_PERIOD)
+    if str(variable.attrs.get("axis")) == "T":
+        return True
+    if variable.dtype.kind == "M" or " since " in str(declared(variable, "units")):
+        return True
+    pattern = TIME_NAME if name in dataset.coords else SURE_TIME_NAME
+    return bool(pattern.fullmatch(plain_name(name)))
 
 
 def member_times(dataset: xr.Dataset, member: str) -> list[Stamp | None]:
-    """Each member's time, if the forecast has one."""
-    members = dataset.sizes[member]
+    """Return each member's time, or None for a member that has none.
 
-    def stamps(name: str) -> list[Stamp | None]:
-        variable = dataset.variables[name]
-        values = variable.values.ravel()
-        return [_stamp(values[index % values.size], variable) for index in range(members)]
+    The time is that of a variable, or else the sum of a reference time and a forecast period, or else the
+    Dataset's attribute `time`.
 
-    def rank(name: str) -> tuple[bool, ...]:
-        standard = dataset.variables[name].attrs.get("standard_name")
+    Args:
+        dataset: The ensemble.
+        member: The name of the member dimension.
+    """
+    count = dataset.sizes[member]
+    names = []
+    for name, variable in dataset.variables.items():
+        has_one_value_per_member = variable.size == variable.sizes.get(member, 1)
+        if has_one_value_per_member and is_time(dataset, str(name)):
+            names.append(str(name))
+
+    for name in _possible_state_times(dataset, names):
+        stamps = _stamps(dataset.variables[name], count)
+        if any(stamps):
+            return stamps
+
+    by_standard_name = {_standard_name(dataset, name): dataset.variables[name] for name in names}
+    if REFERENCE_TIME in by_standard_name and FORECAST_PERIOD in by_standard_name:
+        starts = _stamps(by_standard_name[REFERENCE_TIME], count)
+        periods = _stamps(by_standard_name[FORECAST_PERIOD], count)
+        return [_later(start, period) for start, period in zip(starts, periods, strict=True)]
+
+    time = dataset.attrs.get("time")
+    if isinstance(time, float | np.floating):
+        return [_stamp(time, xr.Variable((), time))] * count
+    return [None] * count
+
+
+def _standard_name(dataset: xr.Dataset, name: str) -> str:
+    return str(dataset.variables[name].attrs.get("standard_name"))
+
+
+def _possible_state_times(dataset: xr.Dataset, names: list[str]) -> list[str]:
+    """Return those of the named times that may be the state's, the likeliest first."""
+
+    def is_possible(name: str) -> bool:
+        standard_name = _standard_name(dataset, name)
+        if standard_name == "time":
+            return True
+        return standard_name not in (REFERENCE_TIME, FORECAST_PERIOD) and not OTHER_TIME_NAME.search(name)
+
+    def likeliest_first(name: str) -> tuple[bool, bool, bool]:
         return (
-            standard != "time",
+            _standard_name(dataset, name) != "time",
             plain_name(name).lower() not in ("time", "valid_time"),
             name not in dataset.coords,
         )
 
-    single = [
-        str(n)
-        for n, v in dataset.variables.items()
-        if v.size == v.sizes.get(member, 1) and is_time(dataset, str(n))
-    ]
-    standard = {str(dataset.variables[name].attrs.get("standard_name")): name for name in single}
-    for name in sorted(single, key=rank):
-        own = str(dataset.variables[name].attrs.get("standard_name"))
-        if (own == "time" or (own not in OTHER_TIMES and not NOT_THE_TIME.search(name))) and any(
-            found := stamps(name)
-        ):
-            return found
-    if set(OTHER_TIMES) <= set(standard):
-        pairs = zip(*(stamps(standard[name]) for name in OTHER_TIMES), strict=True)
-        return [_later(start, period) if start and period else None for start, period in pairs]
-    time = dataset.attrs.get("time")
-    return [_stamp(time, xr.Variable((), time)) if isinstance(time, float | np.floating) else None] * members
+    return sorted(filter(is_possible, names), key=likeliest_first)
 
 
-def _later(start: Stamp, period: Stamp) -> Stamp | None:
-    if not start.is_date or not (to_seconds := conversion(period.units or "s", "s")):
+def _stamps(variable: xr.Variable, count: int) -> list[Stamp | None]:
+    """Return the times of `count` members, from a variable with a value for each or one for all."""
+    values = variable.values.ravel()
+    return [_stamp(values[member % values.size], variable) for member in range(count)]
+
+
+def _stamp(value: Any, variable: xr.Variable) -> Stamp | None:
+    """Return one of a variable's values as a time, or None if it is none."""
+    units = str(declared(variable, "units", ""))
+    calendar = str(declared(variable, "calendar", "standard")).lower()
+    if isinstance(value, np.timedelta64):
+        stamp = _duration_stamp(value, units, calendar)
+    elif isinstance(value, np.number | float | int):
+        stamp = Stamp(float(value), units, calendar)
+    else:
+        stamp = _date_stamp(value, units, calendar)
+    if not np.isfinite(stamp.number):
         return None
-    return Stamp(
-        start.number + period.number * to_seconds[0] * start.second,
-        start.units,
-        start.calendar,
-        start.rounding,
-    )
+    float_type = np.float32 if stored_type(variable) == np.float32 else np.float64
+    rounding = np.spacing(float_type(abs(stamp.number)))
+    return replace(stamp, rounding=float(rounding))
 
 
-def tolerance(stamp: Stamp, step: float = np.inf) -> float:
-    """What rounding may have done to a time: in its file, in a sum of steps, or printed with six digits."""
-    printed = (
-        stamp.second
-        if stamp.is_date
-        else 1e-5 * abs(stamp.number) + (1e-9 * step if step < np.inf else 1e-15)
-    )
-    return max(stamp.rounding, min(printed, 0.1 * step))
+def _duration_stamp(duration: np.timedelta64, units: str, calendar: str) -> Stamp:
+    """Return a duration that xarray decoded as the file's own number, or in seconds if that is unknown."""
+    seconds = float(duration / np.timedelta64(1, "s"))
+    to_units = conversion("s", units or "s")
+    if to_units is None:
+        return Stamp(seconds, "s", calendar)
+    factor, _ = to_units
+    return Stamp(seconds * factor, units, calendar)
+
+
+def _date_stamp(date: Any, units: str, calendar: str) -> Stamp:
+    """Return a decoded date or a text in these units, or since EPOCH if they name no date."""
+    origin = Stamp(0, units, calendar)
+    if not origin.is_date:
+        origin = Stamp(0, EPOCH, getattr(date, "calendar", None) or "standard")
+    text = date.decode(errors="replace") if isinstance(date, bytes) else str(date)
+    return replace(origin, number=origin.number_of(text.strip()))
+
+
+def _later(start: Stamp | None, period: Stamp | None) -> Stamp | None:
+    """Return the date that is a period after a start, or None if either is not known as such."""
+    if start is None or period is None or not start.is_date:
+        return None
+    to_seconds = conversion(period.units or "s", "s")
+    if to_seconds is None:
+        return None
+    factor, _ = to_seconds
+    return replace(start, number=start.number + period.number * factor * start.second)
