@@ -6,47 +6,80 @@ from functools import cached_property
 
 import numpy as np
 
-from neural_enkf.ensembles.space.meshes import GridMesh, Mesh, PointMesh
+from neural_enkf.ensembles.space.grid_mesh import GridMesh
+from neural_enkf.ensembles.space.meshes import Mesh
+from neural_enkf.ensembles.space.point_mesh import PointMesh
+
+MANY_INDICES = 1 << 20  # for more than these, the memory saved is worth a smaller type than numpy's own
+SHORTEST_STEP = 1e-9  # of the longest; this keeps two lines of a straightened grid from coinciding
 
 
 def index_type(count: int) -> type:
-    """Indices are most of what a large grid holds beside its members."""
-    return np.int32 if 1 << 20 < count < 1 << 31 else np.intp
+    """Return the integer type for indices among `count` things.
+
+    Indices are most of what a large grid holds beside its members, so there they have 32 bits if they fit.
+    """
+    if MANY_INDICES < count <= np.iinfo(np.int32).max:
+        return np.int32
+    return np.intp
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """A *point* is a node that is not solid. The filters see only points."""
+    """The nodes of a rectilinear grid, of a curvilinear grid, or of a scattered set.
 
-    listed: np.ndarray | None  # the nodes, unless `axes` gives them
-    solid: np.ndarray  # per node
-    periods: tuple[float | None, ...]  # per axis, the length of its ring
-    shape: tuple[int, ...] | None = None  # of a grid, whose nodes come with its last dimension fastest
-    axes: Sequence[np.ndarray] | None = None  # of a rectilinear grid: rising, x first and fastest
+    A *point* is a node that is not solid. The methods see only points. A *ring* is a periodic axis.
+
+    Attributes:
+        listed_nodes: The nodes' positions (axis, node), or None if `axes` gives them.
+        solid: Per node, whether it is solid.
+        periods: Per axis, the length of its ring, or None if it is none.
+        shape: The shape of a grid, whose nodes come with its last dimension fastest. Scattered nodes have
+            None.
+        axes: The rising positions along each axis of a rectilinear grid, with x first and fastest. Any
+            other geometry has None.
+    """
+
+    listed_nodes: np.ndarray | None
+    solid: np.ndarray
+    periods: tuple[float | None, ...]
+    shape: tuple[int, ...] | None = None
+    axes: Sequence[np.ndarray] | None = None
 
     @classmethod
     def of_grid(
         cls, axes: Sequence[np.ndarray], solid: np.ndarray | None = None, periods: Sequence[float | None] = ()
     ) -> "Geometry":
-        shape = tuple(axis.size for axis in axes[::-1])
-        solid = np.zeros(shape, bool) if solid is None else solid
-        return cls(None, solid.ravel(), tuple(periods) or (None,) * len(axes), shape, axes)
+        """Return the geometry of a rectilinear grid.
+
+        Args:
+            axes: The rising positions along each axis, with x first.
+            solid: Per node, with x fastest, whether it is solid. By default none is.
+            periods: Per axis, the length of its ring or None. By default there is no ring.
+        """
+        shape = tuple(axis.size for axis in reversed(axes))
+        if solid is None:
+            solid = np.zeros(shape, bool)
+        if len(periods) == 0:
+            periods = [None] * len(axes)
+        return cls(None, solid.ravel(), tuple(periods), shape, axes)
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """(axis, node), x first"""
-        if self.listed is not None:
-            return self.listed
-        lines = list(self.axes or ())[::-1]
-        return np.array(np.meshgrid(*lines, indexing="ij", copy=False)[::-1]).reshape(len(lines), -1)
+        """The nodes' positions (axis, node), with x first."""
+        if self.listed_nodes is not None:
+            return self.listed_nodes
+        slowest_first = list(self.axes or ())[::-1]
+        positions = np.meshgrid(*slowest_first, indexing="ij", copy=False)
+        return np.array(positions[::-1]).reshape(len(positions), -1)
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        """(axis, point)"""
+        """The points' positions (axis, point), with x first."""
         return self.without_solids(self.nodes)
 
     def coordinates_of(self, points: np.ndarray) -> np.ndarray:
-        """Without listing all of a grid's nodes."""
+        """Return the positions (axis, point) of the points of these indices, without listing a whole grid."""
         nodes = np.flatnonzero(~self.solid)[points] if self.solid.any() else points
         if self.axes is None:
             return self.nodes[:, nodes]
@@ -55,51 +88,71 @@ class Geometry:
 
     @cached_property
     def extent(self) -> float:
-        """The points' length along their longest axis."""
-        lines = self.coordinates if self.axes is None or self.solid.any() else self.axes
-        return float(max(map(np.ptp, lines)))
+        """The length that the points cover along their longest axis."""
+        if self.axes is None or self.solid.any():
+            return float(max(np.ptp(positions) for positions in self.coordinates))
+        return float(max(np.ptp(axis) for axis in self.axes))
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        """Each node's point, or -1 for a solid."""
-        return np.where(self.solid, -1, np.cumsum(~self.solid, dtype=index_type(self.solid.size)) - 1)
+        """Each node's index among the points, or -1 for a solid."""
+        points_before: np.ndarray = np.cumsum(~self.solid, dtype=index_type(self.solid.size)) - 1
+        return np.where(self.solid, -1, points_before)
 
     def without_solids(self, values: np.ndarray) -> np.ndarray:
-        """From (..., node) to (..., point)."""
-        return values.compress(~self.solid, axis=-1) if self.solid.any() else values
-
-    def with_solids(self, values: np.ndarray) -> np.ndarray:
-        """From (..., point) to (..., node), with NaN in the solids."""
+        """Return values (..., node) as (..., point)."""
         if not self.solid.any():
             return values
-        whole = np.full((*values.shape[:-1], self.solid.size), np.nan, values.dtype)
-        whole[..., ~self.solid] = values
-        return whole
+        return values.compress(~self.solid, axis=-1)
+
+    def with_solids(self, values: np.ndarray) -> np.ndarray:
+        """Return values (..., point) as (..., node), with NaN in the solids."""
+        if not self.solid.any():
+            return values
+        on_nodes = np.full((*values.shape[:-1], self.solid.size), np.nan, values.dtype)
+        on_nodes[..., ~self.solid] = values
+        return on_nodes
 
     def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Between each of two sets of places (axis, place), the short way around a ring."""
+        """Return the distances (first, second) between two sets of places (axis, place).
+
+        They are measured the short way around a ring.
+        """
         squares = np.zeros((first.shape[1], second.shape[1]))
-        for ours, theirs, period in zip(first, second, self.periods, strict=True):
-            gap = ours[:, None] - theirs
-            squares += (gap - period * np.round(gap / period) if period else gap) ** 2
+        for first_positions, second_positions, period in zip(first, second, self.periods, strict=True):
+            gaps = first_positions[:, None] - second_positions
+            if period:
+                gaps = gaps - period * np.round(gaps / period)
+            squares += gaps**2
         return np.sqrt(squares)
 
     @cached_property
     def mesh(self) -> Mesh:
-        """The same points, as the warp needs them."""
+        """The same points as a mesh, on which the warp reads fields between them."""
         if self.axes is not None:
-            return GridMesh(self.axes[::-1], self.periods[::-1], self.solid.reshape(self.shape or ()))
+            solid = self.solid.reshape(self.shape or ())
+            return GridMesh(self.axes[::-1], self.periods[::-1], solid)
         if self.shape and not any(self.periods):
-            return GridMesh(self._arc_lengths(), [None] * len(self.shape), self.solid.reshape(self.shape))
-        spanned = np.flatnonzero(np.ptp(self.nodes, axis=1))
-        return PointMesh(self.nodes[spanned].T, [self.periods[axis] for axis in spanned], self.solid)
+            solid = self.solid.reshape(self.shape)
+            return GridMesh(self._arc_lengths(self.shape), [None] * len(self.shape), solid)
+        spanned_axes = np.flatnonzero(np.ptp(self.nodes, axis=1))
+        periods = [self.periods[axis] for axis in spanned_axes]
+        return PointMesh(self.nodes[spanned_axes].T, periods, self.solid)
 
-    def _arc_lengths(self) -> list[np.ndarray]:
-        """A curvilinear grid, straightened: fronts then move along its lines, and so along its walls."""
-        nodes = self.nodes.reshape(-1, *self.shape or ())
+    def _arc_lengths(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """Return the axes of a curvilinear grid when straightened: the mean arc lengths along its lines.
+
+        Fronts then move along the grid's lines, and so along its walls.
+        """
+        nodes = self.nodes.reshape(-1, *shape)
         axes = []
-        for dimension in range(1, nodes.ndim):
-            steps = np.linalg.norm(np.diff(nodes, axis=dimension), axis=0)
-            steps = np.moveaxis(steps, dimension - 1, 0).reshape(steps.shape[dimension - 1], -1).mean(axis=1)
-            axes.append(np.append(0, np.cumsum(np.maximum(steps, 1e-9 * steps.max() or 1))))
+        for dimension in range(len(shape)):
+            steps = np.linalg.norm(np.diff(nodes, axis=1 + dimension), axis=0)
+            by_layer = np.moveaxis(steps, dimension, 0).reshape(steps.shape[dimension], -1)
+            mean_steps = by_layer.mean(axis=1)
+            shortest = SHORTEST_STEP * mean_steps.max()
+            if shortest == 0:  # all layers coincide, and so are spaced evenly
+                shortest = 1
+            arc_lengths = np.cumsum(np.maximum(mean_steps, shortest))
+            axes.append(np.append(0, arc_lengths))
         return axes
