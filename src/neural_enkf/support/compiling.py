@@ -1,4 +1,4 @@
-"""numba's settings for every kernel."""
+"""The settings with which numba compiles every kernel."""
 
 import logging
 from collections.abc import Callable
@@ -7,36 +7,47 @@ from typing import Any
 from numba import njit
 from numba.core import event
 
-REORDERING = {"contract", "reassoc", "nsz", "arcp"}  # fast arithmetic that still heeds NaN and infinity
+# The flags of numba's `fastmath` that let it reorder arithmetic, but still heed NaN and infinity.
+REORDERING = {"contract", "reassoc", "nsz", "arcp"}
 
 
-class _Notice(event.Listener):
-    """numba compiles only what its cache lacks."""
+class _CompilingNotice(event.Listener):
+    """Explains the wait, once, when numba's cache lacks one of our kernels."""
 
     is_given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.is_given and started.data["dispatcher"].py_func.__module__.startswith("neural_enkf."):
+        if self.is_given:
+            return
+        module = started.data["dispatcher"].py_func.__module__
+        if module.startswith("neural_enkf."):
             self.is_given = True
-            logging.getLogger("neural_enkf").info(
-                "compiling, which takes some seconds and is needed only once"
-            )
+            logger = logging.getLogger("neural_enkf")
+            logger.info("compiling, which takes some seconds and is needed only once")
 
     def on_end(self, ended: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _CompilingNotice())
 
 
 def kernels(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator. Its kernels release the GIL, and are cached wherever numba can write."""
+    """Return a decorator that compiles a function with numba.
+
+    The compiled kernel releases the GIL, divides by zero as NumPy does, and is cached wherever numba can
+    write.
+
+    Args:
+        **options: Further options for `numba.njit`, such as `fastmath=REORDERING`.
+    """
     options |= {"nogil": True, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
             return njit(cache=True, **options)(function)
-        except RuntimeError:  # a read-only install with no writable home: compiled in every process
+        except RuntimeError:
+            # A read-only install with no writable home has no cache, and compiles in every process.
             return njit(**options)(function)
 
     return decorate

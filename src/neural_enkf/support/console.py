@@ -8,16 +8,26 @@ from contextlib import contextmanager
 
 from neural_enkf.errors import DivergenceError, InputError
 
+EXIT_FAILURE = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
 
-class _Lines(logging.Handler):
+# These make garbage collections rare: a full one walks all of torch's objects, and stops every thread.
+COLLECTION_THRESHOLDS = (50_000, 20, 1000)
+BAR_WIDTH = 20  # characters
+
+
+class _StderrHandler(logging.Handler):
+    """Prints each log record as one plain line."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        # Looks up stderr each time, because the progress bar replaces it while it is drawn.
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # stderr is looked up each time, because the progress bar replaces it while it is drawn.
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 def _is_ctrl_c(error: BaseException | None) -> bool:
-    """One that arrives inside a numba kernel comes out as the cause of a SystemError."""
+    """Return whether Ctrl-C caused the error. In a numba kernel, it becomes the cause of a SystemError."""
     while isinstance(error, SystemError):
         error = error.__cause__
     return isinstance(error, KeyboardInterrupt)
@@ -25,54 +35,70 @@ def _is_ctrl_c(error: BaseException | None) -> bool:
 
 @contextmanager
 def log_lines() -> Iterator[None]:
-    """Show the package's log, unless the caller has set logging up."""
-    logger, lines = logging.getLogger("neural_enkf"), _Lines()
-    level = logger.level
+    """Show the package's log during the block, unless the caller has set logging up."""
+    logger = logging.getLogger("neural_enkf")
+    handler = _StderrHandler()
+    earlier_level = logger.level
     if not logger.hasHandlers():
-        logger.addHandler(lines)
-        logger.setLevel(level or logging.INFO)
+        logger.addHandler(handler)
+        if earlier_level == logging.NOTSET:
+            logger.setLevel(logging.INFO)
     try:
         yield
     finally:
-        logger.removeHandler(lines)
-        logger.setLevel(level)
+        logger.removeHandler(handler)
+        logger.setLevel(earlier_level)
 
 
 @contextmanager
 def command() -> Iterator[None]:
-    """Exit with 2 on bad input, 130 on Ctrl-C, and 1 on a failure that needs no traceback."""
-    logger, lines = logging.getLogger("neural_enkf"), _Lines()
-    logger.addHandler(lines)
+    """Run the body of a command: show its log, and turn expected failures into a message and an exit.
+
+    The exit status is 2 on bad input, 130 on Ctrl-C, and 1 on any other failure that needs no traceback.
+    """
+    logger = logging.getLogger("neural_enkf")
+    handler = _StderrHandler()
+    logger.addHandler(handler)
     logger.setLevel(logging.INFO)
-    gc.set_threshold(
-        50_000, 20, 1000
-    )  # a full collection walks all of torch's objects, and stops every thread
+    gc.set_threshold(*COLLECTION_THRESHOLDS)
     gc.freeze()
     try:
         yield
     except (InputError, DivergenceError, OSError, MemoryError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
-        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+        message = str(error) or "out of memory"
+        print(f"error: {message}", file=sys.stderr)
+        status = EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
+        raise SystemExit(status) from None
     except (KeyboardInterrupt, SystemError) as error:
         if not _is_ctrl_c(error):
             raise
         print("interrupted", file=sys.stderr)
-        raise SystemExit(130) from None
+        raise SystemExit(EXIT_INTERRUPTED) from None
     finally:
-        logger.removeHandler(lines)
+        logger.removeHandler(handler)
         gc.freeze()  # or Python spends a second at exit on collecting torch's objects
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float, str], None] | None]:
-    """Yields the function that sets the bar's share and its line. In a log, there is no bar."""
+    """Draw a progress bar on the terminal during the block.
+
+    Yields:
+        A function that takes the share of the work that is done, from 0 to 1, and the text beside the
+        bar. If stderr is no terminal, as in a log file, there is no bar and None is yielded.
+    """
     if not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
-    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+    bar = BarColumn(BAR_WIDTH)
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(bar, text, console=Console(stderr=True), transient=True) as progress:
         task = progress.add_task("", total=1)
-        yield lambda share, line: progress.update(task, completed=share, description=line)
+
+        def show(share: float, line: str) -> None:
+            progress.update(task, completed=share, description=line)
+
+        yield show

@@ -8,29 +8,32 @@ from neural_enkf.errors import InputError
 from neural_enkf.support.yaml_files import SHIPPED, choose
 
 EXAMPLES = SHIPPED.with_name("examples")
-LOOSE = {"analyse": ("forecast.nc", "observations.csv")}
+# Most examples are a folder with a case file. These are only the input files of `neural-enkf analyse`.
+ANALYSIS_EXAMPLES = {"analyse": ("forecast.nc", "observations.csv")}
 
 
 def example_names() -> list[str]:
-    return sorted([*LOOSE, *(case.parent.name for case in EXAMPLES.glob("*/*.yaml"))])
+    """Return the names of all examples, in alphabetical order."""
+    case_names = [case_file.parent.name for case_file in EXAMPLES.glob("*/*.yaml")]
+    return sorted([*ANALYSIS_EXAMPLES, *case_names])
 
 
 def copy_example(name: str, folder: Path) -> str:
-    """Returns the command that runs it."""
+    """Copy the example `name` into a new or empty `folder`, and return the shell command that runs it."""
     choose("example", "example", name, example_names())
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if folder.exists() and not _is_empty_folder(folder):
         raise InputError(f"{folder}: exists already, and is no empty folder; choose another")
-    if name in LOOSE:
+
+    if name in ANALYSIS_EXAMPLES:
         folder.mkdir(parents=True, exist_ok=True)
-        words = [
-            "analyse",
-            *(shutil.copy(EXAMPLES / file, folder) for file in LOOSE[name]),
-            "-o",
-            "analysis.nc",
-        ]
-    else:
-        shutil.copytree(
-            EXAMPLES / name, folder, ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True
-        )
-        words = ["run", str(next(folder.glob("*.yaml"))), "-o", str(folder / "run")]
-    return shlex.join(["neural-enkf", *map(str, words)])
+        copies = [str(shutil.copy(EXAMPLES / file, folder)) for file in ANALYSIS_EXAMPLES[name]]
+        return shlex.join(["neural-enkf", "analyse", *copies, "-o", "analysis.nc"])
+
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(EXAMPLES / name, folder, ignore=caches, dirs_exist_ok=True)
+    case_file = next(folder.glob("*.yaml"))
+    return shlex.join(["neural-enkf", "run", str(case_file), "-o", str(folder / "run")])
+
+
+def _is_empty_folder(path: Path) -> bool:
+    return path.is_dir() and not any(path.iterdir())

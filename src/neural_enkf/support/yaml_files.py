@@ -1,5 +1,6 @@
-"""Read YAML settings, and word their mistakes."""
+"""Read settings from YAML files, and word their mistakes for the user."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,36 +10,57 @@ from pydantic import BaseModel, ValidationError
 from neural_enkf.errors import InputError
 from neural_enkf.support.text import read_text
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries a copy of the repository's config folder.
-SHIPPED = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parents[1] / "config"
+MOST_YAML_BYTES = 1_000_000
+NO_BREAK_SPACE = "\xa0"
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class _Loader(yaml.SafeLoader):
+def _shipped_config_folder() -> Path:
+    """Return the copy of the config folder that a wheel carries, or else the repository's own."""
+    package = Path(__file__).parents[1]
+    if (package / "config").is_dir():
+        return package / "config"
+    repository = package.parents[1]
+    return repository / "config"
+
+
+SHIPPED = _shipped_config_folder()
+
+
+class _StrictLoader(yaml.SafeLoader):
+    """A safe loader without two traps of YAML 1.1: repeated keys, and numbers in base 60."""
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """Refuse a key that is given twice, of which YAML would silently keep the second."""
         seen = set()
         for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:  # YAML would silently keep the second
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"the key '{key.value}' is given twice", key.start_mark
-                    )
-                seen.add(key.value)
+            if not isinstance(key, yaml.ScalarNode):
+                continue
+            if key.value in seen:
+                problem = f"the key '{key.value}' is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
-        """YAML 1.1 would read 1:30:00 as the number 5400."""
+        """Keep 1:30:00 as text, which YAML would read as the number 5400."""
         tag = super().resolve(kind, value, implicit)
-        return self.DEFAULT_SCALAR_TAG if tag.endswith((":int", ":float")) and ":" in value else tag
+        is_number = tag.endswith((":int", ":float"))
+        if is_number and ":" in value:
+            return self.DEFAULT_SCALAR_TAG
+        return tag
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """YAML 1.1 reads 1e-3 as text; validation turns it into the number."""
-    text = read_text(path, most_bytes=1_000_000).replace("\xa0", " ")  # as pasted from a web page
+    """Return the keys and values of a YAML file, or raise an InputError that names the faulty line.
+
+    YAML 1.1 reads 1e-3 as text. It becomes a number only in `validate`.
+    """
+    text = read_text(path, most_bytes=MOST_YAML_BYTES)
+    text = text.replace(NO_BREAK_SPACE, " ")  # text that was pasted from a web page has these
     try:
-        content = yaml.load(text, _Loader)
+        content = yaml.load(text, _StrictLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from error
@@ -50,32 +72,57 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def choose(source: object, kind: str, name: object, allowed: Any) -> None:
+    """Raise an InputError unless the user has chosen one of the allowed names.
+
+    Args:
+        source: The file or the setting that holds the choice. It starts the message.
+        kind: What is chosen, such as "method".
+        name: The user's choice.
+        allowed: A collection of the valid names, which the message lists.
+    """
     if not isinstance(name, str) or name not in allowed:
         raise InputError(f"{source}: unknown {kind} '{name}'; allowed: {', '.join(allowed)}")
 
 
 def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of `base` with the `changes` in it. Nested dictionaries are merged key by key."""
     merged = dict(base)
     for key, value in changes.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = merge(base[key], value) if both else value
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = merge(base[key], value)
+        else:
+            merged[key] = value
     return merged
 
 
 def validate(model: type[Model], content: Any, source: Path | str, *within: str) -> Model:
-    """`within` is the path of keys that leads to `content` in its source."""
+    """Return the checked settings, or raise an InputError with a line for each mistake.
+
+    Args:
+        model: The class of the settings.
+        content: The keys and values that the user gave.
+        source: The file or the argument that they came from. It starts each line of the message.
+        *within: The keys that lead to `content` in its source.
+    """
     try:
         return model.model_validate(content)
     except ValidationError as error:
         lines = []
-        for problem in error.errors():
-            place = ".".join(map(str, (*within, *problem["loc"])))
-            cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
-            if problem["type"] == "missing":
-                cause = "is missing"
-            elif problem["type"] in ("model_type", "dict_type"):
-                cause = "must be a block of keys and values"
-            elif not isinstance(problem["input"], dict):
-                cause += f" (got {problem['input']!r})"
-            lines.append(": ".join(filter(None, [str(source), place, cause])))
+        for mistake in error.errors():
+            keys = [*within, *mistake["loc"]]
+            place = ".".join(str(key) for key in keys)
+            parts = [str(source), place, _cause_of(mistake)]
+            lines.append(": ".join(part for part in parts if part))
         raise InputError("\n".join(lines)) from None
+
+
+def _cause_of(mistake: Mapping[str, Any]) -> str:
+    """Reword one of pydantic's errors so that it reads on from the name of the setting."""
+    if mistake["type"] == "missing":
+        return "is missing"
+    if mistake["type"] in ("model_type", "dict_type"):
+        return "must be a block of keys and values"
+    cause = mistake["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if isinstance(mistake["input"], dict):
+        return cause
+    return f"{cause} (got {mistake['input']!r})"
