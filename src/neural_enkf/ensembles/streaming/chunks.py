@@ -1,4 +1,7 @@
-"""Between a Dataset whose values are dask's chunks, and arrays on the scratch disk."""
+"""Move values between files, the scratch disk, and Datasets that dask holds in chunks.
+
+dask is optional, so it is imported only where it is used.
+"""
 
 import uuid
 from collections.abc import Callable, Sequence
@@ -11,56 +14,77 @@ import xarray as xr
 from neural_enkf.ensembles.streaming.scratch import Scratch
 from neural_enkf.ensembles.streaming.stored import Stored
 
-SMALL = 1 << 14  # values, of a variable that may as well be in memory
+SMALL = 1 << 14  # a variable with no more values than this may as well be in memory
+WHOLE_AXIS = -1  # dask's chunk size for an axis that is not cut
 
 
 def is_large(variable: xr.Variable) -> bool:
+    """Return whether a variable holds enough numbers to be worth keeping on disk."""
     return variable.size > SMALL and variable.dtype.kind in "fiu"
 
 
-def _chunked(
-    read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any, sizes: Sequence[Any]
+def _lazy_array(
+    read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any, chunk_sizes: Sequence[Any]
 ) -> Any:
-    """A dask array, whose chunks `read` gives by their `block_info`."""
+    """Return a dask array that gets each chunk by calling `read(block_info=...)`."""
     import dask.array
 
-    chunks = dask.array.core.normalize_chunks(tuple(sizes), shape, dtype=dtype)
+    chunks = dask.array.core.normalize_chunks(tuple(chunk_sizes), shape, dtype=dtype)
     meta = np.empty((0,) * len(shape), dtype)
-    return dask.array.map_blocks(read, chunks=chunks, dtype=dtype, meta=meta, name=f"read-{uuid.uuid4().hex}")
+    name = f"read-{uuid.uuid4().hex}"
+    return dask.array.map_blocks(read, chunks=chunks, dtype=dtype, meta=meta, name=name)
 
 
 def region_of(block_info: Any) -> tuple[slice, ...]:
-    return tuple(slice(*ends) for ends in block_info[None]["array-location"])
+    """Return the slices of the whole array that a chunk covers, from dask's `block_info` for the chunk."""
+    location = block_info[None]["array-location"]
+    return tuple(slice(start, stop) for start, stop in location)
 
 
 def left_in_file(like: xr.Variable, member: str | None, read: Callable[..., np.ndarray]) -> xr.Variable:
-    """In chunks that lie together in a file: members, if they come first."""
-    sizes: list[Any] = [-1] * like.ndim
+    """Return a variable whose values stay in their file until a chunk of them is needed.
+
+    A variable of the members is cut along its first axis that is longer than 1, so that each chunk lies
+    together in the file. If that is the member dimension, each chunk is one member.
+
+    Args:
+        like: A variable with the right dimensions, shape, dtype and attributes. Its values are not read.
+        member: The name of the member dimension, if there is one.
+        read: Takes dask's `block_info`, and returns the values of that chunk. See `region_of`.
+    """
+    chunk_sizes: list[Any] = [WHOLE_AXIS] * like.ndim
     if member in like.dims:
-        first = int(np.argmax(np.array(like.shape) > 1))
-        sizes[first] = 1 if like.dims[first] == member else "auto"
-    return like.copy(data=_chunked(read, like.shape, like.dtype, sizes))
+        is_long = np.array(like.shape) > 1
+        axis = int(np.argmax(is_long))
+        chunk_sizes[axis] = 1 if like.dims[axis] == member else "auto"
+    return like.copy(data=_lazy_array(read, like.shape, like.dtype, chunk_sizes))
 
 
-def _member(stored: Stored, block_info: Any) -> np.ndarray:
-    own = block_info[None]
-    return stored[own["chunk-location"][0]].reshape(own["chunk-shape"]).copy()
+def _read_stored_chunk(stored: Stored, block_info: Any) -> np.ndarray:
+    chunk = block_info[None]
+    row = chunk["chunk-location"][0]
+    return stored[row].reshape(chunk["chunk-shape"]).copy()
 
 
-def _parked(values: np.ndarray, scratch: Scratch) -> Any:
-    """With a chunk per index of the first axis. The files last as long as the dask array does."""
+def _move_to_scratch(values: np.ndarray, scratch: Scratch) -> Any:
+    """Write values to the scratch disk, and return a dask array with a chunk per index of the first axis.
+
+    The files last as long as the dask array does.
+    """
     stored = Stored.empty(scratch, (len(values), values[0].size), values.dtype)
     stored[:] = values.reshape(stored.shape)
-    return _chunked(partial(_member, stored), values.shape, values.dtype, [1] + [-1] * (values.ndim - 1))
+    chunk_sizes = [1] + [WHOLE_AXIS] * (values.ndim - 1)
+    return _lazy_array(partial(_read_stored_chunk, stored), values.shape, values.dtype, chunk_sizes)
 
 
 def parked(variable: xr.Variable, scratch: Scratch) -> xr.Variable:
-    """The same with its values on disk, as one chunk."""
-    return variable.copy(data=_parked(variable.values[None], scratch)[0])
+    """Return a copy of `variable` whose values are one chunk in the `scratch` folder."""
+    stack_of_one = _move_to_scratch(variable.values[np.newaxis], scratch)
+    return variable.copy(data=stack_of_one[0])
 
 
 def out_of_memory(member: xr.Dataset, scratch: Scratch) -> xr.Dataset:
-    """With the large variables of one member's Dataset on disk."""
+    """Return a copy of one `member`'s Dataset whose large variables have moved to the `scratch` folder."""
     member = member.copy(deep=False)
     for name, variable in member.variables.items():
         if is_large(variable) and not variable.chunks and name not in member.indexes:
@@ -69,30 +93,47 @@ def out_of_memory(member: xr.Dataset, scratch: Scratch) -> xr.Dataset:
 
 
 def by_member(dataset: xr.Dataset, member: str | None, scratch: Scratch) -> xr.Dataset:
-    """So that a member can be read without the others. What is no field of the members is loaded."""
-    import dask.array
+    """Return a copy of a chunked Dataset in which a member can be read without the others.
 
+    A chunked variable that is no numeric field of the members is loaded into memory.
+
+    Args:
+        dataset: The ensemble.
+        member: The name of the member dimension, if there is one.
+        scratch: Takes the fields whose chunks hold several members.
+    """
     dataset = dataset.copy(deep=False)
-    for variable in (variable for variable in dataset.variables.values() if variable.chunks):
+    for variable in dataset.variables.values():
+        if not variable.chunks:
+            continue
         is_field = member in variable.dims and variable.size > variable.sizes[member]
         if not is_field or variable.dtype.kind not in "fiu":
             variable.load()
         elif max(variable.chunksizes[member]) > 1:
-            axis = variable.get_axis_num(member)
-            array = dask.array.moveaxis(variable.data, axis, 0)
-            blocks = np.empty(array.numblocks, object)
-            for index in np.ndindex(array.numblocks):
-                blocks[index] = _parked(array.blocks[index].compute(), scratch)
-            variable.data = dask.array.moveaxis(dask.array.block(blocks.tolist()), 0, axis)
+            variable.data = _split_chunks(variable.data, variable.get_axis_num(member), scratch)
     return dataset
 
 
+def _split_chunks(array: Any, axis: int, scratch: Scratch) -> Any:
+    """Copy a dask array to the scratch disk, a chunk at a time, in chunks of length 1 along `axis`."""
+    import dask.array
+
+    array = dask.array.moveaxis(array, axis, 0)
+    blocks = np.empty(array.numblocks, object)
+    for index in np.ndindex(array.numblocks):
+        blocks[index] = _move_to_scratch(array.blocks[index].compute(), scratch)
+    joined = dask.array.block(blocks.tolist())
+    return dask.array.moveaxis(joined, 0, axis)
+
+
 def write(target: Any, variable: xr.Variable) -> None:
-    """Into a file's variable, a chunk at a time."""
+    """Write `variable` into `target`, which is an array of a netCDF file or Zarr store, a chunk at a time."""
     if not variable.chunks:
         target[...] = variable.values
         return
-    edges = [np.cumsum([0, *sizes]) for sizes in variable.chunks]
+    edges_by_axis = [np.cumsum([0, *sizes]).tolist() for sizes in variable.chunks]
     for index in np.ndindex(variable.data.numblocks):
-        region = tuple(slice(*own[at : at + 2].tolist()) for own, at in zip(edges, index, strict=True))
-        target[region] = variable.data.blocks[index].compute()
+        region = []
+        for edges, position in zip(edges_by_axis, index, strict=True):
+            region.append(slice(edges[position], edges[position + 1]))
+        target[tuple(region)] = variable.data.blocks[index].compute()
