@@ -1,3 +1,5 @@
+"""`neural-enkf analyse` reads netCDF files and tables as people save them, and refuses wrong ones."""
+
 import foreign_flows as flows
 import netCDF4
 import numpy as np
