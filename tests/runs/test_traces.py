@@ -16,7 +16,7 @@ import neural_enkf
 from neural_enkf import InputError
 from neural_enkf.sensors.tables.probe_files import read_traces
 from neural_enkf.sensors.tables.table import Table
-from neural_enkf.sensors.traces import Window
+from neural_enkf.sensors.traces import JoinedSamples, Rows, TraceReadings
 
 
 def built_in(name):
@@ -48,15 +48,16 @@ def test_readings_are_averaged_and_a_trace_is_read_over_the_same_time():
     times = np.arange(1, 1001) / 1000
     rows = pd.DataFrame({"time": times, "sensor": 0, "value": times**2, "sigma": 0.1})
     lone = pd.DataFrame({"time": [0.3], "sensor": 1, "value": 0.09, "sigma": 0.1})
-    window = Window.of(pd.concat([rows, lone]), 2, np.linspace(0, 1, 5))
+    window = TraceReadings.of(Rows.of(pd.concat([rows, lone])), 2, np.linspace(0, 1, 5))
     samples = np.linspace(0, 1.01, 333)
-    predicted, blur = window.read(samples, np.c_[samples**2, samples**2])
-    present = ~np.isnan(window.values)
-    np.testing.assert_allclose(predicted[present], window.values[present], atol=1e-5)
-    np.testing.assert_allclose(window.sigma[present], [0.1 / 250**0.5] * 4 + [0.1])
-    assert (
-        blur.max() < 1e-5 < 0.1 < window.read(samples[::40], np.c_[samples, samples][::40] // 0.31)[1][1, 1]
-    )
+    (predicted,), error = window.predict(JoinedSamples.of([(samples, np.c_[samples**2, samples**2])]))
+    np.testing.assert_allclose(predicted[window.present], window.values[window.present], atol=1e-5)
+    np.testing.assert_allclose(window.sigma[window.present], [0.1 / 250**0.5] * 4 + [0.1])
+    assert error.max() < 1e-5
+
+    stairs = (samples[::40], np.c_[samples, samples][::40] // 0.31)
+    _, error = window.predict(JoinedSamples.of([stairs]))
+    assert error[1, 1] > 0.1
 
 
 @pytest.mark.slow
@@ -194,6 +195,23 @@ def test_one_update_from_traces_moves_a_front_that_no_sensor_sees_any_more(own_c
         assert "traces from 0 to 0.4" in result.stdout and "112 used" in result.stdout and not result.stderr
         xr.testing.assert_allclose(xr.load_dataset(tmp_path / "a.nc"), analysis)
         shutil.move(tmp_path / "a.nc", tmp_path / "old.nc")
+
+
+def test_a_setting_that_the_update_from_traces_cannot_heed_is_named(own_cycle):
+    forecast, table, sensors, traces = own_cycle
+    given = {"sensors": sensors, "predicted": traces}
+    summaries = []
+    with pytest.warns(UserWarning, match="of enkf have no effect: update: stochastic, inflation: 1.5$"):
+        neural_enkf.analyse(
+            forecast, table, **given, method="enkf", settings={"inflation": 1.5}, report=summaries.append
+        )
+    assert "smoother's update, in the representation of enkf" in summaries[0]
+    with pytest.warns(UserWarning, match="of smoother have no effect: most_runs: 3$"):
+        neural_enkf.analyse(forecast, table, **given, settings={"most_runs": 3})
+
+    warped = neural_enkf.analyse(forecast, table, **given)
+    unwarped = neural_enkf.analyse(forecast, table, **given, settings={"warp": False})
+    assert abs(warped.h - unwarped.h).max() > 0.01
 
 
 def test_traces_that_do_not_fit_the_members_are_refused_or_warned_of(own_cycle):

@@ -20,7 +20,7 @@ from neural_enkf.models.flows.shallow_water import advance_water
 from neural_enkf.models.grids import BuiltIn, is_whole
 from neural_enkf.models.protocol import TRUTH, BareFields, Model, OnStart, State, Step
 from neural_enkf.models.water_settings import Water
-from neural_enkf.sensors.observations import Operator
+from neural_enkf.sensors.observations import Operator, weighted_sensors
 
 Parameters = Mapping[str, float]
 EXACT_SAMPLES = 50  # for each reading of an exact solution, whose shock is a jump
@@ -56,14 +56,14 @@ class BuiltInModel(Model):
 
     @abstractmethod
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
-        """Return the fields at the step's end, from the `values` at its start, and fill in the `watch`."""
+        """Return the fields at the step's end, and fill in the `watch`. The `values` at its start stay."""
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
         precision = np.float64 if step.member == TRUTH else np.float32
         if state is None:
             values = self.initial(step.parameters).astype(precision)
         elif isinstance(state.content, BareFields):
-            values = state.content.values.copy()
+            values = state.content.values
         else:
             values = np.array([state.dataset.variables[name].values for name in self._names])
         if not step.stops:
@@ -71,14 +71,16 @@ class BuiltInModel(Model):
         probes = self._probes or self._place_probes(values)
         watch = Watch(probes.cells)
         last = self.moved(values, step, watch)
-        samples = (step.start + watch.times, probes.operator.apply(watch.values[:, probes.variables]))
+        samples = (step.start + watch.times, probes.operator.apply(watch.values))
         return State(BareFields(last.astype(precision), self._form), samples=samples)
 
     def _place_probes(self, values: np.ndarray) -> "_Probes":
         reader = self.sensors_in(State(BareFields(values, self._form)).dataset)
         cells = next(iter(reader.nodes.values()))  # all fields stand on the same cells
-        variables = np.array([self._names.index(name) for name in reader.nodes])
-        self._probes = _Probes(cells, variables, reader.sensors.observations.operator)
+        sensors = reader.sensors.observations.operator.probes
+        assert sensors
+        variables = np.array([self._names.index(name) for name in reader.observed])
+        self._probes = _Probes(cells, weighted_sensors(variables, *sensors.stencils))
         return self._probes
 
 
@@ -86,7 +88,6 @@ class _Probes(NamedTuple):
     """The cells that a solver must watch, and the way from their values to the sensors' readings."""
 
     cells: np.ndarray
-    variables: np.ndarray  # in the order in which the operator expects them
     operator: Operator
 
 

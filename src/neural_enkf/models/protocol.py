@@ -105,6 +105,9 @@ class State:
         grids = [name for name in self.dataset.coords if ours[name].size > 1]
         return all(np.array_equal(ours[name].values, theirs[name].values) for name in grids)
 
+    def with_samples(self, samples: Samples) -> "State":
+        return State(self.content, self.changed, self.folder, self.file, samples)
+
     def with_changes(self, changes: Mapping[str, np.ndarray]) -> "State":
         """Return a state in which some variables have new values, given by their names."""
         dataset = self.dataset.copy(deep=False)

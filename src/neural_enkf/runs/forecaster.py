@@ -249,7 +249,7 @@ class Forecaster:
         instruments = self.plan.instruments
         times, values = outcome.samples
         samples = (times - instruments.offset(drawn), values)
-        return replace(outcome, samples=instruments.lagged(samples, last.samples if last else None))
+        return outcome.with_samples(instruments.lagged(samples, last.samples if last else None))
 
     def _without(self, failed: Mapping[int, str], members: Members, cycle: int) -> Members:
         causes = [self.model.explain(member, cause) for member, cause in sorted(failed.items())]

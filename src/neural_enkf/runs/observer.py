@@ -1,15 +1,17 @@
 """The readings that go with a forecast: from a table, or drawn around the true run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from neural_enkf.models.protocol import TRUTH, State
+from neural_enkf.models.protocol import State
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.series import Readings
 from neural_enkf.sensors.tables.probe_files import Samples
-from neural_enkf.sensors.traces import TraceReadings
+from neural_enkf.sensors.traces import JoinedSamples, TraceReadings
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,19 @@ class Observer:
         """Return what the members read along the traces (member, sensor, time), and the error of that."""
         members = forecast.members
         drawn = self.plan.drawn_values(members)
-        samples = []
-        for number, state in zip(members.numbers.tolist(), members.states, strict=True):
-            times, shown = self._shown(forecast.reader, state, drawn[number])
-            samples.append((times, forecast.reader.in_fields_units(shown)))
-        return traces.predict(samples)
+        parameters = [drawn[number] for number in members.numbers.tolist()]
+        shown = self._shown(forecast.reader, members.states, parameters)
+        return traces.predict(shown._replace(values=forecast.reader.in_fields_units(shown.values)))
 
-    def _shown(self, reader: StateReader, state: State, drawn: dict[str, float]) -> Samples:
-        """Return what the sensors' displays would show of a member, in the table's units."""
-        assert state.samples
-        times, values = state.samples
-        return times, self.plan.instruments.shown(reader.in_tables_units(values), drawn)
+    def _shown(
+        self, reader: StateReader, states: Sequence[State], parameters: list[dict[str, float]]
+    ) -> JoinedSamples:
+        """Return what the sensors' displays would show of some members, in the table's units."""
+        samples = JoinedSamples.of([cast(Samples, state.samples) for state in states])
+        values = self.plan.instruments.shown(
+            reader.in_tables_units(samples.values), parameters, samples.counts
+        )
+        return samples._replace(values=values)
 
     def _true_fields(self, forecast: Forecast) -> Snapshot:
         truth = forecast.members.truth
@@ -81,8 +85,8 @@ class Observer:
         assert plan.recording
         true_samples = None
         if forecast.members.truth:
-            drawn = plan.drawn_values(forecast.members)[TRUTH]
-            true_samples = self._shown(forecast.reader, forecast.members.truth, drawn)
+            shown = self._shown(forecast.reader, [forecast.members.truth], [plan.true_faults])
+            true_samples = (shown.times, shown.values)
         # The readings at the end were made without the sensors' faults, so they fit only ideal ones.
         last = at_end if instruments.are_ideal else None
         written = plan.recording.window(forecast.cycle, true_samples, last, instruments)

@@ -1,5 +1,7 @@
 """What each member is asked to do in a cycle: its parameters, its span of time, and its stops."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from neural_enkf.errors import InputError
@@ -11,6 +13,14 @@ from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.recording import Recording
 
 SHORTEST = 1e-6  # of a window: the step that a member takes even before its own clock has started
+
+
+class _NamedValues(NamedTuple):
+    """An array of parameters, and each member's values by their names."""
+
+    parameters: np.ndarray
+    drawn: dict[int, dict[str, float]]  # all of the prior's
+    of_model: dict[int, dict[str, float]]  # all that the model takes, with the known ones
 
 
 class Plan:
@@ -50,6 +60,8 @@ class Plan:
         self.recording: Recording | None = None
         self._borders = self.series.borders.tolist()
         self._known_values = case.known_values
+        self._true_values = case.true_values if case.truth else {}
+        self._last_named: _NamedValues | None = None
 
     def drawn_values(self, members: Members) -> dict[int, dict[str, float]]:
         """Return each member's values of the prior's parameters, by its number.
@@ -57,40 +69,49 @@ class Plan:
         The true run, which has only those of the sensors, goes along with the first members and with no
         rerun of them.
         """
-        values = {}
+        values = self._named(members).drawn
         if self.case.truth and (members.truth or members is self.first):
-            values[TRUTH] = self.true_faults
-        for number, row in zip(members.numbers.tolist(), members.parameters.tolist(), strict=True):
-            values[number] = dict(zip(self.prior.names, row, strict=True))
+            return {TRUTH: self.true_faults} | values
         return values
 
     def steps(self, cycle: int, members: Members) -> dict[int, Step]:
         """Return each member's step through a cycle, by its number."""
         start, end = self._borders[cycle - 1 : cycle + 1]
         stops = self.recording.stops(cycle) if self.recording else ()
+        of_model = self._named(members).of_model
         steps = {}
         for member, drawn in self.drawn_values(members).items():
-            if member == TRUTH:
-                parameters = self.case.true_values
-            else:
-                parameters = self._known_values | {name: drawn[name] for name in self.prior.of_model}
-            step = Step(member, cycle, start, end, parameters, stops)
+            parameters = self._true_values if member == TRUTH else of_model[member]
             offset = self.instruments.offset(drawn)
-            steps[member] = self._on_own_clock(step, offset) if offset else step
+            if offset:
+                own_start, own_end, own_stops = self._on_own_clock(start, end, stops, offset)
+                steps[member] = Step(member, cycle, own_start, own_end, parameters, own_stops)
+            else:
+                steps[member] = Step(member, cycle, start, end, parameters, stops)
         return steps
 
-    def _on_own_clock(self, step: Step, offset: float) -> Step:
-        """Shift a step by a member's clock, so that all states end at the same time of the record's."""
-        start = self._shifted(step.start, offset)
-        end = self._shifted(step.end, offset)
-        stops: tuple[float, ...] = ()
-        if step.stops:
-            inner = [time + offset for time in step.stops[:-1] if start < time + offset < end]
-            stops = (*inner, end)
-        return Step(step.member, step.cycle, start, end, step.parameters, stops)
+    def _named(self, members: Members) -> _NamedValues:
+        """A smoother's pass has the same parameters in each of hundreds of cycles."""
+        if self._last_named is None or self._last_named.parameters is not members.parameters:
+            drawn = {}
+            of_model = {}
+            for number, row in zip(members.numbers.tolist(), members.parameters.tolist(), strict=True):
+                drawn[number] = dict(zip(self.prior.names, row, strict=True))
+                of_model[number] = self._known_values | {
+                    name: drawn[number][name] for name in self.prior.of_model
+                }
+            self._last_named = _NamedValues(members.parameters, drawn, of_model)
+        return self._last_named
 
-    def _shifted(self, time: float, offset: float) -> float:
+    def _on_own_clock(
+        self, start: float, end: float, stops: tuple[float, ...], offset: float
+    ) -> tuple[float, float, tuple[float, ...]]:
+        """Shift a step's times by a member's clock, so that all states end at the same time of the record."""
         origin = self.series.start
-        if time <= origin:
-            return origin
-        return max(time + offset, origin + SHORTEST * (time - origin))
+        end = max(end + offset, origin + SHORTEST * (end - origin))
+        if start > origin:
+            start = max(start + offset, origin + SHORTEST * (start - origin))
+        if stops:
+            inner = [time + offset for time in stops[:-1] if start < time + offset < end]
+            stops = (*inner, end)
+        return start, end, stops

@@ -113,17 +113,21 @@ class Instruments:
             lagged[:, sensor] = _lag(times, trace, response_time, float(first_values[sensor]))
         return times, lagged
 
-    def shown(self, values: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        """Return what the sensors show (time, sensor), after their gains, zeros and saturation.
+    def shown(
+        self, values: np.ndarray, members: Sequence[Mapping[str, float]], counts: Sequence[int]
+    ) -> np.ndarray:
+        """Return what the sensors show (sample, sensor), after their gains, zeros and saturation.
 
         Args:
-            values: The lagged values (time, sensor), in the table's units.
-            parameters: A member's parameters. A zero or a gain that is not among them is ideal.
+            values: The lagged values (sample, sensor) in the table's units, member after member.
+            members: Each member's parameters. A zero or a gain that is not among them is ideal.
+            counts: How many of the samples each member has.
         """
-        gains = np.array([parameters.get(name, IDEAL_GAIN) for name in self._gain_names])
-        zeros = np.array([parameters.get(name, IDEAL_ZERO) for name in self._zero_names])
-        unlimited = gains * values + zeros
-        return unlimited.clip(self.low, self.high)
+        if self.priors.keys() - {CLOCK}:
+            gains = [[member.get(name, IDEAL_GAIN) for name in self._gain_names] for member in members]
+            zeros = [[member.get(name, IDEAL_ZERO) for name in self._zero_names] for member in members]
+            values = np.repeat(gains, counts, axis=0) * values + np.repeat(zeros, counts, axis=0)
+        return values.clip(self.low, self.high)
 
 
 def _with_standard_headings(sensors: Table) -> Table:

@@ -174,30 +174,36 @@ class StateReader:
         """
         if self.places is None or self.problem.options.parameters or any(self.sensors.forms):
             return None
-        named_positive = self.problem.options.positive or ()
         snapshot = {}
         for name, (variable, indices) in self.places.items():
             values = variables[variable].reshape(len(variables[variable]), -1).take(indices, axis=1)
-            flat = values.reshape(len(values), -1)
-            is_solid = self._solid[name]
-            if is_solid.any():
-                if not np.isnan(flat[:, is_solid]).all():
-                    return None
-                flat = flat[:, ~is_solid]
-            sizes = np.abs(flat).max(axis=1, initial=0)
-            if not (sizes < UNWRITTEN).all():  # which NaN fails too
-                return None
-            if sizes.any() and not sizes.all():  # a solver that stopped early may leave zeros
-                return None
-            must_be_positive = self._first_fields[name].name in named_positive or variable in named_positive
-            if must_be_positive and flat.min(initial=0) < 0:
+            if not self._is_plainly_sound(name, values.reshape(len(values), -1)):
                 return None
             snapshot[name] = values
         return snapshot
 
+    def _is_plainly_sound(self, name: str, values: np.ndarray) -> bool:
+        """Test a field's values (member, node) for all that would make a close look drop a member."""
+        if name in self._solids:
+            is_solid = self._solids[name]
+            if not np.isnan(values[:, is_solid]).all():
+                return False
+            values = values[:, ~is_solid]
+        sizes = np.abs(values).max(axis=1, initial=0).tolist()
+        if not sum(sizes) < UNWRITTEN:  # which NaN fails too
+            return False
+        if min(sizes) == 0 < max(sizes):  # a solver that stopped early may leave zeros
+            return False
+        field = self._first_fields[name]
+        named_positive = self.problem.options.positive or ()
+        must_be_positive = field.name in named_positive or field.variable in named_positive
+        return not (must_be_positive and values.min(initial=0) < 0)
+
     @cached_property
-    def _solid(self) -> dict[str, np.ndarray]:
-        return {name: np.isnan(field.values).all(axis=0) for name, field in self._first_fields.items()}
+    def _solids(self) -> dict[str, np.ndarray]:
+        """The nodes at which no member has a value, for each field that has such nodes."""
+        masks = {name: np.isnan(field.values).all(axis=0) for name, field in self._first_fields.items()}
+        return {name: mask for name, mask in masks.items() if mask.any()}
 
     # From fields to what the sensors read, in the fields' units.
 

@@ -33,6 +33,28 @@ class Rows(NamedTuple):
         return Rows(*(column[which] for column in self))
 
 
+class JoinedSamples(NamedTuple):
+    """What the sensors read of several members, each at times of its own, member after member.
+
+    Attributes:
+        counts: How many samples each member has.
+        times: The samples' times.
+        values: Their values, with the shape (sample, sensor).
+    """
+
+    counts: list[int]
+    times: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, members: Sequence[Samples]) -> "JoinedSamples":
+        """Join each member's times, and its values (time, sensor)."""
+        times, values = zip(*members, strict=True)
+        return cls(
+            list(map(len, times)), np.concatenate(times, dtype=float), np.concatenate(values, dtype=float)
+        )
+
+
 class FlatReadings(NamedTuple):
     """Readings without gaps: sensor after sensor, and each sensor's in the order of time."""
 
@@ -117,22 +139,18 @@ class TraceReadings:
         """Turn the marked entries into gaps."""
         return replace(self, values=np.where(unwanted, np.nan, self.values))
 
-    def predict(self, members: Sequence[Samples]) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, samples: JoinedSamples) -> tuple[np.ndarray, np.ndarray]:
         """Read the members' own samples as the entries were read: at an instant, or as a mean.
-
-        Args:
-            members: Each member's sample times, and its values with the shape (time, sensor).
 
         Returns:
             The predicted entries (member, sensor, time), and the root mean square over the members of
             the error of interpolating between their samples (sensor, time).
         """
-        starts = np.cumsum([0, *(len(times) for times, _ in members)])
-        times = np.concatenate([times for times, _ in members], dtype=float)
-        values = np.concatenate([values for _, values in members], dtype=float)
+        starts = np.cumsum([0, *samples.counts])
+        values = np.ascontiguousarray(samples.values.T)
         begins = np.ascontiguousarray(self.begins)
         ends = np.ascontiguousarray(self.ends)
-        predicted, errors = read_samples(starts, times, np.ascontiguousarray(values.T), begins, ends)
+        predicted, errors = read_samples(starts, samples.times, values, begins, ends)
         return predicted, np.sqrt(np.mean(np.square(errors), axis=0))
 
     def flat(self, interpolation_error: np.ndarray) -> FlatReadings:

@@ -30,7 +30,7 @@ from neural_enkf.sensors.tables.clocks import time_factor, time_unit
 from neural_enkf.sensors.tables.probe_files import Samples, samples_of
 from neural_enkf.sensors.tables.sensor_columns import with_time_column
 from neural_enkf.sensors.tables.table import Table
-from neural_enkf.sensors.traces import Rows, TraceReadings
+from neural_enkf.sensors.traces import JoinedSamples, Rows, TraceReadings
 
 LATEST_END = 1.5  # samples, by which one member's traces may end before another's
 MOST_DISAGREEMENT = (
@@ -92,7 +92,7 @@ def analyse_traces(
     readings = reader.converted_traces(written, request.correlation_length)
     single_sigma = readings.sigma * np.sqrt(readings.counts)
     readings = readings.without(reader.impossible(readings.values.T, single_sigma.T).T)
-    fit = TraceFit(readings, *readings.predict(samples))
+    fit = TraceFit(readings, *readings.predict(JoinedSamples.of(samples)))
     fit = fit.only(~faulty_readings(readings, fit.predicted, sensors.texts("name"), request.warn))
     _check_order(reader, samples, readings, request.warn)
 

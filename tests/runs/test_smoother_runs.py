@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import bits
-from ring import advance, errors, measured, ring
+from ring import advance, errors, measured, ring, start
 
 import neural_enkf
-from neural_enkf.methods.smoothers.misfits import whiten
 from neural_enkf.runs.checkpoints import Checkpoints
 
 
@@ -23,15 +22,6 @@ def right():
 @pytest.fixture(autouse=True)
 def hears(caplog):
     caplog.set_level(logging.INFO)
-
-
-def test_whitening_is_that_of_the_dense_covariance():
-    random, lags = np.random.default_rng(0), abs(np.arange(24) - np.arange(24)[:, None])
-    sigma, sizes, rows = random.uniform(0.1, 1, 24), random.uniform(0, 2, 24), random.normal(size=(24, 3))
-    covariance = np.diag(sigma**2) + np.outer(sizes, sizes) * 0.7**lags
-    white, determinant = whiten(rows, sigma, sizes, 0.7)
-    np.testing.assert_allclose(white, np.linalg.solve(np.linalg.cholesky(covariance), rows))
-    assert determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
 
 
 @pytest.mark.parametrize(("method", "members", "tolerance"), [("smoother", 12, 1e-5), ("es-mda", 300, 0.25)])
@@ -188,6 +178,7 @@ def test_lost_members_are_survived_in_the_passes_and_in_the_windows():
 @pytest.mark.parametrize("moment", ["members-pass0-0002", "pass-1", "cycle-pass2-0004", "members-0003"])
 def test_a_run_that_is_cut_off_in_any_pass_resumes_to_the_same_bits(moment, tmp_path, monkeypatch):
     monkeypatch.setattr("neural_enkf.reports.pictures.run_pictures.draw_run", lambda *_: None)
+    monkeypatch.setattr("neural_enkf.runs.smoothing.SECONDS_UNSAVED", 0)
     case, save = ring(truth={"gain": 0.15}, members=8), Checkpoints.save
 
     def save_and_stop(self, name, value):
@@ -205,3 +196,58 @@ def test_a_run_that_is_cut_off_in_any_pass_resumes_to_the_same_bits(moment, tmp_
     neural_enkf.run(case, output=tmp_path, threads=2)
     assert "cycle-pass0-0002" not in saved and not Path(tmp_path, "checkpoints").exists()
     xr.testing.assert_identical(bits(tmp_path), neural_enkf.run(case).drop_vars("seconds"))
+
+
+def test_quick_cycles_share_a_checkpoint_and_ctrl_c_loses_none_of_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("neural_enkf.runs.smoothing.SECONDS_UNSAVED", 1e9)
+    monkeypatch.setattr("neural_enkf.reports.pictures.run_pictures.draw_run", lambda *_: None)
+    starts, stop_at = [], [1.5]
+
+    def counted(state, t0, t1, parameters):
+        if t0 in stop_at:
+            raise KeyboardInterrupt
+        starts.append(t0)
+        return advance(state, t0, t1, parameters)
+
+    case = ring(counted, members=6, check=False, methods={"es-mda": {"most_runs": 2}})
+    with pytest.raises(KeyboardInterrupt):
+        neural_enkf.run(case, method="es-mda", output=tmp_path)
+    saved = sorted(path.name for path in tmp_path.glob("checkpoints/*.npz"))
+    assert saved == ["cycle-pass0-0003.npz", "members-pass0-0003.npz"]
+
+    stop_at.clear()
+    starts.clear()
+    resumed = neural_enkf.run(case, method="es-mda", output=tmp_path)
+    assert starts.count(1.0) == 6  # in the second pass alone
+    undisturbed = neural_enkf.run(case, method="es-mda")
+    xr.testing.assert_identical(resumed.drop_vars("seconds"), undisturbed.drop_vars("seconds"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda state: state.where(state.x < 0.95), "missing"),
+        (lambda state: 0 * state, "zero throughout"),
+        (lambda state: state.assign_coords(x=state.x + 0.01), "its coordinate x differs"),
+        (lambda state: state.isel(x=slice(70)), "has the shape {'x': 70}"),
+    ],
+)
+def test_a_member_that_breaks_in_a_later_window_is_dropped(fault, cause):
+    case = ring(members=6, check=False, methods={"es-mda": {"most_runs": 2}})
+    broken_speed = float(neural_enkf.run(case, method="none").speed[0, 0, 2])
+
+    def breaking(state, t0, t1, parameters):
+        state = advance(state, t0, t1, parameters)
+        return fault(state) if t1 == 1.5 and parameters["speed"] == broken_speed else state
+
+    states = neural_enkf.run(case | {"model": {"start": start, "advance": breaking}}, method="es-mda")
+    assert states.speed[:, 0, 2].isnull().values.tolist() == [False, False, True, True]
+    assert "member-002" in states.attrs["lost_members"] and cause in states.attrs["lost_members"]
+
+
+def test_a_smoother_that_stores_moments_stores_those_of_its_members():
+    case = ring(members=6, check=False, methods={"es-mda": {"most_runs": 3}})
+    whole = neural_enkf.run(case, method="es-mda")
+    moments = neural_enkf.run(case | {"store": "moments"}, method="es-mda")
+    np.testing.assert_allclose(moments.q_average, whole.q.mean("member"), rtol=1e-6)
+    xr.testing.assert_equal(moments.rank_histogram, whole.rank_histogram)
