@@ -25,12 +25,13 @@ LOG = [sys.executable, "-m", "neural_enkf.jobs", "log"]
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    cli("run", "tanh", "--method", "enkf", "-o", folder := tmp_path_factory.mktemp("run"))
+    folder = tmp_path_factory.mktemp("run")
+    cli("run", "tanh", "--method", "enkf", "-o", folder)
     return folder
 
 
 def compute(finished, checkout, case="tanh"):
-    """As if the run had been made again."""
+    """Copy the finished run into a checkout, as if it had been computed there just now."""
     shutil.copytree(
         finished, checkout / "results" / case / RUN, dirs_exist_ok=True, copy_function=shutil.copy
     )
@@ -54,7 +55,8 @@ def active(uri):
 def shared(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("neural_enkf.reports.pictures.run_pictures.draw_run", lambda *_: None)
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"sqlite:///{tmp_path}/shared.db")
+    uri = f"sqlite:///{tmp_path}/shared.db"
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     return uri
 
 
@@ -67,7 +69,8 @@ def test_two_checkouts_of_one_user_replace_only_their_own_runs(finished, shared,
         return new
 
     log("first")
-    second, colleagues = log("second"), log("first", "colleague")
+    second = log("second")
+    colleagues = log("first", "colleague")
     again = log("first")
     Tracker(tmp_path / "second/results").log_missing()
     assert set(active(shared)) == {second, colleagues, again}
@@ -120,7 +123,8 @@ def test_a_run_that_was_logged_without_its_mean_spread_gains_it(finished, shared
 
 @pytest.mark.slow
 def test_quotes_and_question_marks_stay_text(finished, tmp_path):
-    checkout, cases = tmp_path / "what? 100%41 #1" / "here", ['it\'s "a" case?', "tanh"]
+    checkout = tmp_path / "what? 100%41 #1" / "here"
+    cases = ['it\'s "a" case?', "tanh"]
     for case in cases:
         compute(finished, checkout, case)
     for _ in range(2):
@@ -132,7 +136,8 @@ def test_quotes_and_question_marks_stay_text(finished, tmp_path):
 
 
 def test_the_releases_database_opens_and_keeps_its_runs(finished, tmp_path):
-    released_database(database := tmp_path / "results/mlflow.db")
+    database = tmp_path / "results/mlflow.db"
+    released_database(database)
     subprocess.run(LOG, cwd=compute(finished, tmp_path, "new"), check=True)
     runs = {run.data.tags["folder"]: run for run in active(f"sqlite:///{database}").values()}
     assert set(runs) == {f"new/{RUN}", f"tanh/{RUN}"} and runs[f"tanh/{RUN}"].data.metrics["rmse/h"] > 0
@@ -142,7 +147,8 @@ def test_the_releases_database_opens_and_keeps_its_runs(finished, tmp_path):
 @pytest.mark.parametrize("version", ["older", "unknown"])
 def test_a_database_of_another_mlflow_is_upgraded_or_left_whole(finished, tmp_path, version):
     database = compute(finished, tmp_path) / "results/mlflow.db"
-    with chdir(tmp_path), (engine := create_engine(f"sqlite:///{database}")).begin() as connection:
+    engine = create_engine(f"sqlite:///{database}")
+    with chdir(tmp_path), engine.begin() as connection:
         Base.metadata.create_all(connection)
         config = schema._get_alembic_config(str(engine.url))
         config.attributes["connection"] = connection

@@ -1,4 +1,4 @@
-"""The checkout's own MLflow database, through locks, moves and new versions of MLflow."""
+"""The checkout's own MLflow database, which must outlast locks, moves and new versions of MLflow."""
 
 import logging
 import os
@@ -13,62 +13,93 @@ from urllib.parse import unquote
 
 log = logging.getLogger(__name__)
 
+SECONDS_TO_WAIT_FOR_LOCK = 5
 
-def _uri(path: Path) -> str:
-    """Relative, because a ? or a % in the checkout's path would mean something in an address."""
+
+def _sqlite_uri(path: Path) -> str:
+    """Return a file's URI with a relative path, as a ? or % in the checkout's path would mean something."""
     return f"sqlite:///{os.path.relpath(path)}"
 
 
 class Database:
-    def __init__(self, results: Path) -> None:
-        self.path, self.pictures = results / "mlflow.db", results.resolve() / "mlartifacts"
-        self.uri = _uri(self.path)
+    """The SQLite database in the folder `results`.
 
-    def artifacts(self, case: str) -> str:
+    Attributes:
+        path: Its file.
+        uri: Its address, for MLflow.
+        pictures: The folder that holds the runs' artifacts.
+    """
+
+    def __init__(self, results: Path) -> None:
+        self.path = results / "mlflow.db"
+        self.uri = _sqlite_uri(self.path)
+        self.pictures = results.resolve() / "mlartifacts"
+
+    def artifacts_uri(self, case: str) -> str:
+        """Return the address of the folder for the artifacts of this case's runs."""
         return (self.pictures / case).as_uri()
 
-    def _aside(self, event: str) -> Path:
-        return self.path.with_name(f"mlflow-before-{event}-{time.time_ns()}.db")
-
     def check(self) -> None:
+        """Set the database aside if the checkout has moved, so that a new one is built.
+
+        Raises:
+            sqlite3.Error: If the database is locked or damaged.
+        """
         if not self.path.exists():
             return
-        with closing(sqlite3.connect(self.path, timeout=5)) as connection:
-            connection.execute(
-                "BEGIN IMMEDIATE"
-            )  # fails fast if locked, where MLflow would retry for minutes
-            tables = [name for (name,) in connection.execute("SELECT name FROM sqlite_master")]
-            query = "SELECT name, artifact_location FROM experiments"
-            stored = connection.execute(query).fetchall() if "experiments" in tables else []
-        # Artifact paths are stored absolute, so those of a moved checkout lead nowhere.
-        ours = [
-            (case, unquote(place))
-            for case, place in stored
-            if unquote(place).endswith(f"/mlartifacts/{case}")
-        ]
-        if any(place != unquote(self.artifacts(case)) for case, place in ours):
-            aside = self.path.rename(self._aside("move"))
+        if self._has_moved():
+            backup = self._backup_path("move")
+            self.path.rename(backup)
             log.warning(
-                "the checkout has moved: rebuilding %s; the old one is kept as %s", self.path, aside.name
+                "the checkout has moved: rebuilding %s; the old one is kept as %s", self.path, backup.name
             )
 
     def upgrade(self) -> None:
-        """On a copy, because a migration that fails halfway is not undone."""
-        copy, aside = self.path.with_name(".mlflow-upgrading.db"), self._aside("upgrade")
+        """Migrate the database to the installed MLflow's schema, and keep the old one beside it.
+
+        The migration runs on a copy, because one that fails halfway is not undone.
+
+        Raises:
+            OSError: If MLflow cannot migrate it. The database is then unchanged.
+        """
+        copy = self.path.with_name(".mlflow-upgrading.db")
+        backup = self._backup_path("upgrade")
         shutil.copyfile(self.path, copy)
-        done = subprocess.run(
-            [sys.executable, "-m", "mlflow", "db", "upgrade", _uri(copy)], capture_output=True, text=True
-        )
-        if done.returncode:
+        command = [sys.executable, "-m", "mlflow", "db", "upgrade", _sqlite_uri(copy)]
+        migration = subprocess.run(command, capture_output=True, text=True)
+        if migration.returncode != 0:
             copy.unlink()
-            cause = done.stderr.strip().rpartition("\n")[2]
+            cause = migration.stderr.strip().split("\n")[-1]
             raise OSError(
                 f"{self.path}: this MLflow cannot upgrade it ({cause}). It is unchanged; move it away, and "
                 "`make mlflow` builds a new one."
             )
-        shutil.copyfile(self.path, aside)
-        # Into the same file, which MLflow has open, and in one transaction.
-        with closing(sqlite3.connect(copy)) as new, closing(sqlite3.connect(self.path)) as old:
-            new.backup(old)
+
+        shutil.copyfile(self.path, backup)
+        # SQLite's backup writes into the same file, which MLflow has open, and in one transaction.
+        with closing(sqlite3.connect(copy)) as upgraded, closing(sqlite3.connect(self.path)) as original:
+            upgraded.backup(original)
         copy.unlink()
-        log.warning("%s is upgraded for this MLflow; the old one is kept as %s", self.path, aside.name)
+        log.warning("%s is upgraded for this MLflow; the old one is kept as %s", self.path, backup.name)
+
+    def _has_moved(self) -> bool:
+        """Return whether the stored paths of our artifacts, which are absolute, lead to another place."""
+        for case, stored_uri in self._artifact_locations():
+            location = unquote(stored_uri)
+            is_ours = location.endswith(f"/mlartifacts/{case}")
+            if is_ours and location != unquote(self.artifacts_uri(case)):
+                return True
+        return False
+
+    def _artifact_locations(self) -> list[tuple[str, str]]:
+        """Return the name of each of MLflow's experiments, with the URI of its artifacts."""
+        with closing(sqlite3.connect(self.path, timeout=SECONDS_TO_WAIT_FOR_LOCK)) as connection:
+            # This fails fast if the database is locked, where MLflow would retry for minutes.
+            connection.execute("BEGIN IMMEDIATE")
+            tables = [name for (name,) in connection.execute("SELECT name FROM sqlite_master")]
+            if "experiments" not in tables:
+                return []
+            return connection.execute("SELECT name, artifact_location FROM experiments").fetchall()
+
+    def _backup_path(self, event: str) -> Path:
+        return self.path.with_name(f"mlflow-before-{event}-{time.time_ns()}.db")

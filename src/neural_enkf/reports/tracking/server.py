@@ -34,7 +34,10 @@ def serve(uri: str, pictures: Path, port: int) -> int:
 
 
 def _stop_descendants() -> None:
-    """MLflow starts the web server as a process of its own, and does not pass a signal on to it."""
+    """Stop every process that this one has started, directly or not.
+
+    MLflow starts the web server as a process of its own, and does not pass a signal on to it.
+    """
     processes = psutil.Process().children(recursive=True)
     for process in processes:
         with suppress(psutil.NoSuchProcess):

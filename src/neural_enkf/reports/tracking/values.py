@@ -1,99 +1,142 @@
 """The params and metrics of a run, under their names in MLflow."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from neural_enkf.models.flow_settings import Flow
 from neural_enkf.runs.metrics import SCORES
 from neural_enkf.runs.results import Result
 
+MetricPoint = tuple[str, int, float]  # the metric's key, the cycle and the value
+
+
+def key_of(name: str) -> str:
+    """Return the name with an underscore for each character that MLflow does not allow in a key."""
+    return re.sub(r"[^\w -]", "_", name)
+
 
 def headline(result: Result) -> str:
-    """What runs are ranked by: the pressure, or else the error at the withheld sensors."""
-    if isinstance(flow := result.case.model, Flow) and result.case.truth:
-        return flow.headline
-    return min(
-        result.reported, key=lambda name: (name != "p", " withheld " not in name, " later " not in name)
-    )
+    """Return the scored variable by which the runs of this run's case are ranked."""
+    model = result.case.model
+    if isinstance(model, Flow) and result.case.truth:
+        return model.headline
+    return max(result.reported, key=_preference)
 
 
-def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
-    if not isinstance(settings, dict):
-        return {prefix: settings}
-    return {
-        k: v
-        for key, value in settings.items()
-        for k, v in _flatten(f"{prefix}.{key_of(str(key))}", value).items()
+def _preference(variable: str) -> tuple[bool, bool, bool]:
+    """Prefer the pressure, then the error at withheld sensors, and then that beyond the last analysis."""
+    return variable == "p", " withheld " in variable, " later " in variable
+
+
+def table_view(variable_key: str) -> str:
+    """Return, as MLflow's JSON, the columns and order of a table that ranks runs by this variable.
+
+    A mean stands beside a mean, and a last value beside a last one.
+    """
+    params = ["method", "variant", "seed", "strategy", "filter.training.align"]
+    metrics = [f"{score}/{variable_key}" for score in ("mean_rmse", "mean_spread", "rmse", "spread")]
+    metrics.append("training_seconds")
+    columns = [f"params.`{name}`" for name in params]
+    columns += [f"metrics.`{name}`" for name in metrics]
+    view = {
+        "selectedColumns": columns,
+        "orderByKey": f"metrics.`mean_rmse/{variable_key}`",
+        "orderByAsc": True,
     }
+    return json.dumps(view)
 
 
 def params_of(result: Result) -> dict[str, Any]:
-    experiment, method = result.experiment, result.experiment.method
-    training = method.training.for_dimensions(sum(f"sensor_{axis}" in result.states for axis in "xyz"))
-    unused = set() if method.representation == "network" else {"training", "network"}
-    return {
+    """Return a run's settings by key. A nested one has a key such as `filter.training.align`."""
+    experiment = result.experiment
+    params = {
         "case": experiment.case_name,
         "variant": experiment.variant,
         "method": experiment.method_name,
-        "strategy": method.strategy,
+        "strategy": experiment.method.strategy,
         "seed": experiment.seed,
         "members": experiment.case.members,
-        **_flatten(
-            "observations", experiment.case.observations.model_dump(mode="json", exclude_defaults=True)
-        ),
-        **_flatten("filter", method.model_copy(update={"training": training}).model_dump(exclude=unused)),
     }
+    observations = experiment.case.observations.model_dump(mode="json", exclude_defaults=True)
+    params |= _flatten("observations", observations)
+    params |= _flatten("filter", _method_settings(result))
+    return params
 
 
-def key_of(variable: str) -> str:
-    """With only the letters that MLflow allows."""
-    return re.sub(r"[^\w -]", "_", variable)
+def _method_settings(result: Result) -> dict[str, Any]:
+    """Return the method's settings. Those of a training are as it used them, and absent if it has none."""
+    method = result.experiment.method
+    if not method.has_networks:
+        return method.model_dump(exclude={"training", "network"})
+    sensor_axes = [axis for axis in "xyz" if f"sensor_{axis}" in result.states]
+    training = method.training.for_dimensions(len(sensor_axes))
+    return method.model_copy(update={"training": training}).model_dump()
 
 
-def metrics_of(result: Result) -> Iterator[tuple[str, int, float]]:
+def _flatten(prefix: str, settings: Any) -> dict[str, Any]:
+    """Return nested dictionaries as one, whose keys are dotted paths that begin with `prefix`."""
+    if not isinstance(settings, dict):
+        return {prefix: settings}
+    flat = {}
+    for key, value in settings.items():
+        flat.update(_flatten(f"{prefix}.{key_of(str(key))}", value))
+    return flat
+
+
+def metrics_of(result: Result) -> Iterator[MetricPoint]:
+    """Yield every value of a run's metrics. Some may be NaN."""
     states = result.states
+    cycles = states.cycle.values
+    last_cycle = int(cycles[-1])
+
     for variable in result.variables:
+        key = key_of(variable)
         for score in SCORES:
-            yield from (
-                (f"{score}/{key_of(variable)}", cycle, value)
-                for cycle, value in result.series(score, variable).items()
-            )
+            for cycle, value in result.series(score, variable).items():
+                yield f"{score}/{key}", cycle, value
         for score in ("rmse", "spread"):
-            yield f"mean_{score}/{key_of(variable)}", int(states.cycle[-1]), result.average(score, variable)
+            yield f"mean_{score}/{key}", last_cycle, result.average(score, variable)
+
     for name in result.estimated:
-        after = states[name].sel(stage="analysis")
-        for key, values in (
-            ("estimate", after.mean("member")),
-            ("estimate_spread", after.std("member", ddof=1)),
-        ):
-            yield from (
-                (f"{key}/{name}", int(cycle), float(value))
-                for cycle, value in zip(states.cycle, values, strict=True)
-            )
-    trained = "fit_seconds" in states
-    training = (
-        states.fit_seconds.sum("member") if trained else states.get("training_seconds", 0 * states.seconds)
-    )
-    by_cycle = {
-        # Running totals, because the runs table shows a metric's last value.
+        analyses = states[name].sel(stage="analysis")
+        yield from _by_cycle(f"estimate/{name}", cycles, analyses.mean("member"))
+        yield from _by_cycle(f"estimate_spread/{name}", cycles, analyses.std("member", ddof=1))
+
+    if "solver_runs" in states.attrs:
+        yield "solver_runs", last_cycle, states.attrs["solver_runs"]
+    for key, values in _diagnostics(states).items():
+        yield from _by_cycle(key, cycles, values)
+
+
+def _by_cycle(key: str, cycles: np.ndarray, values: xr.DataArray) -> Iterator[MetricPoint]:
+    for cycle, value in zip(cycles, values.values, strict=True):
+        yield key, int(cycle), float(value)
+
+
+def _diagnostics(states: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Return by key what the run cost and how sound it was, with a value for each cycle.
+
+    Times and missed fits are running totals, because the table of runs shows a metric's last value.
+    """
+    zeros = 0 * states.seconds
+    has_fits = "fit_seconds" in states
+    training_seconds = states.fit_seconds.sum("member") if has_fits else states.get("training_seconds", zeros)
+    diagnostics = {
         "seconds": states.seconds.cumsum(),
-        "training_seconds": training.cumsum(),
+        "training_seconds": training_seconds.cumsum(),
         "innovation/mean": states.innovation.mean("sensor"),
         "innovation/mean_square": (states.innovation**2).mean("sensor"),
         "collapsed": states.collapsed,
-        "floored_cells": states.get("floored_cells", 0 * states.seconds),
+        "floored_cells": states.get("floored_cells", zeros),
     }
-    if "solver_runs" in states.attrs:
-        yield "solver_runs", int(states.cycle[-1]), states.attrs["solver_runs"]
     if "model_error" in states:
-        by_cycle["model_error"] = states.model_error
-    if trained:
-        by_cycle |= {
-            "fit/worst_loss": states.fit_loss.max("member"),
-            "fit/missed": states.fit_missed.sum("member").cumsum(),
-        }
-    for key, values in by_cycle.items():
-        yield from (
-            (key, cycle, value) for cycle, value in zip(states.cycle.values, values.values, strict=True)
-        )
+        diagnostics["model_error"] = states.model_error
+    if has_fits:
+        diagnostics["fit/worst_loss"] = states.fit_loss.max("member")
+        diagnostics["fit/missed"] = states.fit_missed.sum("member").cumsum()
+    return diagnostics
