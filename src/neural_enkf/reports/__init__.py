@@ -1,1 +1,1 @@
-"""What a finished run is told as: a verdict, a page, and a run in MLflow."""
+"""The reports of a finished run: its verdict, its tables and page, and its entry in MLflow."""

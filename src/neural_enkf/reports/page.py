@@ -1,4 +1,4 @@
-"""report.html: one file, which needs no network."""
+"""A run's page, report.html. It holds its own pictures, so it is one file and needs no network."""
 
 import base64
 import io
@@ -8,57 +8,82 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from neural_enkf.reports.checks.parameters import posterior_members
 from neural_enkf.reports.pictures import field_pictures, solver_pictures, style
-from neural_enkf.reports.run_tables import NOTE, parameters_table, scores_table
-from neural_enkf.reports.verdict import posterior, verdict
+from neural_enkf.reports.pictures.shown_fields import ShownFields
+from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
+from neural_enkf.reports.verdict import verdict
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 
 REPORT = "report.html"
-FIELDS_OVER_TIME = 3
+MOST_FIELDS = 3  # that the page shows over time
 
 
-def _address(picture: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(picture).decode()
+def write_page(result: Result, path: Path, pictures_folder: Path | None = None) -> None:
+    """Write a run's page.
 
-
-def _rendered(figure: Figure) -> str:
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
-    return _address(picture.getvalue())
-
-
-def write_page(result: Result, path: Path, drawn: Path | None = None) -> None:
-    """`drawn` is a folder with the run's pictures, if they are up to date."""
-
-    def picture(name: str, draw: Callable[[Result], Figure]) -> str:
-        if drawn and (file := drawn / f"{name}.png").exists():
-            return _address(file.read_bytes())
-        return _rendered(draw(result))
-
-    fields, pictures, frames = field_pictures.Fields(result, FIELDS_OVER_TIME), {}, []
+    Args:
+        result: The run.
+        path: The file to write.
+        pictures_folder: A folder with up-to-date pictures of the run, which need not be drawn again.
+    """
+    fields = ShownFields(result, MOST_FIELDS)
+    pictures = {}
+    frames = []
     with style.theme():
         if "predicted" in result.states:
-            pictures["sensors"] = picture("sensors", solver_pictures.readings)
+            pictures["sensors"] = _picture("sensors", solver_pictures.readings, result, pictures_folder)
         if result.estimated:
-            pictures["parameters"] = picture("parameters", solver_pictures.parameters)
-        if fields.names and len(fields.places) == 1:
-            pictures["fields"] = _rendered(field_pictures.space_and_time(fields))
+            pictures["parameters"] = _picture(
+                "parameters", solver_pictures.parameters, result, pictures_folder
+            )
+        if fields.names and len(fields.coordinates) == 1:
+            pictures["fields"] = _render(field_pictures.space_and_time(fields))
         elif fields.names:
-            frames = [(f"{time:.6g}", _rendered(figure)) for time, figure in field_pictures.frames(fields)]
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    pages = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    text = pages.get_template("page.html.jinja").render(
+            for time, figure in field_pictures.frames(fields):
+                frames.append((f"{time:.6g}", _render(figure)))
+
+    text = _template().render(
         result=result,
         findings=verdict(result),
         scores=scores_table(result),
-        note=NOTE,
+        note=STAGES_NOTE,
         parameters=parameters_table(result),
-        correlations=posterior(result).corr(),
+        correlations=posterior_members(result).corr(),
         pictures=pictures,
         frames=frames,
-        is_slice=len(fields.axes) > 2,
+        is_slice=fields.is_slice,
         sensors_shown=solver_pictures.most_sensors(result),
     )
     write_text(path, text)
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template("page.html.jinja")
+
+
+def _picture(name: str, draw: Callable[[Result], Figure], result: Result, folder: Path | None) -> str:
+    """Return a picture as a data URL. It is read from the folder if it is there, and otherwise drawn."""
+    if folder is not None:
+        file = folder / f"{name}.png"
+        if file.exists():
+            return _data_url(file.read_bytes())
+    return _render(draw(result))
+
+
+def _render(figure: Figure) -> str:
+    """Return a figure as a data URL."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=style.SCREEN_DPI)
+    return _data_url(png.getvalue())
+
+
+def _data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,6 +1,8 @@
-"""What a run ends with: tables, pictures and a page."""
+"""What a run ends with: a text for the terminal, and tables, pictures and a page in its folder."""
 
-from neural_enkf.reports.run_tables import NOTE, parameters_table, scores_table
+import pandas as pd
+
+from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
 from neural_enkf.reports.verdict import verdict
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
@@ -8,29 +10,59 @@ from neural_enkf.support.importing import slow_import
 
 
 def verdict_lines(result: Result) -> str:
+    """Return the headlines of a run's verdict, one to a line."""
     return "\n".join(finding.headline for finding in verdict(result))
 
 
 def report_run(result: Result, with_page: bool = True) -> str:
-    """The tables and the verdict as text. A plain benchmark's folder gets the page alone."""
+    """Write the tables, the pictures and the page into a run's folder, if it has one.
+
+    A plain benchmark, which is one that estimates no parameter, gets the page alone.
+
+    Args:
+        result: The run.
+        with_page: If False, a plain benchmark gets no file at all. Any other run still gets all of them.
+
+    Returns:
+        The tables, the verdict and the places of the files, as text.
+    """
     tables = {"scores": scores_table(result), "parameters": parameters_table(result)}
-    tables = {name: table for name, table in tables.items() if len(table)}
-    texts = [
-        table.reset_index().to_string(index=False, float_format="{:.4g}".format)
-        + f"\n{NOTE}" * any(label.endswith(" sensors") for label in table.index)
-        for table in tables.values()
-    ]
-    texts.append(verdict_lines(result))
-    is_plain, figures = result.case.is_benchmark and not result.estimated, result.folder / "figures"
-    if not result.has_files or (is_plain and not with_page):
-        return "\n\n".join(texts)
+    tables = {name: table for name, table in tables.items() if len(table) > 0}
+    paragraphs = [_table_text(table) for table in tables.values()]
+    paragraphs.append(verdict_lines(result))
+    if result.has_files:
+        paragraphs += _write_files(result, tables, with_page)
+    return "\n\n".join(paragraphs)
+
+
+def _table_text(table: pd.DataFrame) -> str:
+    text = table.reset_index().to_string(index=False, float_format="{:.4g}".format)
+    if any(label.endswith(" sensors") for label in table.index):
+        text += f"\n{STAGES_NOTE}"
+    return text
+
+
+def _write_files(result: Result, tables: dict[str, pd.DataFrame], with_page: bool) -> list[str]:
+    """Write the files that the run gets, and return lines that say where they are."""
+    is_plain_benchmark = result.case.is_benchmark and not result.estimated
+    if is_plain_benchmark and not with_page:
+        return []
     with slow_import():
         from neural_enkf.reports.page import REPORT, write_page
         from neural_enkf.reports.pictures.run_pictures import draw_run
-    if not is_plain:
+
+    lines = []
+    pictures_folder = result.folder / "figures"
+    if not is_plain_benchmark:
         for name, table in tables.items():
             write_text(result.folder / f"{name}.csv", table.to_csv())
-        draw_run(result, figures)
-        texts.append(f"pictures: {figures}")
-    write_page(result, result.folder / REPORT, None if result.case.is_benchmark else figures)
-    return "\n\n".join([*texts, f"report: {result.folder / REPORT}"])
+        draw_run(result, pictures_folder)
+        lines.append(f"pictures: {pictures_folder}")
+
+    page = result.folder / REPORT
+    if result.case.is_benchmark:
+        write_page(result, page)
+    else:
+        write_page(result, page, pictures_folder)
+    lines.append(f"report: {page}")
+    return lines

@@ -1,16 +1,27 @@
 """Figures 13 to 15: the blast wave."""
 
-from functools import partial
-
 from matplotlib.figure import Figure
 
-from neural_enkf.reports.pictures import panels
+from neural_enkf.reports.pictures.benchmark_pictures import maps_over_time
 from neural_enkf.runs.results import Result
 
 
-def _fields(variable: str, result: Result) -> Figure:
+def pressure(result: Result) -> Figure:
+    """Draw the run's pressure over the cycles."""
+    return _maps(result, "p")
+
+
+def velocity(result: Result) -> Figure:
+    """Draw the run's velocity along x over the cycles."""
+    return _maps(result, "u")
+
+
+def density(result: Result) -> Figure:
+    """Draw the run's density over the cycles."""
+    return _maps(result, "rho")
+
+
+def _maps(result: Result, variable: str) -> Figure:
+    """Draw the initial condition, the first forecast and every analysis."""
     analyses = [(int(cycle), "analysis") for cycle in result.states.cycle]
-    return panels.maps_over_time(result, variable, [(0, "forecast"), (1, "forecast"), *analyses])
-
-
-pressure, velocity, density = (partial(_fields, variable) for variable in ("p", "u", "rho"))
+    return maps_over_time(result, variable, [(0, "forecast"), (1, "forecast"), *analyses])

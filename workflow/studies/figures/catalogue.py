@@ -1,4 +1,4 @@
-"""Every figure: what draws it, from what, and its caption. Light enough for the Snakefile to import.
+"""The list of all figures. It is light enough for the Snakefile to import.
 
 Figures always show seed 0.
 """
@@ -10,21 +10,35 @@ from neural_enkf.runs.cases.config import RunName
 
 
 class Entry(NamedTuple):
-    drawer: str  # as module.function, so that listing the figures does not import matplotlib
-    sources: list[RunName | str]  # the drawer's arguments: a run gives its Result, a case's name its Twin
+    """One figure.
+
+    Attributes:
+        drawer: The function that draws it, as module.function, so that listing it does not import matplotlib.
+        sources: That function's arguments. A run stands for its `Result`, and a case's name for its `Twin`.
+        caption: The text under it in the workflow's report.
+    """
+
+    drawer: str
+    sources: list[RunName | str]
     caption: str
 
     @property
     def runs(self) -> list[RunName]:
+        """The runs that must be finished before the figure can be drawn."""
         return [source for source in self.sources if isinstance(source, RunName)]
 
     def draw(self, *sources: Any) -> Any:
         """Return the matplotlib figure, drawn from the results and twins that `sources` names."""
-        module, _, function = self.drawer.rpartition(".")
-        return getattr(import_module(module), function)(*sources)
+        module_name, function_name = self.drawer.rsplit(".", 1)
+        function = getattr(import_module(module_name), function_name)
+        return function(*sources)
 
 
-BURGERS, SOD, BLAST = RunName("burgers"), RunName("sod"), RunName("blast")
+BURGERS = RunName("burgers")
+SOD = RunName("sod")
+BLAST = RunName("blast")
+
+_RMSE_AND_SPREAD = "neural_enkf.reports.pictures.benchmark_pictures.rmse_and_spread"
 _SCORES = "RMSE of the ensemble mean, and ensemble spread, by cycle: {}. Cycle 0 is the first forecast."
 _MAPS = (
     "{} in the blast wave: the truth, the mean and the last member of the first chain. Each "
@@ -47,8 +61,7 @@ PAPER = {
         "studies.figures.schematics.loss_landscape",
         [],
         "A sketch of why the start matters. Random starts end in different valleys; a "
-        "neighbour's weights keep "
-        "the members in one.",
+        "neighbour's weights keep the members in one.",
     ),
     "fig04_chain": Entry(
         "studies.figures.schematics.chain_construction",
@@ -68,9 +81,7 @@ PAPER = {
         "Burgers' equation, from a profile of our choosing. The red members begin without "
         "the left trapezoid.",
     ),
-    "fig07_burgers_rmse": Entry(
-        "neural_enkf.reports.pictures.panels.rmse_and_spread", [BURGERS], _SCORES.format("Burgers' equation")
-    ),
+    "fig07_burgers_rmse": Entry(_RMSE_AND_SPREAD, [BURGERS], _SCORES.format("Burgers' equation")),
     "fig08_sod_schematic": Entry(
         "studies.figures.schematics.shock_tube", ["sod"], "The true initial state of the shock tube."
     ),
@@ -83,12 +94,9 @@ PAPER = {
         "studies.figures.sod.space_time",
         [SOD],
         "The shock tube in space and time: the exact solution on 3,200 cells, the mean, the "
-        "last member of the "
-        "first chain, and that member's error. The breaks are the analyses.",
+        "last member of the first chain, and that member's error. The breaks are the analyses.",
     ),
-    "fig11_sod_rmse": Entry(
-        "neural_enkf.reports.pictures.panels.rmse_and_spread", [SOD], _SCORES.format("the shock tube")
-    ),
+    "fig11_sod_rmse": Entry(_RMSE_AND_SPREAD, [SOD], _SCORES.format("the shock tube")),
     "fig12_blast_schematic": Entry(
         "studies.figures.schematics.blast_wave",
         ["blast"],
@@ -99,11 +107,9 @@ PAPER = {
         "studies.figures.blast.velocity", [BLAST], _MAPS.format("Velocity along x")
     ),
     "fig15_blast_density": Entry("studies.figures.blast.density", [BLAST], _MAPS.format("Density")),
-    "fig16_blast_rmse": Entry(
-        "neural_enkf.reports.pictures.panels.rmse_and_spread", [BLAST], _SCORES.format("the blast wave")
-    ),
+    "fig16_blast_rmse": Entry(_RMSE_AND_SPREAD, [BLAST], _SCORES.format("the blast wave")),
     "fig17_sod_training": Entry(
-        "neural_enkf.reports.pictures.panels.training",
+        "neural_enkf.reports.pictures.benchmark_pictures.training",
         [RunName("sod", method="published")],
         "Loss histories (thinned) and fitting times under the published recipe, run on the fused engine.",
     ),

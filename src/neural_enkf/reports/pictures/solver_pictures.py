@@ -1,6 +1,7 @@
-"""Pictures of a run that need no knowledge of its flow."""
+"""Pictures of a run that need no knowledge of its flow: its readings, its scores and its parameters."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,123 +9,117 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from neural_enkf.reports.checks.evidence import evidence_of
+from neural_enkf.reports.checks.sensors import straying_sensors
 from neural_enkf.reports.pictures import style
-from neural_enkf.reports.verdict import BAND, evidence_of, straying_sensors
+from neural_enkf.reports.pictures.bands import along_trace, over_time, parameter_history
 from neural_enkf.runs.metrics import scored_stage
 from neural_enkf.runs.results import Result
 
-MOST_SCORES = 12
+MOST_SENSORS = 24  # that get a panel
+MOST_BENCHMARK_SENSORS = 4  # that get one in a benchmark, whose sensors are all alike
+MOST_SCORES = 12  # that get a panel
+HISTOGRAM_BINS = 24
 
 
-def _panels(count: int, across: int, height: float, **options: bool) -> tuple[Figure, list[Axes]]:
-    across = min(count, across)
-    rows = math.ceil(count / across)
-    figure, grid = style.panels(rows, across, 0.7 + height * rows, max(6.5, 3.0 * across), **options)
+def _wrapped_panels(count: int, most_columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its `count` panels, which fill it row by row."""
+    columns = min(count, most_columns)
+    rows = math.ceil(count / columns)
+    height = 0.7 + row_height * rows
+    width = max(6.5, 3.0 * columns)
+    figure, grid = style.panels(rows, columns, height, width)
     for axes in grid.flat[count:]:
         axes.remove()
-    for axes in grid.flat[:count]:
+    panels = list(grid.flat[:count])
+    for axes in panels:
         axes.locator_params(nbins=4)
-    return figure, list(grid.flat[:count])
-
-
-def band(
-    axes: Axes,
-    x: np.ndarray,
-    mean: np.ndarray,
-    spread: np.ndarray,
-    colour: object,
-    label: str,
-    marker: str = "",
-    least: float = -np.inf,
-) -> None:
-    axes.plot(x, mean, color=colour, label=label, marker=marker, markersize=4)
-    axes.fill_between(
-        x,
-        np.maximum(mean - BAND * spread, least),
-        mean + BAND * spread,
-        color=colour,
-        alpha=0.25,
-        linewidth=0,
-    )
-
-
-def over_time(axes: Axes, values: xr.DataArray, colour: object, label: str, marker: str = ".") -> None:
-    mean, spread = values.mean("member").values, values.std("member", ddof=1).values
-    band(axes, values.time.values, mean, spread, colour, label, marker, 0 if values.min() >= 0 else -np.inf)
-
-
-def along_trace(axes: Axes, trace: xr.DataArray, colour: object, label: str) -> None:
-    """Of (member, trace_time)."""
-    over_time(axes, trace.assign_coords(time=trace.trace_time), colour, label, marker="")
-
-
-def course_of(parameter: xr.DataArray, start: float = 0.0) -> xr.DataArray:
-    """Its prior at the start, and then its analyses."""
-    prior = parameter[:1, 0].assign_coords(time=("cycle", [start]))
-    return xr.concat([prior, parameter[:, 1]], "cycle", coords="minimal", compat="override")
+    return figure, panels
 
 
 def most_sensors(result: Result) -> int:
-    return 4 if result.case.is_benchmark else 24
+    """Return how many of a run's sensors the picture of its readings shows at most."""
+    return MOST_BENCHMARK_SENSORS if result.case.is_benchmark else MOST_SENSORS
 
 
-def _shown(result: Result) -> np.ndarray:
-    """Those that disagree come first, then the withheld ones, and then some from all over the list."""
+def _shown_sensors(result: Result) -> np.ndarray:
+    """Return the indices of the sensors to show.
+
+    Those that disagree come first, then the withheld ones, and then some from all over the list.
+    """
+    straying = straying_sensors(evidence_of(result))
     withheld = np.flatnonzero(result.states.sensor_withheld.values)
-    count, most = result.states.sizes["sensor"], most_sensors(result)
-    spaced = ((np.arange(most) + 0.5) * count / most).astype(int)
-    return pd.unique(np.r_[straying_sensors(evidence_of(result)), withheld, spaced].astype(int))[:most]
+    count = result.states.sizes["sensor"]
+    most = most_sensors(result)
+    evenly_spaced = (np.arange(most) + 0.5) * count / most
+    candidates = np.concatenate([straying, withheld, evenly_spaced]).astype(int)
+    return pd.unique(candidates)[:most]
 
 
 def readings(result: Result) -> Figure:
-    return (traces if result.experiment.method.reruns else sensors)(result)
+    """Draw the readings of a run's sensors, each beside what the members read there."""
+    if result.experiment.method.reruns:
+        return _readings_along_traces(result)
+    return _readings_at_cycles(result)
 
 
-def sensors(result: Result) -> Figure:
-    """Each sensor's readings, and the forecasts of them."""
-    states, blind, shown = result.states, result.baseline(), _shown(result)
-    figure, panels = _panels(len(shown), 4, 2.0)
+def _readings_at_cycles(result: Result) -> Figure:
+    """Draw each sensor's readings, and a filter's forecasts of them."""
+    baseline = result.baseline()
+    shown = _shown_sensors(result)
+    figure, panels = _wrapped_panels(len(shown), most_columns=4, row_height=2.0)
     for axes, index in zip(panels, shown, strict=True):
-        own = states.isel(sensor=index).sel(stage="forecast")
-        if blind:
-            over_time(axes, blind.states.predicted[:, 0, :, index], style.FORECAST, "No assimilation")
-        over_time(axes, own.predicted, style.ANALYSIS, "Forecast, with its 90% band")
-        axes.plot(own.time, own.observation, "o", color=style.OBSERVED, markersize=3, label="Measured")
-        title = f"{own.sensor_name.item()}" + " (withheld)" * bool(own.sensor_withheld)
-        axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(own.sensor_variable.item()))
+        sensor = result.states.isel(sensor=index).sel(stage="forecast")
+        if baseline is not None:
+            unassimilated = baseline.states.predicted.isel(stage=0, sensor=index)
+            over_time(axes, unassimilated, style.FORECAST, "No assimilation")
+        over_time(axes, sensor.predicted, style.ANALYSIS, "Forecast, with its 90% band")
+        axes.plot(sensor.time, sensor.observation, "o", color=style.OBSERVED, markersize=3, label="Measured")
+        _label_sensor(axes, sensor)
     style.legend_above(figure)
     return figure
 
 
-def traces(result: Result) -> Figure:
-    """Each sensor's whole record, before and after it was used."""
-    states, shown = result.states, _shown(result)
-    figure, panels = _panels(len(shown), 1 + len(shown) // 5, 1.8)
+def _readings_along_traces(result: Result) -> Figure:
+    """Draw each sensor's whole record, and a smoother's members before and after they used it."""
+    shown = _shown_sensors(result)
+    # A trace needs a wide panel, so there is another column only for every five sensors.
+    figure, panels = _wrapped_panels(len(shown), most_columns=1 + len(shown) // 5, row_height=1.8)
     figure.set_figwidth(max(10, figure.get_figwidth()))
     for axes, index in zip(panels, shown, strict=True):
-        own = states.isel(sensor=index)
-        axes.plot(
-            own.trace_time, own.trace_observation, ".", color=style.OBSERVED, markersize=2, label="Measured"
-        )
-        for stage, colour in (("forecast", style.FORECAST), ("analysis", style.ANALYSIS)):
-            along_trace(axes, own.trace.sel(stage=stage), colour, f"{stage.capitalize()}, with its 90% band")
-        title = f"{own.sensor_name.item()}" + " (withheld)" * bool(own.sensor_withheld)
-        axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(own.sensor_variable.item()))
+        sensor = result.states.isel(sensor=index)
+        measured = sensor.trace_observation
+        axes.plot(sensor.trace_time, measured, ".", color=style.OBSERVED, markersize=2, label="Measured")
+        along_trace(axes, sensor.trace.sel(stage="forecast"), style.FORECAST, "Forecast, with its 90% band")
+        along_trace(axes, sensor.trace.sel(stage="analysis"), style.ANALYSIS, "Analysis, with its 90% band")
+        _label_sensor(axes, sensor)
     style.legend_above(figure)
     return figure
+
+
+def _label_sensor(axes: Axes, sensor: xr.Dataset) -> None:
+    title = str(sensor.sensor_name.item())
+    if sensor.sensor_withheld:
+        title += " (withheld)"
+    variable = sensor.sensor_variable.item()
+    axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(variable))
 
 
 def scores(result: Result) -> Figure:
-    names = [name for name in result.reported if result.series("rmse", name).max() > 0][:MOST_SCORES]
-    figure, panels = _panels(max(1, len(names)), 4, 2.2)
+    """Draw a run's RMSE and spread over time, in a panel for each reported variable that has an error."""
+    names = [name for name in result.reported if result.series("rmse", name).max() > 0]
+    names = names[:MOST_SCORES]
     curves = [(result, "rmse", style.BLUE, "RMSE"), (result, "spread", style.ORANGE, "Spread")]
-    curves += [
-        (blind, "rmse", style.GREY, "RMSE with no assimilation") for blind in [result.baseline()] if blind
-    ]
+    baseline = result.baseline()
+    if baseline is not None:
+        curves.append((baseline, "rmse", style.GREY, "RMSE with no assimilation"))
+
+    figure, panels = _wrapped_panels(max(1, len(names)), most_columns=4, row_height=2.2)
     for axes, name in zip(panels, names, strict=False):
         stage = scored_stage(name)
         for run, score, colour, label in curves:
-            rows = run.metrics[(run.metrics.variable == name) & (run.metrics.stage == stage)]
+            metrics = run.metrics
+            rows = metrics[(metrics.variable == name) & (metrics.stage == stage)]
             axes.plot(rows.time, rows[score], ".-", color=colour, label=label)
         axes.set(title=style.as_text(f"{name}: {stage}"), xlabel="Time", ylim=(0, None))
     style.legend_above(figure)
@@ -132,23 +127,30 @@ def scores(result: Result) -> Figure:
 
 
 def parameters(result: Result) -> Figure:
-    """Per parameter, the members before and after, and the estimate over time."""
+    """Draw a row for each parameter that a run estimates: its prior and posterior, and its history."""
     names = result.estimated
     figure, grid = style.panels(len(names), 2, 0.7 + 2.3 * len(names))
-    for name, (left, right) in zip(names, grid, strict=True):
+    for name, (histograms, history) in zip(names, grid, strict=True):
         values = result.states[name]
-        stages = [stage.dropna("member").values for stage in (values[0, 0], values[-1, 1])]
-        edges = np.histogram_bin_edges(np.concatenate(stages), 24)
-        for members, colour, label in zip(
-            stages, (style.FORECAST, style.ANALYSIS), ("Prior", "Posterior"), strict=True
-        ):
-            left.hist(members, edges, color=colour, alpha=0.7, label=label)
-        over_time(right, course_of(values, result.case.start_time), style.ANALYSIS, "Mean, with its 90% band")
-        if (truth := result.true_value(name)) is not None:
-            left.axvline(truth, color=style.TRUTH, linewidth=1, label="Truth")
-            right.axhline(truth, color=style.TRUTH, linewidth=1)
-        left.locator_params(nbins=5)
-        left.set(xlabel=name, ylabel="Members")
-        right.set(xlabel="Time", ylabel=name)
+        _draw_histograms(histograms, values)
+        estimates = parameter_history(values, result.case.start_time)
+        over_time(history, estimates, style.ANALYSIS, "Mean, with its 90% band")
+
+        truth = result.true_value(name)
+        if truth is not None:
+            histograms.axvline(truth, color=style.TRUTH, linewidth=1, label="Truth")
+            history.axhline(truth, color=style.TRUTH, linewidth=1)
+        histograms.locator_params(nbins=5)
+        histograms.set(xlabel=name, ylabel="Members")
+        history.set(xlabel="Time", ylabel=name)
     style.legend_above(figure)
     return figure
+
+
+def _draw_histograms(axes: Axes, parameter: xr.DataArray) -> None:
+    """Draw the prior and the posterior of a parameter (cycle, stage, member) on the same bins."""
+    prior = parameter.isel(cycle=0, stage=0).dropna("member").values
+    posterior = parameter.isel(cycle=-1, stage=1).dropna("member").values
+    edges: Any = np.histogram_bin_edges(np.concatenate([prior, posterior]), HISTOGRAM_BINS)
+    axes.hist(prior, edges, color=style.FORECAST, alpha=0.7, label="Prior")
+    axes.hist(posterior, edges, color=style.ANALYSIS, alpha=0.7, label="Posterior")

@@ -1,4 +1,4 @@
-"""One look for every picture."""
+"""One look for every picture: its colours and labels, and how it is laid out and saved."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -12,12 +12,28 @@ from matplotlib.figure import Figure
 
 from neural_enkf.support.atomic import atomic_path
 
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, _, _, GREY, *_ = sns.color_palette("colorblind")
-RED = "#c1272d"
-FORECAST, ANALYSIS, TRUTH, OBSERVED = GREY, BLUE, "black", VERMILION
+Colour = Any  # in any of the forms that matplotlib takes
+
+PALETTE = sns.color_palette("colorblind")
+BLUE = PALETTE[0]
+ORANGE = PALETTE[1]
+VERMILION = PALETTE[3]
+GREY = PALETTE[7]
+
+FORECAST = GREY
+ANALYSIS = BLUE
+TRUTH = "black"
+OBSERVED = VERMILION
 SOLID = "0.6"  # shows through where a field is NaN
-FIELD_MAP, SIGNED_MAP, ERROR_MAP = "mako", "vlag", "rocket_r"
+
+FIELD_MAP = "mako"
+SIGNED_MAP = "vlag"  # for values on both sides of zero
+ERROR_MAP = "rocket_r"  # for the size of an error or a spread
+
 WIDTH = 9.0  # inches
+SCREEN_DPI = 100  # of a run's pictures, on its page and in MLflow
+MOST_LEGEND_COLUMNS = 9
+
 SYMBOLS = {"rho": r"$\rho$", "u": "$u$", "v": "$v$", "p": "$p$", "h": "$h$"}
 TITLES = {
     "rho": r"Density $\rho$",
@@ -39,36 +55,55 @@ _THEME = {
 
 
 def as_text(text: str) -> str:
-    """A user's words, which matplotlib must not take for mathematics."""
+    """Escape a user's words, which matplotlib must not take for mathematics."""
     return text.replace("$", r"\$")
 
 
 def panels(
     rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
 ) -> tuple[Figure, np.ndarray]:
+    """Return a new figure and its axes, which are always an array of (row, column).
+
+    Args:
+        rows: The number of rows of panels.
+        columns: The number of columns.
+        height: The figure's height in inches.
+        width: Its width in inches.
+        **options: Passed to `Figure.subplots`, such as `sharex`.
+    """
     figure = Figure(figsize=(width, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, grid
 
 
 def legend_above(figure: Figure) -> None:
-    """One legend for all panels, with each label once."""
-    entries: dict[str, Any] = {}
+    """Put one legend above all of a figure's panels, with each label once."""
+    handles_by_label: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
+        handles_by_label.update(zip(labels, handles, strict=True))
     place: Any = "outside upper center"  # missing from matplotlib's type hints
-    legend = figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 9))
-    for handle in legend.get_lines():
-        handle.set_alpha(1)
+    columns = min(len(handles_by_label), MOST_LEGEND_COLUMNS)
+    legend = figure.legend(handles_by_label.values(), handles_by_label.keys(), loc=place, ncols=columns)
+    for line in legend.get_lines():
+        line.set_alpha(1)
 
 
 def theme() -> AbstractContextManager[None]:
+    """Return a context within which matplotlib draws in our look."""
     return mpl.rc_context(_THEME)
 
 
 def save(draw: Callable[[], Figure], *paths: Path, dpi: int = 150) -> None:
+    """Draw a figure in our look, and save it.
+
+    Args:
+        draw: Returns the figure. It is called here, because the look applies as the figure is made.
+        *paths: The files to write, each in the format of its suffix.
+        dpi: The pixels per inch.
+    """
     with theme():
         figure = draw()
         for path in paths:
-            with atomic_path(path) as partial:
-                figure.savefig(partial, dpi=dpi)
+            with atomic_path(path) as temporary:
+                figure.savefig(temporary, dpi=dpi)
