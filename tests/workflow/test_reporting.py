@@ -1,3 +1,5 @@
+"""The workflow's figures and tables, made from small runs."""
+
 import pandas as pd
 import pytest
 from conftest import ROOT, cli, edit_yaml, small_flume
@@ -17,72 +19,98 @@ from studies.figures.catalogue import FIGURES
 from studies.tables import figure, networks_table, variants_table
 from studies.twin import Twin
 
+SMALL_BENCHMARKS = {
+    "tanh": {},
+    "burgers": {"grid__cells": [100], "solver__end_time": 0.02},
+    "sod": {"grid__cells": [100], "solver__end_time": 0.05},
+    "six-charges": {"grid__cells": [200], "solver__end_time": 0.016},
+    "echo": {"grid__cells": [50], "solver__time_step": 4e-3, "observations__end": 0.8},
+    "blast": {"grid__cells": [20, 20], "solver__end_time": 0.008},
+}
+SMALL_TUBE = {
+    "observations": {
+        "variable": "p",
+        "sensors": [13.3],
+        "noise": {"absolute": 1000},
+        "sampling": 5e-4,
+        "interval": 0.0125,
+        "end": 0.025,
+    },
+    "members": 10,
+    "tube__cells": 40,
+    "truth": {"driver": 2e5, "friction": 1, "heat_loss": 1},
+}
+# Each figure has the panels that its caption describes.
+PANELS = {
+    "fig01_tanh_enkf": 3,
+    "fig02_framework": 1,
+    "fig03_loss_landscape": 2,
+    "fig04_chain": 8,
+    "fig05_tanh_strategies": 6,
+    "fig06_burgers_ensembles": 4,
+    "fig07_burgers_rmse": 1,
+    "fig08_sod_schematic": 1,
+    "fig09_sod_analyses": 12,
+    "fig10_sod_space_time": 12,
+    "fig11_sod_rmse": 3,
+    "fig12_blast_schematic": 2,
+    "fig13_blast_pressure": 12,
+    "fig14_blast_velocity": 12,
+    "fig15_blast_density": 12,
+    "fig16_blast_rmse": 4,
+    "fig17_sod_training": 3,
+    "fig18_sod_enkf": 6,
+    "fig19_sod_sensitivity": 6,
+    "fig20_sod_variants": 21,
+    "same_shock": 3,
+    "warp": 4,
+    "six_charges": 8,
+    "echo": 9,
+    "flume": 6,
+    "flume_gauges": 16,
+    "tube": 2,
+}
+
+
+def small_case_file(name, folder):
+    """Write a quick version of a built-in case into the folder, and return its path."""
+    if name == "flume":
+        return small_flume(folder)
+    if name == "stanford-tube":
+        return edit_yaml(ROOT / "config/cases/stanford-tube.yaml", folder / "tube.yaml", **SMALL_TUBE)
+    changes = dict(SMALL_BENCHMARKS[name])
+    for method in ("chain", "published", "independent", "tempered"):
+        changes[f"methods__{method}__training"] = {"loss_target": 1e-3}
+    changes |= {"members": 10, "network__width": 16, "network__hidden_layers": 4}
+    return edit_yaml(ROOT / f"config/cases/{name}.yaml", folder / f"{name}.yaml", **changes)
+
 
 @pytest.fixture(scope="module")
 def small_run(tmp_path_factory):
-
+    """Return a function that gives the result of a run's quick version, which is computed only once."""
     root = tmp_path_factory.mktemp("runs")
-    small = {
-        "tanh": {},
-        "burgers": {"grid__cells": [100], "solver__end_time": 0.02},
-        "sod": {"grid__cells": [100], "solver__end_time": 0.05},
-        "six-charges": {"grid__cells": [200], "solver__end_time": 0.016},
-        "echo": {"grid__cells": [50], "solver__time_step": 4e-3, "observations__end": 0.8},
-        "blast": {"grid__cells": [20, 20], "solver__end_time": 0.008},
-    }
-    hurried = {
-        f"methods__{m}__training": {"loss_target": 1e-3}
-        for m in ("chain", "published", "independent", "tempered")
-    }
 
     def result(run):
         folder = root / run.folder
-        if run.case == "flume":
-            assert cli("run", small_flume(root), "--method", run.method, "-o", folder).exit_code == 0
-            return Result(folder)
-        if run.case == "stanford-tube":
-            seen = {"variable": "p", "sensors": [13.3], "noise": {"absolute": 1000}, "sampling": 5e-4}
-            changes = {
-                "observations": seen | {"interval": 0.0125, "end": 0.025},
-                "members": 10,
-                "tube__cells": 40,
-            }
-            changes["truth"] = {"driver": 2e5, "friction": 1, "heat_loss": 1}
-            case = edit_yaml(ROOT / "config/cases/stanford-tube.yaml", root / "tube.yaml", **changes)
-            assert cli("run", case, "--method", run.method, "-o", folder).exit_code == 0
         if not folder.exists():
-            changes = (
-                small[run.case] | hurried | {"members": 10, "network__width": 16, "network__hidden_layers": 4}
-            )
-            case = edit_yaml(ROOT / f"config/cases/{run.case}.yaml", root / f"{run.case}.yaml", **changes)
-            assert (
-                cli("run", case, "--variant", run.variant, "--method", run.method, "-o", folder).exit_code
-                == 0
-            )
+            case = small_case_file(run.case, root)
+            outcome = cli("run", case, "--variant", run.variant, "--method", run.method, "-o", folder)
+            assert outcome.exit_code == 0
         return Result(folder)
 
     return result
 
 
-# The panels that each caption of the paper describes.
-PANELS = dict(
-    zip(
-        FIGURES,
-        [3, 1, 2, 8, 6, 4, 1, 1, 12, 12, 3, 2, 12, 12, 12, 4, 3, 6, 6, 21, 3, 4, 8, 9, 6, 16, 2],
-        strict=True,
-    )
-)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FIGURES)
 def test_each_figure_is_drawn_with_its_panels(small_run, tmp_path, name):
-    picture = FIGURES[name].draw(
-        *(
-            small_run(s) if isinstance(s, RunName) else Twin(Config().case(s), 0)
-            for s in FIGURES[name].sources
-        )
-    )
+    sources = []
+    for source in FIGURES[name].sources:
+        if isinstance(source, RunName):
+            sources.append(small_run(source))
+        else:
+            sources.append(Twin(Config().case(source), 0))
+    picture = FIGURES[name].draw(*sources)
     save(lambda: picture, tmp_path / "figure.png", dpi=30)
     panels = [axes for axes in picture.axes if axes.get_label() != "<colorbar>"]
     assert len(panels) == PANELS[name] and all(axes.has_data() for axes in panels)
@@ -104,17 +132,14 @@ def test_a_method_that_diverged_is_counted_and_cannot_win(small_run):
     _, _, enkf, tempered = methods_table(results).splitlines()
     assert "1 of 1" in enkf and "**" not in enkf and "0 of 1" in tempered and "**" in tempered
     halved = [(9, name, 0, results[1].average("rmse", name) / 2) for name in results[1].variables]
-    assert (
-        limit_table(results, pd.DataFrame(halved, columns=["particles", "variable", "seed", "rmse"])).count(
-            "(2.00)"
-        )
-        == 3
-    )
+    posterior = pd.DataFrame(halved, columns=["particles", "variable", "seed", "rmse"])
+    assert limit_table(results, posterior).count("(2.00)") == 3
 
 
 def test_the_short_tables_set_methods_against_the_first(small_run):
     results = [small_run(RunName("sod", method=method)) for method in ("morphing", "none", "enkf")]
-    ours, blind = (result.average("rmse", "p") for result in results[:2])
+    ours = results[0].average("rmse", "p")
+    blind = results[1].average("rmse", "p")
     overview = overview_table(results).splitlines()[-1].split(" | ")
     assert overview[1:5] == [f"**{figure(ours)}**", figure(blind), "-", f"{ours / blind:.2f}"]
     means = [line.split("|")[-2].strip() for line in ablation_table(results).splitlines()[2:]]
@@ -124,13 +149,8 @@ def test_the_short_tables_set_methods_against_the_first(small_run):
 
 
 def test_figures_keep_their_significant_digits():
-    assert [figure(value) for value in (0.04, 0.00996, 1.0, 13.4, 1234.5)] == [
-        "0.040",
-        "0.010",
-        "1.0",
-        "13",
-        "1234",
-    ]
+    texts = [figure(value) for value in (0.04, 0.00996, 1.0, 13.4, 1234.5)]
+    assert texts == ["0.040", "0.010", "1.0", "13", "1234"]
 
 
 def test_a_folder_that_is_no_run_is_refused(tmp_path):

@@ -1,4 +1,9 @@
-"""The commands behind the workflow's studies, as `python -m studies`."""
+"""The commands behind the workflow's studies, as `python -m studies`.
+
+Their arguments have the same meaning throughout: `changes` is the JSON of the workflow's changes to the
+config, `settings` is the JSON of one experiment, and `page` is the file that is made from `template`.
+Each command imports its own study, so that a job loads only what it needs.
+"""
 
 import json
 import sys
@@ -23,59 +28,81 @@ def _config(changes: str) -> Config:
 
 
 def _results(config: Config, *groups: str) -> list[Result]:
+    """Open the runs of these groups of the matrix."""
     return [Result(run.folder) for run in config.runs(*groups)]
 
 
-def _fill(template: Path, output: Path, **tables: str) -> None:
-    write_text(output, Template(template.read_text(encoding="utf-8")).substitute(tables))
+def _twin(settings: str) -> Twin:
+    experiment = Experiment.from_json(settings)
+    return Twin(experiment.case, experiment.seed)
+
+
+def _read_tables(paths: list[Path]) -> pd.DataFrame:
+    """Return the rows of all these CSV files as one table."""
+    return pd.concat([pd.read_csv(path) for path in paths])
+
+
+def _write_page(template: Path, page: Path, tables: dict[str, str]) -> None:
+    """Write the template's text with each table in the place of its $name."""
+    text = Template(template.read_text(encoding="utf-8")).substitute(tables)
+    write_text(page, text)
 
 
 @app.command()
 def parameter_update(settings: str, output: Path) -> None:
+    """Filter the parameters of one twin experiment, and write the scores as CSV."""
     from studies.parameter_update import parameter_update_scores
 
-    experiment = Experiment.from_json(settings)
-    scores = parameter_update_scores(Twin(experiment.case, experiment.seed))
+    scores = parameter_update_scores(_twin(settings))
     write_text(output, scores.to_csv(index=False))
 
 
 @app.command()
 def parameter_update_table(output: Path, parameter_scores: list[Path]) -> None:
+    """Write a table of the scores that `parameter-update` wrote for each seed."""
     from studies.parameter_update import seeds_table
 
-    write_text(output, seeds_table(pd.concat(map(pd.read_csv, parameter_scores))))
+    write_text(output, seeds_table(_read_tables(parameter_scores)))
 
 
 @app.command()
 def reproduction(changes: str, template: Path, page: Path, parameter_scores: list[Path]) -> None:
+    """Judge the paper's claims by the runs and the scores of `parameter-update`, and write their page."""
     from studies.claims.page import reproduction_tables
 
     results = _results(_config(changes), "reproduction", "more-seeds", "strategies")
-    _fill(template, page, **reproduction_tables(results, pd.concat(map(pd.read_csv, parameter_scores))))
+    _write_page(template, page, reproduction_tables(results, _read_tables(parameter_scores)))
 
 
 @app.command()
 def posterior(settings: str, output: Path) -> None:
+    """Sample the Bayesian posterior of one shock tube, and write its scores as CSV."""
     from studies.posterior import posterior_scores
 
-    experiment = Experiment.from_json(settings)
-    write_text(output, posterior_scores(Twin(experiment.case, experiment.seed)).to_csv(index=False))
+    scores = posterior_scores(_twin(settings))
+    write_text(output, scores.to_csv(index=False))
 
 
 @app.command()
 def figure(changes: str, name: str, outputs: list[Path]) -> None:
+    """Draw the catalogue's figure of this name, and save it as each of the outputs."""
     from neural_enkf.reports.pictures.style import save
     from studies.figures.catalogue import FIGURES
 
-    entry, config = FIGURES[name], _config(changes)
-    sources = [
-        Twin(config.case(s), seed=0) if isinstance(s, str) else Result(s.folder) for s in entry.sources
-    ]
+    entry = FIGURES[name]
+    config = _config(changes)
+    sources: list[Twin | Result] = []
+    for source in entry.sources:
+        if isinstance(source, str):
+            sources.append(Twin(config.case(source), seed=0))
+        else:
+            sources.append(Result(source.folder))
     save(lambda: entry.draw(*sources), *outputs)
 
 
 @app.command()
 def tables(changes: str, networks: Path, variants: Path) -> None:
+    """Write the paper's table of the networks, and its table of the shock tube's variants."""
     from studies.tables import networks_table, variants_table
 
     write_text(networks, networks_table(_config(changes)))
@@ -84,14 +111,17 @@ def tables(changes: str, networks: Path, variants: Path) -> None:
 
 @app.command()
 def summary(changes: str, output: Path) -> None:
+    """Write the scores of all runs of the matrix as CSV."""
     from studies.tables import summarise
 
+    # A generator, so that the runs are not all open at once.
     results = (Result(run.folder) for run in _config(changes).runs())
     write_text(output, summarise(results).to_csv(index=False, float_format="%.4g"))
 
 
 @app.command()
 def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, posteriors: list[Path]) -> None:
+    """Write the page and the figure that compare the methods, with the scores of `posterior` as the limit."""
     from neural_enkf.reports.pictures.style import save
     from studies.comparison import (
         ablation_table,
@@ -103,38 +133,45 @@ def compare(changes: str, template: Path, page: Path, png: Path, pdf: Path, post
     from studies.figures.beyond import comparison
 
     config = _config(changes)
-    results, limit = _results(config, "compare"), pd.concat(map(pd.read_csv, posteriors))
-    save(lambda: comparison(results, limit[limit.particles == limit.particles.max()]), png, pdf)
+    results = _results(config, "compare")
+    limits = _read_tables(posteriors)
+    finest_limit = limits[limits.particles == limits.particles.max()]
+    save(lambda: comparison(results, finest_limit), png, pdf)
     tables = {
         "overview": overview_table(results),
         "ablation": ablation_table(_results(config, "ablation")),
         "traces": traces_table(_results(config, "traces")),
         "methods": methods_table(results),
-        "limit": limit_table(results, limit),
+        "limit": limit_table(results, limits),
     }
-    _fill(template, page, **tables)
+    _write_page(template, page, tables)
 
 
 @app.command()
 def fourier(changes: str, template: Path, page: Path) -> None:
+    """Write the page that compares a network with Fourier features to the paper's."""
     from studies.comparison import variables_table
 
-    _fill(template, page, scores=variables_table(_results(_config(changes), "fourier")))
+    results = _results(_config(changes), "fourier")
+    _write_page(template, page, {"scores": variables_table(results)})
 
 
 @app.command()
 def flume(changes: str, template: Path, page: Path) -> None:
+    """Write the page on the measured dam break."""
     from studies.flume import coverage_table, errors_table
 
-    results = [Result(run.folder) for run in _config(changes).runs("flume")]
-    _fill(template, page, errors=errors_table(results), coverage=coverage_table(results))
+    results = _results(_config(changes), "flume")
+    _write_page(template, page, {"errors": errors_table(results), "coverage": coverage_table(results)})
 
 
 @app.command()
 def tube(changes: str, template: Path, page: Path) -> None:
+    """Write the page on the measured shock tube."""
     from studies.tube import shots_table
 
-    _fill(template, page, shots=shots_table(_results(_config(changes), "stanford-tube")))
+    results = _results(_config(changes), "stanford-tube")
+    _write_page(template, page, {"shots": shots_table(results)})
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The Bayesian posterior of a shock tube over its initial parameters: the limit for any filter.
 
-A resample-move sampler with the exact Riemann solution as its model. It meets the same observations
-as the filters. It is a reference, not a method: it knows that a few numbers decide the whole flow.
+It comes from a resample-move sampler with the exact Riemann solution as its model, which meets the same
+observations as the filters. It is a reference, not a method: it knows that a few numbers decide the whole
+flow.
 """
 
 from collections.abc import Sequence
@@ -18,68 +19,92 @@ from neural_enkf.sensors.observations import Observations
 from neural_enkf.support.randomness import generator
 from studies.twin import Twin
 
-MOVES = 12
+MOVES = 12  # the Metropolis steps after each resampling
+# A step is one of these shares of the difference of two particles. The full length hops between modes.
+STEP_LENGTHS = (0.2, 0.6, 1.0)
 PARTICLE_COUNTS = (1000, 4000)  # that both give the same scores is the check of convergence
 
 
 class _Sampler:
+    """Holds `count` particles, as (particle, parameter), from the posterior of all observations so far."""
+
     def __init__(self, twin: Twin, count: int, random: np.random.Generator) -> None:
-        self.twin, self.random = twin, random
-        self.seen: list[Observations] = []
+        self.twin = twin
+        self.random = random
+        self.observations: list[Observations] = []  # by cycle
+
         priors = twin.case.prior.values()
-        mean, std, low, high = np.array([(g.mean, g.std, *g.bounds) for g in priors]).T
+        mean = np.array([prior.mean for prior in priors])
+        std = np.array([prior.std for prior in priors])
+        low, high = np.array([prior.bounds for prior in priors]).T
         self.prior = truncnorm((low - mean) / std, (high - mean) / std, mean, std)
         self.particles = self.prior.rvs((count, len(priors)), random_state=random)
 
-    def fields(self, particles: np.ndarray, x: np.ndarray, cycle: int) -> np.ndarray:
-        uncertain = dict(zip(self.twin.case.prior, particles.T[..., None], strict=True))
-        parameters = self.twin.case.true_values | uncertain
-        return self.twin.exact(parameters, x[None], cycle * self.twin.interval).swapaxes(0, 1)
-
-    def log_likelihood(self, particles: np.ndarray, cycle: int) -> np.ndarray:
-        seen = self.seen[cycle - 1]
-        predicted = seen.operator.apply(
-            self.fields(particles, self.twin.axes[0][seen.operator.points], cycle)
-        )
-        return -0.5 * (((seen.values - predicted) / seen.sigma) ** 2).sum(axis=1)
-
-    def log_density(self, particles: np.ndarray, share: float) -> np.ndarray:
-        """The posterior with `share` of the newest likelihood, up to a constant."""
-        density = self.prior.logpdf(particles).sum(axis=1)
-        inside = np.isfinite(density)
-        for cycle in range(1, len(self.seen) + 1):
-            weight = share if cycle == len(self.seen) else 1.0
-            density[inside] += weight * self.log_likelihood(particles[inside], cycle)
-        return density
-
-    def move(self, share: float) -> None:
-        """Metropolis steps along differences of particles; some at full length, to hop between modes."""
-        count = len(self.particles)
-        density = self.log_density(self.particles, share)
-        for _ in range(MOVES):
-            first, second = self.particles[self.random.integers(count, size=(2, count))]
-            proposal = self.particles + self.random.choice([0.2, 0.6, 1.0], (count, 1)) * (first - second)
-            proposed = self.log_density(proposal, share)
-            accept = np.log(self.random.random(count)) < proposed - density
-            self.particles[accept], density[accept] = proposal[accept], proposed[accept]
-
     def assimilate(self, observations: Observations) -> None:
-        self.seen.append(observations)
+        """Take in the next cycle's observations, in shares that each leave half the particles effective."""
+        self.observations.append(observations)
+        cycle = len(self.observations)
         share = 0.0
         while share < 1:
-            likelihood = self.log_likelihood(self.particles, len(self.seen))
-            step = tempered_share(likelihood, 1 - share)
-            self.particles = self.particles[resample(step * likelihood, self.random)]
+            log_likelihood = self._log_likelihood(self.particles, cycle)
+            step = tempered_share(log_likelihood, 1 - share)
+            survivors = resample(step * log_likelihood, self.random)
+            self.particles = self.particles[survivors]
             share += step
-            self.move(share)
+            self._move(share)
+
+    def fields(self, particles: np.ndarray, x: np.ndarray, cycle: int) -> np.ndarray:
+        """Return the particles' exact solutions at the places x in this cycle, as (particle, variable, x)."""
+        parameters: dict[str, float | np.ndarray] = dict(self.twin.case.true_values)
+        for index, name in enumerate(self.twin.case.prior):
+            parameters[name] = particles[:, index, None]
+        solutions = self.twin.exact(parameters, x[None], cycle * self.twin.interval)
+        return solutions.swapaxes(0, 1)
+
+    def _log_likelihood(self, particles: np.ndarray, cycle: int) -> np.ndarray:
+        """Return each particle's log likelihood of one cycle's observations, up to a constant."""
+        observations = self.observations[cycle - 1]
+        x = self.twin.axes[0][observations.operator.points]
+        predicted = observations.operator.apply(self.fields(particles, x, cycle))
+        errors = (observations.values - predicted) / observations.sigma
+        return -0.5 * (errors**2).sum(axis=1)
+
+    def _log_density(self, particles: np.ndarray, share: float) -> np.ndarray:
+        """Return each particle's log posterior with `share` of the newest likelihood, up to a constant."""
+        log_density = self.prior.logpdf(particles).sum(axis=1)
+        within_bounds = np.isfinite(log_density)
+        newest_cycle = len(self.observations)
+        for cycle in range(1, newest_cycle + 1):
+            weight = share if cycle == newest_cycle else 1.0
+            log_density[within_bounds] += weight * self._log_likelihood(particles[within_bounds], cycle)
+        return log_density
+
+    def _move(self, share: float) -> None:
+        """Move each particle by Metropolis steps along the differences of random pairs of particles."""
+        count = len(self.particles)
+        log_density = self._log_density(self.particles, share)
+        for _ in range(MOVES):
+            first, second = self.random.integers(count, size=(2, count))
+            lengths = self.random.choice(STEP_LENGTHS, (count, 1))
+            proposals = self.particles + lengths * (self.particles[first] - self.particles[second])
+            proposed_log_density = self._log_density(proposals, share)
+            accepted = np.log(self.random.random(count)) < proposed_log_density - log_density
+            self.particles[accepted] = proposals[accepted]
+            log_density[accepted] = proposed_log_density[accepted]
 
 
 def posterior_scores(twin: Twin, particle_counts: Sequence[int] = PARTICLE_COUNTS) -> pd.DataFrame:
-    """The scores per cycle and variable, from an independent sampler for each number of particles."""
+    """Return the posterior's scores, with a row per number of particles, cycle and variable.
+
+    Args:
+        twin: The shock tube, with the seed of its observations.
+        particle_counts: An independent sampler runs with each of these numbers of particles.
+    """
     rows = []
     for count in particle_counts:
         sampler = _Sampler(twin, count, generator(twin.seed, "posterior", member=count))
-        for cycle, truth in enumerate(islice(twin.truths(), 1, None), start=1):
+        later_truths = islice(twin.truths(), 1, None)
+        for cycle, truth in enumerate(later_truths, start=1):
             sampler.assimilate(twin.observe(truth, cycle))
             fields = sampler.fields(sampler.particles, twin.axes[0], cycle)
             for index, variable in enumerate(twin.case.flow.variables):
