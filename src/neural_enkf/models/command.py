@@ -2,6 +2,8 @@
 
 A folder that a step starts from is never changed. A finished one appears by a rename, under a name that
 stands for all that went into it. So a step that was cut off can be taken again, and none is taken twice.
+
+Within the run's folder, members/ has the folders in which the commands run, and restart/ the finished ones.
 """
 
 import hashlib
@@ -9,7 +11,6 @@ import os
 import shutil
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from neural_enkf.ensembles.formats.protocol import format_of
 from neural_enkf.errors import InputError
 from neural_enkf.models.foam_advice import foam_advice
 from neural_enkf.models.placeholders import Values, commands_in, filled, names_in
-from neural_enkf.models.processes import FILES, Task, environment_with, execute
+from neural_enkf.models.processes import FILE_LOCK, Task, environment_with, execute
 from neural_enkf.models.protocol import (
     LEEWAY,
     TRUTH,
@@ -46,8 +47,21 @@ from neural_enkf.support.atomic import atomic_path, write_text
 from neural_enkf.support.extras import MissingLibrary
 from neural_enkf.support.randomness import generator
 
+SEED_LIMIT = 2**31  # so that a solver's seed fits a signed integer of 32 bits
+TIME_ROUNDING = 1e-9  # the share by which a solver may have rounded down the time at which a step starts
+
 
 class Workplace(NamedTuple):
+    """What a solver's model needs to know of its run.
+
+    Attributes:
+        case_folder: The folder from which the template's path starts.
+        run_folder: The run's folder, as an absolute path.
+        fingerprint: The run's fingerprint, which tells its restart files from those of another run.
+        seed: The run's seed, from which the solver's own seeds are drawn.
+        members: The size of the ensemble, which is also the number that the true run goes by.
+    """
+
     case_folder: Path
     run_folder: Path
     fingerprint: str
@@ -55,175 +69,275 @@ class Workplace(NamedTuple):
     members: int
 
 
+class FileVersion(NamedTuple):
+    """A file as it is at one moment, to tell whether a command has written it since."""
+
+    modified: int  # in nanoseconds; it comes first, so that versions sort by their age
+    path: Path
+    size: int
+
+
 def read_state(path: Path) -> xr.Dataset:
-    with FILES:
+    """Read a member's state from a file or folder of any format. Any thread may call this."""
+    with FILE_LOCK:
         return format_of(path).read(path)
 
 
 class CommandModel(Model):
-    def __init__(self, settings: Commands, place: Workplace, sensors: Table, source: object) -> None:
-        super().__init__(place.run_folder / "logs", settings.retries)
-        self.settings, self.place, self.sensors, self.stop = settings, place, sensors, Event()
-        self.template, self.restart = place.case_folder / settings.template, place.run_folder / "restart"
-        if place.run_folder.is_relative_to(self.template.resolve()):
-            raise InputError(f"{place.run_folder}: the output must not be inside the template")
-        self.slurm = (
-            None if settings.slurm is None else Slurm(settings.slurm, place.run_folder / "logs/slurm")
-        )
-        self.is_remote = bool(self.slurm)
-        for key in () if self.slurm else ("start", "advance"):
-            for program, *_ in commands_in(getattr(settings, key)):
-                plain = os.sep not in program and not names_in(program)
-                if plain and not shutil.which(program, path=environment_with({})["PATH"]):
-                    raise InputError(f"{source}: model.{key}: the program '{program}' is not on the PATH")
+    """Advances each member by running the user's commands in a folder of its own.
+
+    Args:
+        settings: The commands and their files.
+        workplace: The run's folders, and what else the model needs to know of it.
+        sensors: The table of the sensors, whose names head the columns of the solver's traces.
+        source: What messages call the case.
+    """
+
+    def __init__(self, settings: Commands, workplace: Workplace, sensors: Table, source: object) -> None:
+        super().__init__(workplace.run_folder / "logs", settings.retries)
+        self.settings = settings
+        self.workplace = workplace
+        self.sensors = sensors
+        self.stop = Event()
+        self.template = workplace.case_folder / settings.template
+        self.members_folder = workplace.run_folder / "members"
+        self.restart_folder = workplace.run_folder / "restart"
+        if workplace.run_folder.is_relative_to(self.template.resolve()):
+            raise InputError(f"{workplace.run_folder}: the output must not be inside the template")
+
+        self.is_remote = settings.is_remote
+        self.slurm: Slurm | None = None
+        if settings.slurm is None:
+            _require_programs(settings, source)  # a cluster's nodes may have programs that we lack
+        else:
+            self.slurm = Slurm(settings.slurm, workplace.run_folder / "logs/slurm")
 
     def prepare(self, first: Step) -> str:
+        """Claim the run's folder, and return a token that lasts as long as the restart files do."""
         if self.slurm:
-            self.slurm.end_leftovers()
-        mark, ours = (
-            self.place.run_folder / "logs/fingerprint",
-            (self.restart, self.restart.with_name("members")),
-        )
-        if not mark.exists() and (found := next(filter(Path.exists, ours), None)):
-            raise InputError(f"{found}: is not from a run, and would be overwritten; choose another output")
-        if self.restart.exists() and mark.read_text() != self.place.fingerprint:
-            asides = (self.restart.with_name(f"restart-set-aside-{number}") for number in count(1))
-            self.restart.rename(next(aside for aside in asides if not aside.exists()))
-        write_text(mark, self.place.fingerprint)
-        # Checkpoints are of no use without the folders that they name.
-        if not (token := self.restart / "token").exists():
-            write_text(token, uuid4().hex)
-        return token.read_text()
+            self.slurm.cancel_earlier_jobs()
 
-    def _values(self, step: Step) -> Values:
-        number = self.place.members if step.member == TRUTH else step.member
-        seed = int(generator(self.place.seed, "solver", step.cycle, number).integers(2**31))
-        clock = {"t0": step.start, "t1": step.end, "dt": float(f"{step.end - step.start:.12g}")}
-        given: Values = {
-            "cycle": step.cycle,
-            "member": number,
-            "seed": seed,
-            "case": str(self.place.case_folder),
-        }
-        return {**step.parameters, **clock, **given}
+        fingerprint_file = self.workplace.run_folder / "logs/fingerprint"
+        if not fingerprint_file.exists():
+            self._refuse_foreign_folders()
+        if self.restart_folder.exists() and fingerprint_file.read_text() != self.workplace.fingerprint:
+            self._set_restart_files_aside()
+        write_text(fingerprint_file, self.workplace.fingerprint)
+
+        # Checkpoints are of no use without the folders that they name.
+        token_file = self.restart_folder / "token"
+        if not token_file.exists():
+            write_text(token_file, uuid4().hex)
+        return token_file.read_text()
+
+    def _refuse_foreign_folders(self) -> None:
+        for folder in (self.restart_folder, self.members_folder):
+            if folder.exists():
+                raise InputError(
+                    f"{folder}: is not from a run, and would be overwritten; choose another output"
+                )
+
+    def _set_restart_files_aside(self) -> None:
+        run_folder = self.workplace.run_folder
+        number = 1
+        while (run_folder / f"restart-set-aside-{number}").exists():
+            number += 1
+        self.restart_folder.rename(run_folder / f"restart-set-aside-{number}")
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
-        values, digest = (
-            self._values(step),
-            hashlib.sha256(repr((step._replace(stops=()), state and state.folder)).encode()),
-        )
-        for name in state.changed if state else ():
-            digest.update(state.dataset[name].values.tobytes())  # type: ignore[union-attr]
-        target = f"cycle-{step.cycle:04d}-{name_of(step.member)}-{digest.hexdigest()[:12]}"
-        file = filled(self.settings.state, values)
-        if (self.restart / target).exists():
-            return self._kept(read_state(self.restart / target / file), step, target, file)
+        values = self._placeholder_values(step)
+        state_file = filled(self.settings.state, values)
+        finished = self.restart_folder / _name_of_step(step, state)
+        if finished.exists():
+            return self._finished_state(read_state(finished / state_file), step, finished, state_file)
         if self.stop.is_set():
             raise Failure("was interrupted")
 
         self.note(step.member, f"== from {step.start} to {step.end}")
         folder = self.restore(step.member, state)
-        for name in self.settings.fill:
-            text = (self.template / name).read_bytes().decode(errors="surrogateescape")
-            (folder / name).write_bytes(filled(text, values).encode(errors="surrogateescape"))
-        if not state:
+        self._fill_files(folder, values)
+        if state is None:
             self._run(self.settings.start, step.member, folder, values)
         if on_start:
-            on_start(lambda: read_state(folder / file))
-        before, old_traces = _marks(folder / file), self._trace_files(folder, values)
+            on_start(lambda: read_state(folder / state_file))
+
+        old_state = _versions_of_files(folder / state_file)
+        old_traces = self._trace_files(folder, values)
         self._run(self.settings.advance, step.member, folder, values)
-        if _marks(folder / file) in (before, []):
-            raise Failure(f"it wrote no new {file}")
+        new_state = _versions_of_files(folder / state_file)
+        if not new_state or new_state == old_state:
+            raise Failure(f"it wrote no new {state_file}")
+
         try:
-            dataset = read_state(folder / file)
+            dataset = read_state(folder / state_file)
             judge(dataset, step)
             if step.stops and self.settings.traces:
-                written = sorted(
-                    self._trace_files(folder, values) - old_traces, key=lambda mark: (mark[1], mark[0])
-                )
-                self._keep_traces(
-                    [path for path, *_ in written], self.sensors_in(dataset).units, step, target
-                )
-        except MissingLibrary:
+                new_traces = self._trace_files(folder, values) - old_traces
+                self._save_traces(new_traces, dataset, step, _traces_file(finished))
+        except MissingLibrary:  # no member is to blame for that
             raise
         except InputError as error:
             raise Failure(str(error)) from error
-        folder.rename(self.restart / target)
-        return self._kept(dataset, step, target, file)
+        folder.rename(finished)
+        return self._finished_state(dataset, step, finished, state_file)
 
-    def _trace_files(self, folder: Path, values: Values) -> set[tuple[Path, int, int]]:
-        paths = folder.glob(filled(self.settings.traces, values)) if self.settings.traces else ()
-        return {mark for path in paths for mark in _marks(path)}
-
-    def _keep_traces(self, paths: list[Path], units: list[str], step: Step, target: str) -> None:
-        if not paths:
-            raise Failure(f"it wrote no new {self.settings.traces}")
-        times, values = read_traces(paths, self.sensors, units)
-        own = (times >= step.start * (1 - 1e-9)) & (times <= step.end + LEEWAY * (step.end - step.start))
-        if cause := uncovered(times[own] if own.any() else times, step.start, step.end):
-            raise Failure(f"its traces {cause}")
-        with atomic_path(self.restart / f"{target}.npy") as partial:
-            np.save(partial, np.c_[times, values][own])
-
-    def _kept(self, dataset: xr.Dataset, step: Step, target: str, file: str) -> State:
-        state = State(dataset, folder=target, file=file)
-        if not step.stops:
-            return state
-        if not self.settings.traces:
-            last = {str(name): variable.values for name, variable in dataset.variables.items()}
-            return replace(
-                state, samples=(np.array([step.end]), self.sensors_in(dataset).read_series([last]))
-            )
-        table = np.load(self.restart / f"{target}.npy")
-        return replace(state, samples=(table[:, 0], table[:, 1:]))
+    def _placeholder_values(self, step: Step) -> Values:
+        number = self.workplace.members if step.member == TRUTH else step.member
+        random = generator(self.workplace.seed, "solver", step.cycle, number)
+        return {
+            **step.parameters,
+            "t0": step.start,
+            "t1": step.end,
+            "dt": float(f"{step.end - step.start:.12g}"),  # without the subtraction's rounding error
+            "cycle": step.cycle,
+            "member": number,
+            "seed": int(random.integers(SEED_LIMIT)),
+            "case": str(self.workplace.case_folder),
+        }
 
     def restore(self, member: int, state: State | None) -> Path:
-        """The member's working folder, which has the same path in every cycle."""
-        folder = self.place.run_folder / "members" / name_of(member)
+        """Set up a member's working folder, and return its path, which is the same in every cycle.
+
+        Args:
+            member: The member's number.
+            state: The state to put into the folder. With None, the folder is a copy of the template.
+        """
+        folder = self.members_folder / name_of(member)
         if folder.exists():
             shutil.rmtree(folder)
-        copy_writable(self.restart / state.folder if state else self.template, folder)
-        if state and state.changed:
-            path = folder / state.file
-            changes = {name: physical(state.dataset.variables[name]) for name in state.changed}
-            variables = revalued(read_state(path), changes)
-            with FILES:
-                format_of(path).rewrite(path, variables)
-            # The solver computes missing fluxes from the velocity.
-            if stale := stale_fluxes(state.dataset, state.changed):
-                openfoam.remove(path, stale)
+        if state is None:
+            copy_writable(self.template, folder)
+            return folder
+
+        copy_writable(self.restart_folder / state.folder, folder)
+        if state.changed:
+            _write_changes(state, folder / state.file)
         return folder
 
-    def _run(self, text: str, member: int, folder: Path, values: Values) -> None:
-        commands = [[filled(word, values) for word in command] for command in commands_in(text)]
-        environment = {key: filled(str(value), values) for key, value in self.settings.environment.items()}
+    def _fill_files(self, folder: Path, values: Values) -> None:
+        """Copy the template's files with placeholders into the folder, filled, and else byte for byte."""
+        for name in self.settings.fill:
+            text = (self.template / name).read_bytes().decode(errors="surrogateescape")
+            (folder / name).write_bytes(filled(text, values).encode(errors="surrogateescape"))
+
+    def _run(self, script: str, member: int, folder: Path, values: Values) -> None:
+        """Run the commands of `start` or `advance`, and raise a Failure if one of them fails."""
+        commands = []
+        for words in commands_in(script):
+            commands.append([filled(word, values) for word in words])
+        environment = {name: filled(str(value), values) for name, value in self.settings.environment.items()}
         task = Task(commands, folder, self.log(member), environment, self.settings.time_limit)
-        if cause := (self.slurm.execute if self.slurm and commands else execute)(task, self.stop):
+
+        run_task = self.slurm.execute if self.slurm and commands else execute
+        cause = run_task(task, self.stop)
+        if cause:
             raise Failure(cause)
 
+    def _trace_files(self, folder: Path, values: Values) -> set[FileVersion]:
+        versions: set[FileVersion] = set()
+        if self.settings.traces:
+            for path in folder.glob(filled(self.settings.traces, values)):
+                versions.update(_versions_of_files(path))
+        return versions
+
+    def _save_traces(self, written: set[FileVersion], dataset: xr.Dataset, step: Step, target: Path) -> None:
+        """Save what the solver's probes read during the step, as a table (time, 1 + sensor), times first."""
+        units = self.sensors_in(dataset).units
+        if not written:
+            raise Failure(f"it wrote no new {self.settings.traces}")
+        oldest_first = [version.path for version in sorted(written)]
+        times, readings = read_traces(oldest_first, self.sensors, units)
+
+        earliest = step.start * (1 - TIME_ROUNDING)
+        latest = step.end + LEEWAY * (step.end - step.start)
+        in_step = (times >= earliest) & (times <= latest)
+        cause = uncovered(times[in_step] if in_step.any() else times, step.start, step.end)
+        if cause:
+            raise Failure(f"its traces {cause}")
+        with atomic_path(target) as partial:
+            np.save(partial, np.c_[times, readings][in_step])
+
+    def _finished_state(self, dataset: xr.Dataset, step: Step, finished: Path, state_file: str) -> State:
+        """Return the state in a finished folder, with the sensors' samples if the step asks for them."""
+        state = State(dataset, folder=finished.name, file=state_file)
+        if not step.stops:
+            return state
+        if self.settings.traces:
+            table = np.load(_traces_file(finished))
+            return replace(state, samples=(table[:, 0], table[:, 1:]))
+
+        # Without probes, the sensors can read only the state at the step's end.
+        arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
+        readings = self.sensors_in(dataset).read_series([arrays])
+        return replace(state, samples=(np.array([step.end]), readings))
+
     def advice(self, fault: str, parameter: str = "") -> str:
-        return "".join(
-            f"\n  {line}" for line in foam_advice(self.template, self.settings.fill, fault, parameter)
-        )
+        lines = foam_advice(self.template, self.settings.fill, fault, parameter)
+        return "".join(f"\n  {line}" for line in lines)
 
     def size_of(self, state: State) -> int:
-        return sum(size for *_, size in _marks(self.restart / state.folder))
+        return sum(version.size for version in _versions_of_files(self.restart_folder / state.folder))
 
     def forget(self, states: Iterable[State]) -> None:
         for state in states:
-            shutil.rmtree(self.restart / state.folder, ignore_errors=True)
-            (self.restart / f"{state.folder}.npy").unlink(missing_ok=True)
+            finished = self.restart_folder / state.folder
+            shutil.rmtree(finished, ignore_errors=True)
+            _traces_file(finished).unlink(missing_ok=True)
 
     def interrupt(self) -> None:
         self.stop.set()
 
     def finish(self, states: Mapping[int, State]) -> None:
-        """Each member's folder is left with its last analysis, for the user to go on from."""
+        """Leave each member's folder with its last analysis, for the user to go on from."""
         for member, state in states.items():
             self.restore(member, state)
-        shutil.rmtree(self.restart, ignore_errors=True)
+        shutil.rmtree(self.restart_folder, ignore_errors=True)
 
 
-def _marks(state: Path) -> list[tuple[Path, int, int]]:
-    files = [path for path in (state, *sorted(state.rglob("*"))) if path.is_file()]
-    return [(path, path.stat().st_mtime_ns, path.stat().st_size) for path in files]
+def _require_programs(settings: Commands, source: object) -> None:
+    """Refuse a program that is not on the PATH. One with a folder or a placeholder cannot be told yet."""
+    search_path = environment_with({})["PATH"]
+    for key, script in settings.scripts.items():
+        for program, *_ in commands_in(script):
+            if os.sep in program or names_in(program):
+                continue
+            if not shutil.which(program, path=search_path):
+                raise InputError(f"{source}: model.{key}: the program '{program}' is not on the PATH")
+
+
+def _name_of_step(step: Step, state: State | None) -> str:
+    """Return the name of a step's finished folder, which ends in a digest of all that goes into it."""
+    last_folder = state.folder if state else None
+    digest = hashlib.sha256(repr((step._replace(stops=()), last_folder)).encode())
+    if state:
+        for name in state.changed:
+            digest.update(state.dataset[name].values.tobytes())
+    return f"cycle-{step.cycle:04d}-{name_of(step.member)}-{digest.hexdigest()[:12]}"
+
+
+def _traces_file(finished: Path) -> Path:
+    """Return the file beside a finished folder that holds the traces of its step."""
+    return finished.with_name(f"{finished.name}.npy")
+
+
+def _write_changes(state: State, path: Path) -> None:
+    """Put the variables that an analysis has changed into the solver's own copy of the state."""
+    changes = {name: physical(state.dataset.variables[name]) for name in state.changed}
+    variables = revalued(read_state(path), changes)
+    with FILE_LOCK:
+        format_of(path).rewrite(path, variables)
+
+    # The solver computes missing fluxes from the velocity.
+    stale = stale_fluxes(state.dataset, state.changed)
+    if stale:
+        openfoam.remove(path, stale)
+
+
+def _versions_of_files(path: Path) -> list[FileVersion]:
+    """Return the version of a file, or of every file in a folder. There is none if the path is missing."""
+    versions = []
+    for file in [path, *sorted(path.rglob("*"))]:
+        if file.is_file():
+            status = file.stat()
+            versions.append(FileVersion(status.st_mtime_ns, file, status.st_size))
+    return versions

@@ -1,59 +1,78 @@
 """The keys of a gas in a tube, in SI units. docs/tube.md explains them."""
 
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from neural_enkf.models.flows.boundaries import End
 from neural_enkf.models.grids import BuiltIn, Grid
+from neural_enkf.models.settings import LowestValues, ModelPart
 from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Settings, require_known
+
+CLEARANCE_SAMPLES = 200  # places along a section at which an insert is checked to fit into the bore
 
 
 def _number_or_name(given: Any) -> Any:
-    return (
-        given
-        if isinstance(given, str) and given.isidentifier()
-        else TypeAdapter(Number).validate_python(given)
-    )
+    if isinstance(given, str) and given.isidentifier():
+        return given
+    return TypeAdapter(Number).validate_python(given)
 
 
 Value = Annotated[float | str, BeforeValidator(_number_or_name)]  # a name stands for that parameter
 
 
 class Gas(Settings):
-    molar_mass: Annotated[Positive, Field(lt=1)]  # kg/mol
+    """An ideal gas.
+
+    Attributes:
+        molar_mass: In kg/mol.
+        gamma: The ratio of its specific heats.
+        viscosity: Its dynamic viscosity at 300 K, in Pa s.
+    """
+
+    molar_mass: Annotated[Positive, Field(lt=1)]
     gamma: Value
-    viscosity: Positive = 1.85e-5  # at 300 K
+    viscosity: Positive = 1.85e-5
 
 
 GASES = {
-    name: Gas(molar_mass=mass, gamma=gamma, viscosity=viscosity)
-    for name, mass, gamma, viscosity in (
-        ("air", 0.028965, 1.4, 1.85e-5),
-        ("nitrogen", 0.028013, 1.4, 1.79e-5),
-        ("oxygen", 0.031999, 1.395, 2.07e-5),
-        ("argon", 0.039948, 5 / 3, 2.27e-5),
-        ("helium", 0.0040026, 5 / 3, 1.99e-5),
-        ("hydrogen", 0.002016, 1.405, 8.9e-6),
-    )
+    "air": Gas(molar_mass=0.028965, gamma=1.4, viscosity=1.85e-5),
+    "nitrogen": Gas(molar_mass=0.028013, gamma=1.4, viscosity=1.79e-5),
+    "oxygen": Gas(molar_mass=0.031999, gamma=1.395, viscosity=2.07e-5),
+    "argon": Gas(molar_mass=0.039948, gamma=5 / 3, viscosity=2.27e-5),
+    "helium": Gas(molar_mass=0.0040026, gamma=5 / 3, viscosity=1.99e-5),
+    "hydrogen": Gas(molar_mass=0.002016, gamma=1.405, viscosity=8.9e-6),
 }
 
 
 def _named_gas(given: Any) -> Any:
-    if isinstance(given, str):
-        require_known("a gas", [given], GASES)
-    return GASES[given] if isinstance(given, str) else given
+    if not isinstance(given, str):
+        return given
+    require_known("a gas", [given], GASES)
+    return GASES[given]
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list) else [given]
 
 
 class Section(Settings):
+    """A length of the tube with one fill, which is the gas in it at the start.
+
+    Attributes:
+        length: In metres.
+        bore: The inner diameter in metres. Several stand evenly along the section, for a cone or a nozzle.
+        insert: A rod on the axis, as pairs of a distance from the section's start and its diameter there.
+        gas: The fill's gas.
+        pressure: The fill's pressure, in Pa.
+        temperature: The fill's temperature in K, which the wall keeps.
+        velocity: The fill's velocity, in m/s.
+    """
+
     length: Positive
-    bore: Annotated[
-        list[Positive],
-        BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
-        Field(min_length=1),
-    ]
+    bore: Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
     insert: list[tuple[NonNegative, NonNegative]] = Field(default_factory=list)
     gas: Annotated[Gas, BeforeValidator(_named_gas)] = GASES["air"]
     pressure: Value
@@ -61,22 +80,77 @@ class Section(Settings):
     velocity: Value = 0.0
 
     def diameters(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the bore and the insert, at distances from the section's start."""
-        bore = np.interp(x, np.linspace(0, self.length, len(self.bore)), self.bore)
-        places, widths = np.transpose(self.insert or [(0, 0)])
-        return bore, np.interp(x, places, widths, left=0, right=0)
+        """Return the diameters of the bore and of the insert, at distances `x` from the section's start."""
+        bore_places = np.linspace(0, self.length, len(self.bore))
+        bore = np.interp(x, bore_places, self.bore)
+        insert_places, insert_diameters = np.transpose(self.insert or [(0, 0)])
+        insert = np.interp(x, insert_places, insert_diameters, left=0, right=0)
+        return bore, insert
 
     @model_validator(mode="after")
     def _insert_fits(self) -> Self:
         places = np.array([place for place, _ in self.insert])
-        if (np.diff(places) < 0).any() or places.max(initial=0) > self.length or places.size == 1:
+        goes_back = (np.diff(places) < 0).any()
+        sticks_out = places.max(initial=0) > self.length
+        if places.size == 1 or goes_back or sticks_out:
             raise ValueError("insert: needs two or more places, which rise within the section's length")
-        if (np.subtract(*self.diameters(np.append(places, np.linspace(0, self.length, 200)))) <= 0).any():
+
+        samples = np.append(places, np.linspace(0, self.length, CLEARANCE_SAMPLES))
+        bore, insert = self.diameters(samples)
+        if (insert >= bore).any():
             raise ValueError("insert: must be narrower than the bore")
         return self
 
 
+class TubeQuantity(NamedTuple):
+    """A key of the tube that may be a number or name a parameter, with its lower limit."""
+
+    key: str
+    value: float | str
+    limit: float
+    may_equal_limit: bool
+
+    def check(self, lowest: LowestValues) -> None:
+        """Raise a ValueError if the number is too low, or if the parameter is missing or may be too low."""
+        if not isinstance(self.value, str):
+            if self._is_too_low(self.value):
+                raise ValueError(self._rule)
+            return
+
+        name = self.value
+        blocks = [block for block, values in lowest.items() if name in values]
+        if not blocks:
+            raise ValueError(f"tube.{self.key}: '{name}' is neither in prior nor in known")
+        for block in blocks:
+            number = lowest[block][name]
+            if block == "prior" and number == self.limit:
+                continue  # no draw reaches a prior's bound
+            if self._is_too_low(number):
+                raise ValueError(f"{self._rule}, so {block}.{name} needs a higher value, low or log")
+
+    def _is_too_low(self, number: float) -> bool:
+        if self.may_equal_limit:
+            return number < self.limit
+        return number <= self.limit
+
+    @property
+    def _rule(self) -> str:
+        relation = "not be below" if self.may_equal_limit else "be above"
+        return f"tube.{self.key}: must {relation} {self.limit}"
+
+
 class Sections(Settings):
+    """A whole tube.
+
+    Attributes:
+        sections: Its sections, from x = 0 on.
+        cells: The number of cells over the whole length.
+        ends: The kinds of its two ends. Beyond an open end stands its section's fill.
+        friction: A factor on the wall's friction.
+        heat_loss: A factor on the heat that is lost to the wall.
+        darcy: A constant Darcy friction factor, in place of that of a smooth pipe.
+    """
+
     sections: Annotated[list[Section], Field(min_length=1)]
     cells: Annotated[Count, Field(ge=8)] = 400
     ends: tuple[Literal["closed", "open"], Literal["closed", "open"]] = ("closed", "closed")
@@ -84,54 +158,63 @@ class Sections(Settings):
     heat_loss: Value = 1.0
     darcy: Value | None = None
 
-    def values(self) -> Iterator[tuple[str, float | str, float, bool]]:
-        """Each that may be a parameter: its key, value and lower limit, and whether it may touch that."""
-        for key in ("friction", "heat_loss", "darcy"):
-            yield key, getattr(self, key) or 0.0, 0, True
+    def quantities(self) -> list[TubeQuantity]:
+        """Return every key that may name a parameter."""
+        quantities = [
+            TubeQuantity("friction", self.friction, limit=0, may_equal_limit=True),
+            TubeQuantity("heat_loss", self.heat_loss, limit=0, may_equal_limit=True),
+            TubeQuantity("darcy", self.darcy or 0.0, limit=0, may_equal_limit=True),
+        ]
         for index, section in enumerate(self.sections):
-            yield f"sections.{index}.velocity", section.velocity, -np.inf, True
-            yield f"sections.{index}.gas.gamma", section.gas.gamma, 1, False
-            for key in ("pressure", "temperature"):
-                yield f"sections.{index}.{key}", getattr(section, key), 0, False
+            key = f"sections.{index}"
+            quantities += [
+                TubeQuantity(f"{key}.velocity", section.velocity, limit=-math.inf, may_equal_limit=True),
+                TubeQuantity(f"{key}.gas.gamma", section.gas.gamma, limit=1, may_equal_limit=False),
+                TubeQuantity(f"{key}.pressure", section.pressure, limit=0, may_equal_limit=False),
+                TubeQuantity(f"{key}.temperature", section.temperature, limit=0, may_equal_limit=False),
+            ]
+        return quantities
 
 
 class Tube(BuiltIn):
+    """A gas in the tube that the key `tube` describes."""
+
     tube: Sections
 
     @property
+    def time_unit(self) -> str:
+        return "s"
+
+    @property
+    def code_parts(self) -> set[ModelPart]:
+        return {"built-in", "tube"}
+
+    @property
     def cells(self) -> Grid:
-        return Grid(
-            cells=[self.tube.cells], lower=[0], upper=[sum(section.length for section in self.tube.sections)]
-        )
+        length = sum(section.length for section in self.tube.sections)
+        return Grid(cells=[self.tube.cells], lower=[0], upper=[length])
 
     @property
     def ends(self) -> list[tuple[End, End]]:
+        kinds: dict[str, End] = {"closed": "walls", "open": "open"}
         lower, upper = self.tube.ends
-        return [("walls" if lower == "closed" else lower, "walls" if upper == "closed" else upper)]
+        return [(kinds[lower], kinds[upper])]
 
     @property
     def units(self) -> dict[str, str]:
-        mixed = len({(section.gas.molar_mass, section.gas.gamma) for section in self.tube.sections}) > 1
-        return {"T": "K", "u": "m/s", "p": "Pa"} | dict.fromkeys(["R", "cv"] * mixed, "J/kg/K")
+        units = {"T": "K", "u": "m/s", "p": "Pa"}
+        gases = {(section.gas.molar_mass, section.gas.gamma) for section in self.tube.sections}
+        if len(gases) > 1:  # the gas's constant and its specific heat then vary along the tube
+            units |= {"R": "J/kg/K", "cv": "J/kg/K"}
+        return units
 
-    def buries(self, places: np.ndarray) -> np.ndarray:
+    def is_in_solid(self, places: np.ndarray) -> np.ndarray:
         return np.zeros(places.shape[1:], bool)
 
-    def check_parameters(self, lowest: Mapping[str, Mapping[str, float]]) -> None:
-        used = dict.fromkeys(value for _, value, *_ in self.tube.values() if isinstance(value, str))
-        for block, names in lowest.items():
-            require_known(block, names, used)
-        for key, value, least, may_equal in self.tube.values():
-            found = {
-                block: names[value]
-                for block, names in lowest.items()
-                if isinstance(value, str) and value in names
-            }
-            if isinstance(value, str) and not found:
-                raise ValueError(f"tube.{key}: '{value}' is neither in prior nor in known")
-            for block, number in ({"": value} if isinstance(value, float) else found).items():
-                if number < least or (number == least and not may_equal and block != "prior"):
-                    remedy = f", so {block}.{value} needs a higher value, low or log" * bool(block)
-                    raise ValueError(
-                        f"tube.{key}: must {'not be below' if may_equal else 'be above'} {least}{remedy}"
-                    )
+    def _check_solver_parameters(self, lowest: LowestValues) -> None:
+        quantities = self.tube.quantities()
+        names = [quantity.value for quantity in quantities if isinstance(quantity.value, str)]
+        for block, values in lowest.items():
+            require_known(block, values, dict.fromkeys(names))
+        for quantity in quantities:
+            quantity.check(lowest)

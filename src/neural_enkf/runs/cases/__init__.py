@@ -1,1 +1,1 @@
-"""A case, which is a model, a prior and observations; the config and its matrix."""
+"""What is to be run: a case, the config with its matrix, and an experiment with its fingerprint."""

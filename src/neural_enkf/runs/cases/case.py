@@ -4,16 +4,15 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_serializer, model_validator
 
 from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.methods.network.settings import Shape
 from neural_enkf.models.flow_settings import Flow
-from neural_enkf.models.grids import BuiltIn, is_whole
-from neural_enkf.models.settings import Commands, Functions, OwnModel
-from neural_enkf.models.tube_settings import Tube
-from neural_enkf.models.water_settings import Water
+from neural_enkf.models.grids import is_whole
+from neural_enkf.models.kinds import AnyModelSettings, built_in_kind
 from neural_enkf.runs.cases.priors import Gaussian
+from neural_enkf.runs.cases.variants import Rounding, Variant
 from neural_enkf.sensors.settings import Observing
 from neural_enkf.support.schema import (
     Count,
@@ -26,54 +25,59 @@ from neural_enkf.support.schema import (
 )
 
 Parameter = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
-# A built-in model's keys stand beside the case's own. This is the key that marks each kind.
-BUILT_IN: dict[str, type[BuiltIn]] = {"initial_condition": Flow, "water": Water, "tube": Tube}
-STORED_NAMES = {"x", "y", "z", "time", "stage", "variable", "sensor", "seconds", "observation", "predicted"}
-STORED_NAMES |= {"member", "cycle", "innovation", "collapsed", "trace", "trace_time", "model_error"}
+
+# An estimated parameter is stored under its name in states.nc, which has these already.
+STORED_NAMES = {
+    "x", "y", "z", "time", "stage", "variable", "sensor", "seconds", "observation", "predicted",
+    "member", "cycle", "innovation", "collapsed", "trace", "trace_time", "model_error",
+}  # fmt: skip
 
 
 class Truth(Settings):
+    """The true run of a twin experiment, which is one whose readings are taken from such a run.
+
+    Attributes:
+        solution: Whether the true run is the solver's, or the exact solution.
+        parameters: Its parameters. The members share those that are neither in the prior nor known.
+    """
+
     solution: Literal["solver", "exact"] = "solver"
     parameters: dict[str, Number]
 
 
-class Rounding(Settings):
-    sensors: Literal["exact", "up", "down"] = "exact"
-    cycles: Literal["exact", "up", "down"] = "exact"
-
-    def of(self, key: str, count: float) -> int:
-        rule = getattr(self, key)
-        if not is_whole(count) and rule == "exact":
-            raise ValueError(f"{count:g} {key} is not a whole number; set rounding.{key} to up or down")
-        whole = round(count) if is_whole(count) else math.ceil(count) if rule == "up" else math.floor(count)
-        if whole < 1:
-            raise ValueError(f"{count:g} {key} is fewer than one")
-        return whole
-
-
-class Variant(Settings):
-    noise: Positive = 1.0
-    sensors: Positive = 1.0
-    interval: Positive = 1.0
-
-
-def _as_model(given: Any, info: ValidationInfo) -> Any:
-    if isinstance(given, Settings):
-        return given
-    keys = given if isinstance(given, dict) else {}
-    in_python = "python" in keys or any(callable(keys.get(name)) for name in ("start", "advance"))
-    return (Functions if in_python else Commands).model_validate(given, context=info.context)
-
-
 def _as_truth(given: Any) -> Any:
-    """The parameters may stand alone."""
-    if isinstance(given, dict) and not isinstance(given.get("parameters"), dict) and "solution" not in given:
-        return {"parameters": TypeAdapter(dict[str, Number]).validate_python(given)}
-    return given
+    """Let the true parameters stand alone, without the key `parameters` above them."""
+    if not isinstance(given, dict):
+        return given
+    if "solution" in given or isinstance(given.get("parameters"), dict):
+        return given
+    return {"parameters": TypeAdapter(dict[str, Number]).validate_python(given)}
 
 
 class Case(StateOptions):
-    model: Annotated[Flow | Water | Tube | Commands | Functions, BeforeValidator(_as_model)]
+    """A model, a prior and observations. The keys that it inherits describe the state of a user's model.
+
+    Attributes:
+        model: The model's settings. In a file, a built-in model's keys stand beside the case's own.
+        members: The size of the ensemble.
+        prior: The distribution of each uncertain parameter.
+        known: The values of the other parameters.
+        estimate: The parameters of the prior that are updated with the fields.
+        truth: The true run, in a twin experiment.
+        reference: Known values of estimated parameters, which only the tables and pictures see.
+        observations: The sensors, their times, and any measurements.
+        start_time: The time of the first state of a user's model.
+        forecast_to: The time to run on to, after the last analysis.
+        check: Whether the coupling of a user's model is checked before the run.
+        rounding: What becomes of a count of sensors or cycles that is not whole.
+        network: The networks' shape, for the methods that set none.
+        baseline: Whether the members are run without assimilation too. By default, only with no truth.
+        store: Whether every member's fields are stored, or only their mean and spread.
+        sensitivity: A second prior, for the paper's figure of the flow's sensitivity.
+        methods: Changes to methods' settings, for this case alone.
+    """
+
+    model: AnyModelSettings
     members: Annotated[Count, Field(ge=2)]
     prior: dict[Parameter, Gaussian] = Field(default_factory=dict)
     known: dict[Parameter, Number] = Field(default_factory=dict)
@@ -94,80 +98,113 @@ class Case(StateOptions):
     @model_validator(mode="before")
     @classmethod
     def _gather_a_built_in_model(cls, given: Any) -> Any:
+        """Move a built-in model's keys, which stand beside the case's own, into `model`."""
         if not isinstance(given, dict) or "model" in given:
             return given
-        if not (kind := next((kind for key, kind in BUILT_IN.items() if key in given), None)):
-            raise ValueError(f"has no model: it needs one of the keys {', '.join(BUILT_IN)} and model")
-        refuse_unknown_keys(given, [*kind.model_fields, *(key for key in cls.model_fields if key != "model")])
-        rest = dict(given)
-        model = kind.model_validate({key: rest.pop(key) for key in kind.model_fields if key in rest})
-        return rest | {"model": model}
+        kind = built_in_kind(given)
+        allowed_case_keys = [key for key in cls.model_fields if key != "model"]
+        refuse_unknown_keys(given, [*kind.model_fields, *allowed_case_keys])
+
+        model_keys = {key: value for key, value in given.items() if key in kind.model_fields}
+        case_keys = {key: value for key, value in given.items() if key not in kind.model_fields}
+        return case_keys | {"model": kind.model_validate(model_keys)}
 
     @model_serializer(mode="wrap")
-    def _as_it_is_written(self, plain: Any) -> dict[str, Any]:
-        keys = plain(self)
-        return keys.pop("model", {}) | keys if isinstance(self.model, BuiltIn) else keys
+    def _as_it_is_written(self, serialise: Any) -> dict[str, Any]:
+        """Put a built-in model's keys back beside the case's own."""
+        keys = serialise(self)
+        if self.model.is_users_code:
+            return keys
+        model_keys = keys.pop("model", {})
+        return model_keys | keys
 
     @property
     def flow(self) -> Flow:
+        """The model of a case that is known to have a flow like the paper's, as a benchmark has."""
         assert isinstance(self.model, Flow)
         return self.model
 
     @property
     def is_benchmark(self) -> bool:
-        """A twin experiment as in the paper: a built-in flow, and a lattice of sensors that are all used."""
-        seen = self.observations
-        plain = isinstance(seen.sensors, int) and not (
-            seen.is_measured or seen.times or seen.withheld or seen.sampling or self.forecast_to
-        )
-        return plain and isinstance(self.model, Flow)
+        """Whether it is a twin experiment as in the paper.
+
+        That is a built-in flow, and a lattice of sensors that are all used and read once in each cycle.
+        """
+        observations = self.observations
+        if not self.model.can_be_benchmark or not isinstance(observations.sensors, int):
+            return False
+        departures = [
+            observations.is_measured,
+            observations.times,
+            observations.withheld,
+            observations.sampling,
+            self.forecast_to,
+        ]
+        return not any(departures)
 
     @property
     def runs_baseline(self) -> bool:
-        return self.truth is None if self.baseline is None else self.baseline
+        """Whether the members are run without assimilation too."""
+        if self.baseline is None:
+            return self.truth is None
+        return self.baseline
 
     @property
     def true_values(self) -> dict[str, float]:
-        """Those of the true run. No member that draws a parameter is told its true value."""
-        gas = self.model.gas if isinstance(self.model, Flow) else {}
-        return gas | self.known | (self.truth.parameters if self.truth else {})
+        """The parameters of the true run. No member that draws a parameter is told its true value."""
+        values = self.model.default_parameters | self.known
+        if self.truth:
+            values |= self.truth.parameters
+        return values
 
     @property
     def known_values(self) -> dict[str, float]:
-        """What all members have of the parameters that they do not draw."""
-        gas = self.model.gas if isinstance(self.model, Flow) else {}
-        return {k: v for k, v in (self.true_values | gas | self.known).items() if k not in self.prior}
+        """The values that all members have of the parameters that they do not draw.
+
+        They take the truth's only where neither the model nor `known` has one.
+        """
+        values = self.true_values | self.model.default_parameters | self.known
+        return {name: value for name, value in values.items() if name not in self.prior}
 
     @property
     def end(self) -> float | None:
         """The time after which there is no analysis, if the case sets one."""
-        seen, solver = self.observations, getattr(self.model, "solver", None)
-        if seen.end or seen.times or not (solver and solver.end_time):
-            return seen.end or (seen.times[-1] if seen.times else None)
-        if seen.is_measured or not seen.interval:
-            return solver.end_time
-        return seen.interval * self.rounding.of("cycles", solver.end_time / seen.interval)
+        observations = self.observations
+        if observations.end:
+            return observations.end
+        if observations.times:
+            return observations.times[-1]
+        if self.model.end_time is None:
+            return None
+        if observations.is_measured or not observations.interval:
+            return self.model.end_time
+        cycles = self.rounding.of("cycles", self.model.end_time / observations.interval)
+        return observations.interval * cycles
 
     @property
     def sensor_places(self) -> np.ndarray | None:
-        """(axis, sensor), unless a table has them."""
-        seen = self.observations
-        if isinstance(seen.sensors, int) and isinstance(self.model, BuiltIn):
-            return self.model.sensor_places(seen.sensors, seen.span)
-        return np.transpose(seen.sensors) if seen.is_placed else None
+        """The sensors' places as (axis, sensor), or None if a table has them."""
+        observations = self.observations
+        if isinstance(observations.sensors, int):
+            return self.model.sensor_places(observations.sensors, observations.span)
+        if observations.is_placed:
+            return np.transpose(observations.sensors)
+        return None
 
     @property
     def cycles(self) -> int:
-        """Of a benchmark."""
+        """The number of a benchmark's analyses. One that does not move has a single one."""
         return round((self.end or 1) / (self.observations.interval or 1))
 
     @property
     def gives_traces(self) -> bool:
-        return bool(self.model.traces) if isinstance(self.model, Commands) else self.moves
+        """Whether the model can give the sensors' readings between two analyses."""
+        return self.model.gives_traces
 
     @property
     def moves(self) -> bool:
-        return not isinstance(self.model, Flow) or self.model.solver is not None
+        """Whether the model's state changes with time."""
+        return self.model.moves
 
     @model_validator(mode="after")
     def _parameters_fit(self) -> Self:
@@ -175,95 +212,90 @@ class Case(StateOptions):
         require_known("reference", self.reference, [*self.prior, *self.known])
         if len(set(self.estimate)) < len(self.estimate):
             raise ValueError("estimate: a name is given twice")
-        if taken := set(self.estimate) & STORED_NAMES:
+        taken = set(self.estimate) & STORED_NAMES
+        if taken:
             raise ValueError(f"estimate: states.nc has a {min(taken)} of its own; choose another name")
-        if twice := set(self.known) & set(self.prior):
-            raise ValueError(f"known.{min(twice)}: has a prior too")
-        true = self.truth.parameters if self.truth else {}
-        if isinstance(self.model, BuiltIn):
-            priors = {"prior": self.prior, "sensitivity": self.sensitivity}
-            lowest = {
-                key: {name: own.bounds[0] for name, own in block.items()} for key, block in priors.items()
+        given_twice = set(self.known) & set(self.prior)
+        if given_twice:
+            raise ValueError(f"known.{min(given_twice)}: has a prior too")
+
+        self.model.check_parameters(
+            {
+                "truth.parameters": self.truth.parameters if self.truth else {},
+                "known": self.known,
+                "prior": _lower_bounds(self.prior),
+                "sensitivity": _lower_bounds(self.sensitivity),
             }
-            self.model.check_parameters({"truth.parameters": true, "known": self.known, **lowest})
-            if not self.prior:
-                raise ValueError("prior: is missing, and all members would be the same")
-        else:
-            require_known("truth", true, [*self.prior, *self.known])
-        if self.truth and (missing := [name for name in self.prior if name not in self.true_values]):
-            raise ValueError(f"truth: missing {', '.join(missing)}")
+        )
+        if self.truth:
+            missing = [name for name in self.prior if name not in self.true_values]
+            if missing:
+                raise ValueError(f"truth: missing {', '.join(missing)}")
         return self
 
     @model_validator(mode="after")
     def _suits_its_model(self) -> Self:
-        model, seen = self.model, self.observations
-        if self.truth is None and not seen.is_measured:
+        if self.truth is None and not self.observations.is_measured:
             raise ValueError("observations.table: is missing, and there is no truth to observe instead")
-        is_open_tube = (
-            isinstance(model, Flow) and model.initial_condition == "shock_tube" and not model.solids
-        )
-        if (
-            self.truth
-            and self.truth.solution == "exact"
-            and not (is_open_tube and self.flow.ends == [("open", "open")])
-        ):
+        if self.truth and self.truth.solution == "exact" and not self.model.has_exact_solution:
             raise ValueError(
                 "truth.solution: only shock_tube, with open ends and no solids, has an exact one"
             )
-        if isinstance(model, OwnModel):
-            if (model.least_members or 0) > self.members:
-                raise ValueError(f"model.least_members: is more than the {self.members} members")
-            if isinstance(seen.sensors, int):
-                raise ValueError("observations.sensors: a count needs a built-in grid; list their places")
-            return self
-        if self.start_time:
-            raise ValueError("start_time: a built-in model starts at 0; observations.clock shifts a record")
-        if told := [key for key, value in StateOptions() if getattr(self, key) != value]:
-            raise ValueError(f"{told[0]}: has no use here, as a built-in model knows its own state")
-        require_known("observations.variable", filter(None, [seen.variable]), model.units)
-        if seen.span and not max(model.cells.lower) <= seen.span[0] < seen.span[1] <= min(model.cells.upper):
-            raise ValueError("observations.span: must be a rising pair inside the grid")
-        if isinstance(seen.sensors, int) and not model.sensor_places(seen.sensors, seen.span).size:
-            raise ValueError("solids: they cover every sensor")
+        self.model.check_case(self.members, self.start_time, self, self.observations)
         return self
 
     @model_validator(mode="after")
     def _times_fit(self) -> Self:
-        interval, solver = self.observations.interval, getattr(self.model, "solver", None)
+        observations = self.observations
         if self.forecast_to and not self.moves:
-            raise ValueError(f"forecast_to: {self.flow.initial_condition} does not move")
-        if min(self.observations.times or [self.observations.end or np.inf]) <= self.start_time:
+            raise ValueError(f"forecast_to: {self.model.name} does not move")
+        earliest = min(observations.times) if observations.times else observations.end
+        if earliest is not None and earliest <= self.start_time:
             raise ValueError(
                 f"start_time: {self.start_time:g} must be before the observations' times and end"
             )
-        if self.observations.is_measured or self.observations.times:
-            return self
-        if solver and interval and not (is_whole(steps := interval / solver.time_step) and steps > 0.5):
-            step, fewer = solver.time_step, max(1, math.floor(steps))
-            raise ValueError(
-                f"observations.interval: {interval:g} must be a whole multiple of "
-                f"solver.time_step ({step:g}), such as {fewer * step:g} or {(fewer + 1) * step:g}"
-            )
-        try:
-            has_times = bool(self.end and interval)
-        except ValueError as error:
-            raise ValueError(f"solver.end_time over observations.interval: {error}") from None
-        if self.moves and not has_times:
-            raise ValueError("observations: a twin experiment needs times, or an interval and an end")
-        if interval and not self.moves:
-            raise ValueError(
-                f"observations.interval: {self.flow.initial_condition} does not move, and takes none"
-            )
+        if not observations.is_measured and not observations.times:
+            self._check_interval()
         return self
 
-    def has(self, variant: Variant) -> bool:
-        return variant == Variant() or (self.is_benchmark and (variant.interval == 1 or self.moves))
+    def _check_interval(self) -> None:
+        """Check a twin experiment whose times are not listed, and so must follow from an interval."""
+        interval = self.observations.interval
+        if interval and self.model.time_step:
+            _require_whole_steps(interval, self.model.time_step)
+        try:
+            end = self.end
+        except ValueError as error:
+            raise ValueError(f"solver.end_time over observations.interval: {error}") from None
+        if self.moves and not (interval and end):
+            raise ValueError("observations: a twin experiment needs times, or an interval and an end")
+        if interval and not self.moves:
+            raise ValueError(f"observations.interval: {self.model.name} does not move, and takes none")
+
+    def has_variant(self, variant: Variant) -> bool:
+        """Return whether the variant can be applied. Only a benchmark has any but the unchanged one."""
+        if variant.changes_nothing:
+            return True
+        if variant.interval != 1 and not self.moves:
+            return False
+        return self.is_benchmark
 
     def varied(self, variant: Variant) -> dict[str, Any]:
-        """The settings of one run: the variant applied, and what no run reads left out."""
-        seen = dict(self.observations)
-        if variant != Variant():
-            seen["noise"] = {key: value * variant.noise for key, value in seen["noise"]}
-            seen["sensors"] = self.rounding.of("sensors", seen["sensors"] * variant.sensors)
-            seen["interval"] = seen["interval"] and seen["interval"] * variant.interval
-        return dict(self) | {"observations": seen, "methods": {}, "sensitivity": {}}
+        """Return the keys of one run's case: with the variant applied, and without what no run reads."""
+        observations = variant.applied_to(self.observations, self.rounding)
+        return dict(self) | {"observations": observations, "methods": {}, "sensitivity": {}}
+
+
+def _lower_bounds(prior: dict[str, Gaussian]) -> dict[str, float]:
+    return {name: gaussian.bounds[0] for name, gaussian in prior.items()}
+
+
+def _require_whole_steps(interval: float, time_step: float) -> None:
+    steps = interval / time_step
+    if is_whole(steps) and round(steps) >= 1:
+        return
+    fewer = max(1, math.floor(steps))
+    raise ValueError(
+        f"observations.interval: {interval:g} must be a whole multiple of "
+        f"solver.time_step ({time_step:g}), such as {fewer * time_step:g} or {(fewer + 1) * time_step:g}"
+    )

@@ -1,129 +1,122 @@
-"""Everything that decides one run's result, and a short name for it."""
+"""An experiment: everything that decides one run's result."""
 
-import hashlib
-from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neural_enkf.errors import InputError
 from neural_enkf.methods.settings import MethodSettings
-from neural_enkf.models.settings import PATIENCE
-from neural_enkf.models.tube_settings import Tube
-from neural_enkf.models.water_settings import Water
+from neural_enkf.models.settings import KEYS_FREE_TO_CHANGE
 from neural_enkf.runs.cases.case import Case
-from neural_enkf.sensors.settings import is_frame
+from neural_enkf.runs.cases.fingerprint import code_digest
+from neural_enkf.runs.cases.source_digests import digest_of_text
+from neural_enkf.sensors.settings import Observing
 from neural_enkf.support.schema import Settings, Whole
 
 if TYPE_CHECKING:
     from neural_enkf.sensors.series import Series
 
 BASELINE = "none"  # the method, and the folder within a run's that holds its run
-PACKAGE = Path(__file__).parents[2]
-SCIENCE = tuple(
-    f"{part}/**/*.py" for part in ("support", "ensembles", "sensors", "methods", "models", "runs")
-)
-
-
-@cache
-def code_fingerprint(*patterns: str) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(path for pattern in patterns for path in PACKAGE.glob(pattern)):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def check_inputs(case: Case, folder: Path, source: object) -> None:
-    case.model.check([*case.prior, *case.known], folder, source)
-    for key, name in case.observations.files.items():
-        if not (folder / name).is_file():
-            raise InputError(f"{source}: observations.{key}: there is no file {folder / name}")
-
-
-def digest_inputs(case: Case, folder: Path) -> str:
-    """So that a change to a template, a table or a function is a change to the run."""
-    seen, digest = case.observations, hashlib.sha256()
-    for given in [*case.model.inputs(folder), *(folder / name for name in seen.files.values())]:
-        if isinstance(given, Path):
-            with given.open("rb") as file:
-                given = given.name + hashlib.file_digest(file, "sha256").hexdigest()
-        digest.update(given.encode(errors="replace"))
-    for frame in filter(is_frame, (seen.table, seen.sensors)):
-        from pandas.util import hash_pandas_object
-
-        digest.update(repr(list(frame.columns)).encode() + hash_pandas_object(frame).to_numpy().tobytes())
-    return digest.hexdigest()[:16]
 
 
 class Experiment(Settings):
+    """One case with one method and one seed. A run stores it as JSON.
+
+    Attributes:
+        case_name: The case's name in the config, or else that of its file.
+        variant: The name of the variant that has been applied to the case.
+        method_name: The method's name in the config.
+        seed: The seed of every random draw.
+        case: The case, with the variant applied.
+        method: The method's settings, with the case's changes.
+        source: The case's file, if the case's paths start there.
+        inputs: A digest of the template, tables and functions that the case names.
+    """
+
     case_name: str
     variant: str
     method_name: str
     seed: Whole
     case: Case
     method: MethodSettings
-    source: Path | None = None  # the case's file, if its paths start there
-    inputs: str = ""  # their digest
+    source: Path | None = None
+    inputs: str = ""
 
     @classmethod
     def from_json(cls, text: str) -> "Experiment":
+        """Return the experiment that a run has stored. Of a model's functions, it has only the names."""
         return cls.model_validate_json(text, context={"stored": True})
 
     @property
     def folder(self) -> Path:
+        """The folder from which the case's paths start."""
         return self.source.parent if self.source else Path.cwd()
 
     @property
     def place(self) -> object:
-        """For messages."""
+        """What messages call the case: its file, or else its name."""
         return self.source or self.case_name
 
     @property
     def essence(self) -> str:
-        return self.model_dump_json(
-            exclude={"source": True, "case": {"model": PATIENCE, "baseline": True, "check": True}}
-        )
+        """The settings as JSON, without those that may change while a run is interrupted."""
+        free_in_case: dict[str, Any] = {"model": KEYS_FREE_TO_CHANGE, "baseline": True, "check": True}
+        return self.model_dump_json(exclude={"source": True, "case": free_in_case})
+
+    @property
+    def code(self) -> str:
+        """A digest of the code that can change the result: ours, and any of the user's in the method."""
+        return code_digest(self.case.model, self.method) + self.method.code
 
     @property
     def fingerprint(self) -> str:
-        text = self.essence + code_fingerprint(*SCIENCE) + self.method.code
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        """A digest of the settings, the inputs and the code. A stored run with another one is outdated."""
+        return digest_of_text(self.essence + self.code)
 
     def series(self) -> tuple["Series", bool]:
-        """Its sensors, times and readings, and whether it follows whole traces."""
-        from neural_enkf.sensors.series import (
-            read_series,  # the workflow's start should not wait for pandas
-        )
+        """Return the sensors with their times and readings, and whether the run follows whole traces."""
+        # The workflow's start should not wait for pandas.
+        from neural_enkf.sensors.series import read_series
 
-        case, method = self.case, self.method
-        if method.reruns and not case.moves:
+        case = self.case
+        if self.method.reruns and not case.moves:
             raise InputError(
                 f"{self.place}: {self.method_name} runs the members again, and this case has no solver"
             )
-        traced = method.reruns or bool(method.traces)
-        in_seconds = isinstance(case.model, Tube | Water) and not case.observations.time_unit
+
+        is_traced = self.method.reruns or bool(self.method.traces)
         series = read_series(
-            case.observations.model_copy(update={"time_unit": "s"}) if in_seconds else case.observations,
+            self._observations_with_time_unit(),
             self.folder,
             self.place,
             case.sensor_places,
             case.end,
-            traced and case.gives_traces,
+            whole=is_traced and case.gives_traces,
             forecast_to=case.forecast_to,
             start=case.start_time,
         )
-        traced = traced or (method.traces is None and case.gives_traces and series.has_traces)
-        if (
-            series.measured is not None
-            and np.isnan(series.measured[0]).all()
-            and not (traced and case.gives_traces)
-        ):
-            raise InputError(
-                f"{self.place}: observations: no reading is at the time of an analysis; set a window"
-            )
-        return series, traced
+        if self.method.traces is None and case.gives_traces and series.has_traces:
+            is_traced = True  # the method leaves it to the readings
+
+        reads_between_analyses = is_traced and case.gives_traces
+        if series.measured is not None and not reads_between_analyses:
+            values_at_analyses = series.measured[0]
+            if np.isnan(values_at_analyses).all():
+                raise InputError(
+                    f"{self.place}: observations: no reading is at the time of an analysis; set a window"
+                )
+        return series, is_traced
+
+    def _observations_with_time_unit(self) -> Observing:
+        """Return the case's observations, with the model's unit of time if they name none."""
+        observations = self.case.observations
+        time_unit = self.case.model.time_unit
+        if observations.time_unit or not time_unit:
+            return observations
+        return observations.model_copy(update={"time_unit": time_unit})
 
     def without_assimilation(self) -> "Experiment":
+        """Return the baseline, which runs the same members and never updates them."""
         method = MethodSettings(representation="identity", update="none", traces=self.method.reruns)
         return self.model_copy(update={"method_name": BASELINE, "method": method})
