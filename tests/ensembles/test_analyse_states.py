@@ -14,6 +14,7 @@ SOLID = X < 0.1
 
 
 def marked(mark, **attributes):
+    """Return the gas with this mark in its solid cells, and these attributes on each field."""
     forecast = gas().where(~xr.DataArray(SOLID, dims="x"), mark)
     return forecast.assign({name: array.assign_attrs(attributes) for name, array in forecast.items()})
 
@@ -37,7 +38,9 @@ def test_a_solid_stays_as_it_is_however_it_is_marked(forecast):
     analysis, said = analysed(forecast)
     xr.testing.assert_identical(analysis.isel(x=SOLID), forecast.isel(x=SOLID))
     assert_at_truth(analysis.p[:, ~SOLID], X[~SOLID])
-    assert "solid cells: 10" in said and "positive: p, rho" in said and "warning" not in said
+    assert "solid cells: 10" in said
+    assert "positive: p, rho" in said
+    assert "warning" not in said
 
 
 @pytest.mark.parametrize(
@@ -104,9 +107,11 @@ def test_a_wall_holds_its_zero_while_a_front_advances_into_still_air(method, sca
     )
     table = taps(place=0.53, y=0.15)
     analysis, _ = analysed(forecast, table, method=method)
-    reached, inside = (np.abs(x - 0.495) < 0.01).ravel(), (y > 0.04).ravel()
+    reached = (np.abs(x - 0.495) < 0.01).ravel()
+    inside = (y > 0.04).ravel()
     assert (forecast.u[:, reached] == 0).mean() > 0.9
-    assert analysis.u[:, reached & inside].mean() > 0.5 and analysis.p[:, reached].mean() > 3.1
+    assert analysis.u[:, reached & inside].mean() > 0.5
+    assert analysis.p[:, reached].mean() > 3.1
     assert (analysis.u[:, ((y == 0) & (x < (0.44 if scattered else 2))).ravel()] == 0).all()
     assert (analysis.u[:, x.ravel() > 0.7] == 0).all()
     assert method == "tempered" or (analysis.p[:, x.ravel() > 0.7] == 1).all()
@@ -123,9 +128,13 @@ def test_a_bed_stays_dry_ahead_of_the_front_and_its_edge_is_calm(method, true, p
     forecast = xr.Dataset({"h": (("member", "x"), h), "q": (("member", "x"), 2 * h * (1 - h))}, {"x": X})
     table = taps("h").assign(value=depth(TAPS, true), sigma=0.02)
     analysis, _ = analysed(forecast, table, method=method, positive=positive)
-    h, q = analysis.h.values, analysis.q.values
-    assert h.min() == 0 and not h[:, true + 0.06 < X].any() and h[:, true - 0.04 > X].all()
-    assert (np.abs(q) <= 2.2 * h).all() and q[:, np.abs(X - true + 0.08) < 0.02].min() > 0.2
+    h = analysis.h.values
+    q = analysis.q.values
+    assert h.min() == 0
+    assert not h[:, true + 0.06 < X].any()
+    assert h[:, true - 0.04 > X].all()
+    assert (np.abs(q) <= 2.2 * h).all()
+    assert q[:, np.abs(X - true + 0.08) < 0.02].min() > 0.2
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -133,8 +142,10 @@ def test_signs_and_declared_ranges_hold_and_the_attributes_stay_true(method):
     attributes = {"valid_range": np.array([0.1, 0.9]), "actual_range": np.array([0.1, 0.9])}
     fuel = (("member", "x"), profile(X, 0.9, 0.1).astype("f4"), attributes)
     analysis, _ = analysed(gas().assign(fuel=fuel, rho=gas().rho - 1.19), method=method)
-    assert analysis.rho.min() > 0 and analysis.u.min() >= 0
-    assert np.float32(0.1) <= analysis.fuel.min() and analysis.fuel.max() <= np.float32(0.9)
+    assert analysis.rho.min() > 0
+    assert analysis.u.min() >= 0
+    assert np.float32(0.1) <= analysis.fuel.min()
+    assert analysis.fuel.max() <= np.float32(0.9)
     assert list(analysis.fuel.actual_range) == [analysis.fuel.min(), analysis.fuel.max()]
 
 
@@ -144,7 +155,8 @@ def test_every_component_of_a_vector_moves_and_can_be_observed(order, labels):
     velocity = xr.concat([gas().u, -0.5 * gas().u, 0 * gas().u], "k").transpose(*order)
     forecast = gas().drop_vars("u").assign(U=velocity.assign_coords(k=labels) if labels else velocity)
     analysis, _ = analysed(forecast, taps("Uy", -0.35, 0))
-    assert analysis.U.dims == order and not analysis.U.isel(k=2).any()
+    assert analysis.U.dims == order
+    assert not analysis.U.isel(k=2).any()
     for field in (analysis.p, analysis.U.isel(k=0), analysis.U.isel(k=1)):
         assert_at_truth(field.transpose("member", "x"))
 
@@ -157,14 +169,16 @@ def test_a_field_on_the_faces_moves_with_the_cells(method, faces, observed):
     analysis, said = analysed(forecast, observed, method=method)
     assert_at_truth(analysis.p)
     assert_at_truth(analysis.u, faces)
-    assert np.abs(analysis.u.diff("xf")).sum("xf").max() < 0.7 * 1.3 and "not analysed" not in said
+    assert np.abs(analysis.u.diff("xf")).sum("xf").max() < 0.7 * 1.3
+    assert "not analysed" not in said
 
 
 @pytest.mark.parametrize("columns", [("x", "y"), ("lon", "lat"), ("lon_rho", "lat_rho")])
 def test_an_ocean_models_grid_with_levels_is_analysed_whole(columns):
     east, north = np.meshgrid(np.linspace(0, 1, 50), np.linspace(0, 1, 49))
     lon = east + 0.02 * north
-    plane, faces = ("eta_rho", "xi_rho"), (lon[:, 1:] + lon[:, :-1]) / 2
+    plane = ("eta_rho", "xi_rho")
+    faces = (lon[:, 1:] + lon[:, :-1]) / 2
     forecast = xr.Dataset(
         {
             "zeta": (("member", "ocean_time", *plane), profile(lon, 4, 1)[:, None]),
@@ -177,7 +191,8 @@ def test_an_ocean_models_grid_with_levels_is_analysed_whole(columns):
     analysis, said = analysed(forecast, table)
     for values, x in ((analysis.zeta[:, 0], lon), (analysis.temp[:, 2], lon), (analysis.ubar, faces)):
         assert_at_truth(values[:, 24], x[24], within=0.025)
-    assert "x is lon_rho, y is lat_rho" in said and "warning" not in said
+    assert "x is lon_rho, y is lat_rho" in said
+    assert "warning" not in said
 
 
 def test_what_differs_is_analysed_or_named():
@@ -201,7 +216,8 @@ def test_a_parameter_follows_the_front_that_it_caused(options):
 @pytest.mark.parametrize("scattered", [False, True])
 def test_fields_called_t_x_and_y_are_fields(scattered):
     forecast = gas().assign(T=gas().p / gas().rho, X=gas().u + 1, Y=gas().u / 2).assign_coords(time=0.2)
-    forecast = forecast.rename_dims(x="cell").reset_index("x").reset_coords("x") if scattered else forecast
+    if scattered:
+        forecast = forecast.rename_dims(x="cell").reset_index("x").reset_coords("x")
     table = pd.concat([taps(place=0.3, time=0.1), taps(time=0.2)])
     analysis, _ = analysed(forecast, table)
     for name in "TXY":
@@ -224,12 +240,15 @@ def test_a_dimension_that_declares_itself_the_realization_is_the_members():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("observed", [taps("p", 260, 1), taps("u", 3.05, 17.7), taps("dens", 5.8, 1)])
 def test_conserved_variables_keep_a_hypersonic_pressure_positive(method, observed):
-    rho, u, p = profile(X, 5.8, 1), profile(X, 3.05, 17.7), profile(X, 260, 1)
+    rho = profile(X, 5.8, 1)
+    u = profile(X, 3.05, 17.7)
+    p = profile(X, 260, 1)
     fields = {"dens": rho, "mom": rho * u, "E": p / 0.3 + rho * u**2 / 2, "Pressure": p}
     forecast = xr.Dataset({name: (("member", "x"), values) for name, values in fields.items()}, {"x": X})
     analysis, _ = analysed(forecast, observed, method=method, conserved="dens,mom,E", gamma=1.3)
     pressure = 0.3 * (analysis.E - analysis.mom**2 / analysis.dens / 2)
-    assert list(analysis) == list(forecast) and pressure.min() > 0
+    assert list(analysis) == list(forecast)
+    assert pressure.min() > 0
     np.testing.assert_allclose(analysis.Pressure, pressure, rtol=1e-9)
     assert method == "enkf" or np.abs(front(pressure) - TRUE).max() < 0.016
     with pytest.raises(InputError, match="right order"):

@@ -9,31 +9,37 @@ from fronts import PLACES, TAPS, TRUE, X, analysed, assert_at_truth, front, gas,
 from neural_enkf import InputError
 
 RANDOM = np.random.default_rng(7)
-SIZES, OTHER_PLACES = RANDOM.uniform(0.8, 1.2, (14, 1)), RANDOM.normal(0.25, 0.03, 14)
+SIZES = RANDOM.uniform(0.8, 1.2, (14, 1))  # a factor for each member
+OTHER_PLACES = RANDOM.normal(0.25, 0.03, 14)  # of a second front, which no sensor sees
 METHODS = ["morphing", "enkf", "log"]
 
 
 def on_line(x=X, **fields):
-    return xr.Dataset({name: (("member", "x")[-np.ndim(v) :], v) for name, v in fields.items()}, {"x": x})
+    """Return a forecast of fields (member, x)."""
+    return xr.Dataset({name: (("member", "x"), values) for name, values in fields.items()}, {"x": x})
 
 
 def kept(said):
+    """Return the summary's line on the laws that were kept, if it has one."""
     return next((line for line in said.splitlines() if line.startswith("kept")), "")
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_fractions_sum_to_one(method):
-    burnt, mixed = profile(X, 1, 0), profile(X, 0, 1, OTHER_PLACES, 0.03)
+    burnt = profile(X, 1, 0)
+    mixed = profile(X, 0, 1, OTHER_PLACES, 0.03)
     parts = {"a": 0.3 * SIZES * mixed * (1 - burnt), "b": burnt * (1 - burnt), "c": 0.6 * (1 - mixed)}
     forecast = on_line(p=profile(X, 4, 1), **parts, rest=1 - sum(parts.values()))
     analysis, said = analysed(forecast, method=method)
     np.testing.assert_allclose(analysis.a + analysis.b + analysis.c + analysis.rest, 1, atol=1e-12)
-    assert analysis.to_dataarray().min() >= 0 and "a + b + c + rest = 1" in kept(said)
+    assert analysis.to_dataarray().min() >= 0
+    assert "a + b + c + rest = 1" in kept(said)
     assert abs(front(analysis.p).mean() - TRUE) < 0.025
 
 
 def test_an_identity_may_have_any_factors():
-    rho, heat = SIZES * profile(X, 2, 1), profile(X, 1, 3, OTHER_PLACES)
+    rho = SIZES * profile(X, 2, 1)
+    heat = profile(X, 1, 3, OTHER_PLACES)
     forecast = on_line(p=profile(X, 4, 1), rho=rho, heat=heat, total=2.5 * rho + 0.4 * heat + np.sin(9 * X))
     analysis, _ = analysed(forecast)
     np.testing.assert_allclose(
@@ -47,14 +53,16 @@ def test_a_field_stays_above_another():
     upper = lower + np.maximum(PLACES[:, None] - X, 0) * SIZES[::-1]
     forecast = on_line(p=profile(X, 4, 1), upper=upper, lower=lower)
     analysis, said = analysed(forecast, method="enkf")
-    assert (analysis.upper - analysis.lower).min() > -1e-12 and "upper >= lower" in kept(said)
+    assert (analysis.upper - analysis.lower).min() > -1e-12
+    assert "upper >= lower" in kept(said)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_ceiling_that_all_members_touch_holds(method):
     forecast = on_line(p=profile(X, 4, 1), wetted=profile(X, 1.02, -0.02).clip(0, 1))
     analysis, said = analysed(forecast, method=method)
-    assert 0 <= analysis.wetted.min() < analysis.wetted.max() <= 1 and "wetted <= 1" in kept(said)
+    assert 0 <= analysis.wetted.min() < analysis.wetted.max() <= 1
+    assert "wetted <= 1" in kept(said)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -66,12 +74,15 @@ def test_the_mass_in_a_closed_box_stays(method, growth):
     forecast = on_line(x, p=profile(x, 4, 1), rho=rho / (rho @ widths)[:, None])
     analysis, said = analysed(forecast, method=method)
     np.testing.assert_allclose(analysis.rho.values @ widths, 1, rtol=1e-10 if growth == 1 else 1e-5)
-    assert "the total of rho" in kept(said) and "rho +0.00%" in said and "total of p" not in said
+    assert "the total of rho" in kept(said)
+    assert "rho +0.00%" in said
+    assert "total of p" not in said
     assert abs(front(analysis.p, x).mean() - TRUE) < 0.025
 
 
 def test_a_gas_keeps_its_mass_and_its_energy():
-    rho, u = profile(X, 2, 1) * (1 + 0.2 * SIZES * X), SIZES * np.sin(np.pi * X) * profile(X, 1, 0)
+    rho = profile(X, 2, 1) * (1 + 0.2 * SIZES * X)
+    u = SIZES * np.sin(np.pi * X) * profile(X, 1, 0)
     rho /= rho.mean(axis=1, keepdims=True)
     energy = profile(X, 4, 1) / 0.4 + rho * u**2 / 2
     energy += 6 - energy.mean(axis=1, keepdims=True)
@@ -81,20 +92,24 @@ def test_a_gas_keeps_its_mass_and_its_energy():
 
 
 def test_the_summary_gives_the_change_of_each_total():
-    analysis, said = analysed(forecast := gas())
+    forecast = gas()
+    analysis, said = analysed(forecast)
     assert f"rho {float(analysis.rho.sum() / forecast.rho.sum() - 1):+.2%} (" in said
 
 
 @pytest.mark.parametrize("members", [2, 3, 4, 6])
 def test_a_coincidence_of_few_members_is_no_law(members):
     numbers = np.random.default_rng(members).uniform(1, 2, (8, members, 1))
-    forecast = on_line(**{name: own * (1 + X) for name, own in zip("pqrstuvw", numbers, strict=True)})
-    assert not kept(analysed(forecast, taps().assign(value=numbers[0].mean() * (1 + TAPS)))[1])
+    forecast = on_line(**{name: size * (1 + X) for name, size in zip("pqrstuvw", numbers, strict=True)})
+    table = taps().assign(value=numbers[0].mean() * (1 + TAPS))
+    _, said = analysed(forecast, table)
+    assert not kept(said)
 
 
 @pytest.mark.parametrize("bounds", [{"u": (None, 0.7)}, {"u": (-0.01, 0.7)}, "u=:0.7", ["p=0:", "u=-1:0.7"]])
 def test_a_declared_range_holds(bounds):
-    forecast, table = on_line(p=profile(X, 4, 1), u=0.58 * SIZES * profile(X, 1, 0)), taps("u", 0.8, 0)
+    forecast = on_line(p=profile(X, 4, 1), u=0.58 * SIZES * profile(X, 1, 0))
+    table = taps("u", 0.8, 0)
     assert analysed(forecast, table)[0].u.max() > 0.75
     assert analysed(forecast, table, bounds=bounds)[0].u.max() == pytest.approx(0.7)
 
@@ -140,25 +155,29 @@ def test_an_angle_that_points_every_way_is_warned_of():
 
 def test_a_velocity_along_each_edges_normal_follows_the_front():
     random = np.random.default_rng(0)
-    faces, edges = (random.uniform(0, 1, (2, count)) * [[1], [0.2]] for count in (900, 1400))
+    faces = random.uniform(0, 1, (2, 900)) * [[1], [0.2]]
+    edges = random.uniform(0, 1, (2, 1400)) * [[1], [0.2]]
     normal = np.cos(random.uniform(0, 7, 1400))
     places = {
-        f"{kind}_{axis}": (kind, own, {"standard_name": f"projection_{axis}_coordinate"})
+        f"{kind}_{axis}": (kind, values, {"standard_name": f"projection_{axis}_coordinate"})
         for kind, both in (("face", faces), ("edge", edges))
-        for axis, own in zip("xy", both, strict=True)
+        for axis, values in zip("xy", both, strict=True)
     }
     fields = {
         "p": (("member", "face"), profile(faces[0], 4, 1, width=0.03)),
         "q": (("member", "edge"), normal * profile(edges[0], 2, 0, width=0.03)),
     }
-    analysis, said = analysed(forecast := xr.Dataset(fields, places), taps(width=0.03, y=0.1))
-    before, after = (
-        np.std(own.q.values - normal * profile(edges[0], 2, 0, TRUE, 0.03)) for own in (forecast, analysis)
-    )
-    assert after < 0.3 * before and "following the other fields: q" in said
+    forecast = xr.Dataset(fields, places)
+    analysis, said = analysed(forecast, taps(width=0.03, y=0.1))
+    true = normal * profile(edges[0], 2, 0, TRUE, 0.03)
+    before = np.std(forecast.q.values - true)
+    after = np.std(analysis.q.values - true)
+    assert after < 0.3 * before
+    assert "following the other fields: q" in said
 
 
 def test_an_old_time_level_that_would_stay_behind_is_named():
     forecast = gas().assign(before=(("member", "x"), profile(X, 4, 1, PLACES - 0.002)))
     said = analysed(forecast, variables="p")[1]
-    assert "before goes with p in every member" in said and "rho goes with" not in said
+    assert "before goes with p in every member" in said
+    assert "rho goes with" not in said

@@ -20,11 +20,17 @@ def depth(reach=PLACES, x=X):
     return 0.6 * np.tanh(np.maximum(np.subtract.outer(reach, x), 0) / 0.2)
 
 
-DEPTH, NEVER_WET = depth(), PLACES.max() + 0.05 < X
+DEPTH = depth()
+NEVER_WET = PLACES.max() + 0.05 < X
 
 
 def beach(**fields):
-    return xr.Dataset({k: (("member", "node")[-v.ndim :], v) for k, v in ({"x": X, "y": Y} | fields).items()})
+    """Return a forecast of fields (member, node), and of shared ones (node)."""
+    variables = {}
+    for name, values in {"x": X, "y": Y, **fields}.items():
+        dimensions = ("member", "node") if values.ndim == 2 else ("node",)
+        variables[name] = (dimensions, values)
+    return xr.Dataset(variables)
 
 
 def gauges(name):
@@ -41,7 +47,8 @@ def assert_near_the_truth(depths):
 def test_water_is_never_below_the_bed_and_dry_land_stays(name, film):
     forecast = beach(**{name: bed()}, w=bed() + film + DEPTH, flow=2 * DEPTH)
     analysis, said = analysed(forecast, gauges("w"))
-    assert (analysis.w >= bed() + film - 1e-12).all() and f"w >= {name}" in said
+    assert (analysis.w >= bed() + film - 1e-12).all()
+    assert f"w >= {name}" in said
     np.testing.assert_array_equal(analysis.w[:, NEVER_WET], forecast.w[:, NEVER_WET])
     assert_near_the_truth(analysis.w.values - bed())
 
@@ -50,17 +57,20 @@ def test_water_is_never_below_the_bed_and_dry_land_stays(name, film):
 def test_the_level_less_the_depth_is_the_bed(method):
     analysis, said = analysed(beach(b=bed(), w=bed() + DEPTH, h=DEPTH), gauges("w"), method=method)
     np.testing.assert_allclose(analysis.w - analysis.h - bed(), 0, atol=1e-12)
-    assert analysis.h.min() >= 0 and "w - h = b" in said
+    assert analysis.h.min() >= 0
+    assert "w - h = b" in said
 
 
 @pytest.mark.parametrize("mark", [np.nan, -99999.0])
 def test_nodes_that_are_missing_because_they_are_dry_fail_no_member(mark):
-    level, speed = (np.where(DEPTH > 0, own, mark) for own in (bed() + DEPTH, np.sqrt(DEPTH)))
+    level = np.where(DEPTH > 0, bed() + DEPTH, mark)
+    speed = np.where(DEPTH > 0, np.sqrt(DEPTH), mark)
     analysis, said = analysed(beach(below=-bed(), w=level, speed=speed), gauges("w"))
     wet = analysis.w.values > -1
     np.testing.assert_array_equal(analysis.w.values[~wet], mark)
     np.testing.assert_array_equal(analysis.speed > -1, wet)
-    assert (analysis.w.values > bed())[wet].all() and "members left out" not in said
+    assert (analysis.w.values > bed())[wet].all()
+    assert "members left out" not in said
     assert_near_the_truth(np.where(wet, analysis.w - bed(), 0))
 
 

@@ -1,3 +1,5 @@
+"""`neural_enkf.analyse`, on flows that no part of the package was tuned for."""
+
 import subprocess
 import sys
 
@@ -27,7 +29,8 @@ def dam():
 @pytest.mark.parametrize("method", [None, "tempered"])
 def test_the_defaults_halve_the_error_of_other_flows_and_keep_them_clean(flow, method):
     forecast, table, truth = flows.twin(getattr(flows, flow))
-    analysis, seen = analyse(forecast, table, method=method, threads=2), table.variable[0]
+    analysis = analyse(forecast, table, method=method, threads=2)
+    seen = table.variable[0]
     assert flows.rmse(analysis[seen], truth[seen]) < 0.5 * flows.rmse(forecast[seen], truth[seen])
     for name in forecast:
         assert flows.variation(analysis[name]) < 1.15 * flows.variation(forecast[name])
@@ -88,7 +91,8 @@ def test_an_operator_may_be_any_function_of_the_fields(dam):
 
 def test_a_warm_start_begins_from_the_last_networks(dam):
     forecast, table, truth = dam
-    memory, reports = WarmStart(), []
+    memory = WarmStart()
+    reports = []
     first = analyse(forecast, table, method="tempered", warm_start=memory)
     xr.testing.assert_identical(first, analyse(forecast, table, method="tempered"))
     hurried = {
@@ -97,7 +101,7 @@ def test_a_warm_start_begins_from_the_last_networks(dam):
     }
     second = analyse(first, table, warm_start=memory, **hurried)
     analyse(first, table, **hurried)
-    warm, cold = (float(report.split("loss ")[1].split()[0]) for report in reports)
+    warm, cold = [float(report.split("loss ")[1].split()[0]) for report in reports]
     assert warm < 0.2 * cold
     assert flows.rmse(second.depth, truth.depth) < 0.5 * flows.rmse(forecast.depth, truth.depth)
 
