@@ -14,7 +14,7 @@ __all__ = ["InputError", "SolverError", "WarmStart", "analyse", "run"]
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that the command's --help does not wait for xarray and numba.
+    """Load a public name on its first use, so that the command's --help need not wait for numba."""
     if name in __all__:
         from neural_enkf import api
 

@@ -15,18 +15,19 @@ import xarray as xr
 
 from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.ensembles.formats.limits import Demand
-from neural_enkf.ensembles.memory import held_dataset
+from neural_enkf.ensembles.memory import load_or_stream_dataset
 from neural_enkf.errors import InputError
 from neural_enkf.methods.catalogue import SMOOTHER, Methods
 from neural_enkf.methods.context import Context
-from neural_enkf.runs.analysis.analyse import Measurements, Request, analyse_forecast
+from neural_enkf.runs.analysis.analyse import Measurements, analyse_forecast
+from neural_enkf.runs.analysis.changes import Change, Request
 from neural_enkf.runs.analysis.predicted import Predicted, analyse_traces
 from neural_enkf.sensors.placement import UserOperator
 from neural_enkf.sensors.settings import checked_length
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.console import log_lines
 
-RETURNED_IN_MEMORY = 100_000_000  # bytes, of an analysis that streamed
+RETURNED_IN_MEMORY = 100_000_000  # bytes: a larger analysis that streamed stays on disk
 
 
 class WarmStart:
@@ -40,10 +41,14 @@ class WarmStart:
         self._cycle = 0
 
 
-def _check_counts(seed: int, threads: int) -> None:
-    for name, number, least in (("seed", seed, 0), ("threads", threads, 1)):
-        if not isinstance(number, Integral) or number < least:
-            raise InputError(f"{name}: must be a whole number of at least {least} (got {number!r})")
+def _require_whole_number(name: str, number: object, least: int) -> None:
+    if not isinstance(number, Integral) or int(number) < least:
+        raise InputError(f"{name}: must be a whole number of at least {least} (got {number!r})")
+
+
+def _require_type(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name}: must be a {kind.__name__}, not a {type(value).__name__}")
 
 
 def run(
@@ -73,16 +78,17 @@ def run(
     from neural_enkf.runs.cases.config import Config, RunName
     from neural_enkf.runs.running import run_experiment
 
-    _check_counts(seed, threads)
+    _require_whole_number("seed", seed, least=0)
+    _require_whole_number("threads", threads, least=1)
     if not isinstance(case, Mapping | str | os.PathLike):
         raise InputError(f"case: must be a name, a path or a dict, not a {type(case).__name__}")
     config = Config()
     name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
-    experiment = config.experiment(
-        RunName(name, method=method or config.default_method(name), seed=int(seed))
-    )
+    method = method or config.default_method(name)
+    experiment = config.experiment(RunName(name, method=method, seed=int(seed)))
+    folder = None if output is None else Path(output)
     with log_lines():
-        result = run_experiment(experiment, None if output is None else Path(output), int(threads))
+        result = run_experiment(experiment, folder, int(threads))
         with result.states:
             logging.getLogger(__name__).info("%s", report_run(result))
             return result.states.load()
@@ -95,6 +101,7 @@ def analyse(
     method: str | None = None,
     positive: Sequence[str] | str | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    laws: str | None = None,
     variables: Sequence[str] | str | None = None,
     periodic: Mapping[str, float] | None = None,
     parameters: Sequence[str] | str | None = None,
@@ -123,6 +130,8 @@ def analyse(
             `settings` has keys of the networks or their training.
         positive: The variables that must not become negative. By default, all that never are.
         bounds: Ranges to keep, such as {"alpha": (0, 1)}. None leaves an end open.
+        laws: By default "found", which also keeps what all members obey, unless the readings
+            contradict it. "none" keeps only what is declared, and guesses nothing.
         variables: The variables to analyse. By default, all real fields.
         periodic: The axes that are rings, with their lengths, such as {"x": 1.0}.
         parameters: Variables with one number per member, to update with the fields.
@@ -151,17 +160,16 @@ def analyse(
     Raises:
         InputError: An argument is wrong. The message names the place and the cause.
     """
-    for name, value, kind in (
-        ("forecast", forecast, xr.Dataset),
-        ("observations", observations, pd.DataFrame),
-        ("sensors", pd.DataFrame() if sensors is None else sensors, pd.DataFrame),
-    ):
-        if not isinstance(value, kind):
-            raise InputError(f"{name}: must be a {kind.__name__}, not a {type(value).__name__}")
-    _check_counts(seed, threads)
+    _require_type("forecast", forecast, xr.Dataset)
+    _require_type("observations", observations, pd.DataFrame)
+    if sensors is not None:
+        _require_type("sensors", sensors, pd.DataFrame)
+    _require_whole_number("seed", seed, least=0)
+    _require_whole_number("threads", threads, least=1)
     options = StateOptions.of(
         positive=positive,
         bounds=bounds,
+        laws=laws,
         variables=variables,
         periodic=periodic,
         parameters=parameters,
@@ -169,35 +177,58 @@ def analyse(
         gamma=gamma,
         skip_failed=skip_failed,
     )
-    if "time" not in observations.columns and observations.index.name == "time":
-        observations = observations.reset_index()
-    listed = None if sensors is None else Table.of(sensors, source="sensors").with_row_units()
-    measurements = Measurements(Table.of(observations).with_row_units(), listed, time, operator)
+    measurements = _measurements(observations, sensors, time, operator)
 
-    memory, troubles = warm_start or WarmStart(), list[str]()
-    context = Context(int(seed), memory._cycle, int(threads), memory._weights)
-    chosen = Methods.shipped().resolve(method or (None if predicted is None else SMOOTHER), settings or {})
-    request = Request(*chosen, context, troubles.append, checked_length(correlation_length))
-    hindrance = "an operator of your own" if operator else request.method.held_in_memory_by
-    demand = Demand(request.method.copies + 1, options.analysed)
-    ensemble = held_dataset(forecast, demand, hindrance, None if scratch is None else Path(scratch))
+    if not method:
+        method = None if predicted is None else SMOOTHER
+    method_name, method_settings = Methods.shipped().resolve(method, settings or {})
+    warm_start = warm_start or WarmStart()
+    context = Context(int(seed), warm_start._cycle, int(threads), warm_start._weights)
+    troubles: list[str] = []
+    request = Request(
+        method_name, method_settings, context, troubles.append, checked_length(correlation_length)
+    )
+
+    needs_memory = "an operator of your own" if operator else method_settings.held_in_memory_by
+    demand = Demand(method_settings.copies + 1, options.analysed)  # the caller keeps the forecast
+    folder = None if scratch is None else Path(scratch)
+    ensemble = load_or_stream_dataset(forecast, demand, needs_memory, folder)
     with log_lines():
         if predicted is None:
             outcome = analyse_forecast(ensemble, measurements, options, request)
         else:
             outcome = analyse_traces(ensemble, measurements, predicted, options, request)
-    memory._cycle += 1
+
+    warm_start._cycle += 1
     if outcome.change.weights is not None:
-        memory._weights = outcome.change.weights
+        warm_start._weights = outcome.change.weights
     for trouble in troubles:
         warnings.warn(trouble, stacklevel=2)
     if report:
         report(str(outcome.summary))
-    analysis = outcome.change.dataset.copy(deep=False)
-    for key, variable in analysis.variables.items():  # so that nothing is shared with the forecast
+    return _detached(outcome.change, has_streamed=bool(ensemble.scratch))
+
+
+def _measurements(
+    observations: pd.DataFrame, sensors: pd.DataFrame | None, time: object, operator: UserOperator | None
+) -> Measurements:
+    if "time" not in observations.columns and observations.index.name == "time":
+        observations = observations.reset_index()
+    sensor_table = None
+    if sensors is not None:
+        sensor_table = Table.of(sensors, source="sensors").with_row_units()
+    return Measurements(Table.of(observations).with_row_units(), sensor_table, time, operator)
+
+
+def _detached(change: Change, has_streamed: bool) -> xr.Dataset:
+    """Return the analysis as a Dataset that shares nothing with the forecast."""
+    analysis = change.dataset.copy(deep=False)
+    stays_on_disk = has_streamed and analysis.nbytes >= RETURNED_IN_MEMORY
+    for name, variable in analysis.variables.items():
         variable.attrs = deepcopy(variable.attrs)
-        if key not in outcome.change.variables and key not in analysis.indexes and variable._in_memory:
+        passed_through = name not in change.variables and name not in analysis.indexes
+        if passed_through and variable._in_memory:
             variable.data = variable.data.copy()
-        elif not ensemble.scratch or analysis.nbytes < RETURNED_IN_MEMORY:
+        elif not stays_on_disk:
             variable.load()
     return analysis

@@ -1,16 +1,23 @@
 """The neural-enkf command. Imports wait inside the commands, so that --help is quick."""
 
 import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from neural_enkf.support.console import command, progress_bar
 from neural_enkf.support.importing import slow_import
+
+if TYPE_CHECKING:
+    from neural_enkf.ensembles.datasets.options import StateOptions
+    from neural_enkf.ensembles.formats.loading import LoadedEnsemble
+    from neural_enkf.methods.settings import MethodSettings
+    from neural_enkf.runs.analysis.analyse import Outcome
 
 app = typer.Typer(
     help="Ensemble Kalman filtering for flows with shocks.",
@@ -67,7 +74,8 @@ def run(
             from neural_enkf.runs.running import run_experiment
 
         cases = Config.with_file(config)
-        experiment = cases.experiment(RunName(case, variant, method or cases.default_method(case), seed))
+        method = method or cases.default_method(case)
+        experiment = cases.experiment(RunName(case, variant, method, seed))
         with progress_bar() as bar:
             result = run_experiment(experiment, output, threads, bar)
         with result.states:
@@ -90,9 +98,9 @@ def check(
         from neural_enkf.runs.running import check_experiment
 
         cases = Config.with_file(config)
-        check_experiment(
-            cases.experiment(RunName(case, method=method or cases.default_method(case), seed=seed)), threads
-        )
+        method = method or cases.default_method(case)
+        experiment = cases.experiment(RunName(case, method=method, seed=seed))
+        check_experiment(experiment, threads)
         print("the coupling is sound")
 
 
@@ -119,20 +127,15 @@ def example(
     with command():
         from neural_enkf.support.examples import copy_example, example_names
 
-        print(
-            f"copied; now try:\n{copy_example(name, folder or Path(name))}"
-            if name
-            else "\n".join(example_names())
-        )
+        if name:
+            next_steps = copy_example(name, folder or Path(name))
+            print(f"copied; now try:\n{next_steps}")
+        else:
+            print("\n".join(example_names()))
 
 
-def _load_the_filters() -> None:
-    """Seconds of work for a spare thread, while a large file is read."""
-    import_module("neural_enkf.runs.analysis.analyse")
-    import_module("neural_enkf.ensembles.space.kernels").wake()
-
-
-def _text(help_text: str, metavar: str = "NAMES") -> Any:
+def _option(help_text: str, metavar: str = "NAMES") -> Any:
+    """Return an option whose help names its default itself, if it has one."""
     return typer.Option(help=help_text, metavar=metavar, show_default=False)
 
 
@@ -140,9 +143,13 @@ class _WithManyTraces(TyperCommand):
     """Lets a shell's pattern follow --predicted, as it may follow the command."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse `--predicted a b` as `--predicted a --predicted b`."""
         words: list[str] = []
         for word in args:
-            words += ["--predicted"] * (words[-2:-1] == ["--predicted"] and not word.startswith("-")) + [word]
+            follows_a_trace = len(words) >= 2 and words[-2] == "--predicted"
+            if follows_a_trace and not word.startswith("-"):
+                words.append("--predicted")
+            words.append(word)
         return super().parse_args(ctx, words)
 
 
@@ -163,67 +170,69 @@ def analyse(
             "--output", "-o", metavar="PATH", help="A .nc or .zarr, or FOLDER/ for a copy of each input."
         ),
     ],
-    method: Annotated[str | None, _text("A method of config.yaml. [default: morphing]", "NAME")] = None,
+    method: Annotated[str | None, _option("A method of config.yaml. [default: morphing]", "NAME")] = None,
     positive: Annotated[
-        str | None, _text("What must not become negative: rho,p or none. [default: all that never is]")
+        str | None, _option("What must not become negative: rho,p or none. [default: all that never is]")
     ] = None,
     bounds: Annotated[
-        list[str] | None, _text("Ranges to keep; either end may be left out.", "alpha=0:1,T=200:")
+        list[str] | None, _option("Ranges to keep; either end may be left out.", "alpha=0:1,T=200:")
     ] = None,
-    variables: Annotated[str | None, _text("Variables to analyse. [default: all real fields]")] = None,
-    periodic: Annotated[str | None, _text("Axes that are rings, with their lengths.", "x=1,y=2")] = None,
-    parameters: Annotated[str | None, _text("Numbers per member, to update with the fields.")] = None,
+    laws: Annotated[
+        str | None,
+        _option("Also keep what all members obey, or only what you declare. [default: found]", "found|none"),
+    ] = None,
+    variables: Annotated[str | None, _option("Variables to analyse. [default: all real fields]")] = None,
+    periodic: Annotated[str | None, _option("Axes that are rings, with their lengths.", "x=1,y=2")] = None,
+    parameters: Annotated[str | None, _option("Numbers per member, to update with the fields.")] = None,
     conserved: Annotated[
-        str | None, _text("A gas's density, momenta and energy, to analyse as rho, u, v, w, p.")
+        str | None, _option("A gas's density, momenta and energy, to analyse as rho, u, v, w, p.")
     ] = None,
     gamma: Annotated[
-        float | None, _text("That gas's ratio of specific heats. [default: 1.4]", "NUMBER")
+        float | None, _option("That gas's ratio of specific heats. [default: 1.4]", "NUMBER")
     ] = None,
     skip_failed: Annotated[
         bool, typer.Option("--skip-failed", help="Leave broken members as they are.")
     ] = False,
     sensors: Annotated[
-        Path | None, _text("name,x[,y[,z]],variable,sigma, for a table with a column per sensor.", "FILE")
+        Path | None, _option("name,x[,y[,z]],variable,sigma, for a table with a column per sensor.", "FILE")
     ] = None,
     time: Annotated[
-        str | None, _text("Which of the table's times. [default: the forecast's]", "TIME")
+        str | None, _option("Which of the table's times. [default: the forecast's]", "TIME")
     ] = None,
     predicted: Annotated[
         list[Path] | None,
-        _text("Each member's traces, in the members' order; the method is then smoother.", "FILES"),
+        _option("Each member's traces, in the members' order; the method is then smoother.", "FILES"),
     ] = None,
     correlation_length: Annotated[
-        float | None, _text("The distance over which the observations' errors are alike.", "LENGTH")
+        float | None, _option("The distance over which the observations' errors are alike.", "LENGTH")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw before and after to this PNG, PDF or SVG.")] = None,
     scratch: Annotated[
         Path | None,
-        _text("Stream through this folder. [default: beside the output, if memory is short]", "FOLDER"),
+        _option("Stream through this folder. [default: beside the output, if memory is short]", "FOLDER"),
     ] = None,
     seed: Seed = 0,
     threads: Threads = 1,
     config: ConfigFile = None,
 ) -> None:
     """Update your own ensemble with a table of observations."""
-    with command(), ExitStack() as stack:
+    with command(), ExitStack() as cleanup:
         from neural_enkf.ensembles.datasets.options import StateOptions
-        from neural_enkf.ensembles.formats.limits import Demand
-        from neural_enkf.ensembles.formats.loading import LoadedEnsemble, read_ensemble
         from neural_enkf.ensembles.formats.outputs import Output, check_plot
-        from neural_enkf.ensembles.memory import held
-        from neural_enkf.ensembles.streaming.tasks import check_shared, commands_cluster
+        from neural_enkf.methods.catalogue import SMOOTHER
         from neural_enkf.runs.cases.config import Config
         from neural_enkf.sensors.settings import checked_length
         from neural_enkf.sensors.tables.sensor_columns import read_observations
-        from neural_enkf.support.parallel import BackgroundTasks
 
-        others = [observations, *filter(None, [sensors, config]), *(predicted or [])]
-        target = Output(output, forecast, others)
+        # All that is quick to check comes before the ensemble is read.
+        other_inputs = [path for path in (observations, sensors, config, *(predicted or [])) if path]
+        target = Output(output, forecast, other_inputs)
         if plot:
-            check_plot(plot, target, [*forecast, *others])
+            check_plot(plot, target, [*forecast, *other_inputs])
         options = StateOptions.of(
             positive=positive,
             bounds=bounds,
+            laws=laws,
             variables=variables,
             periodic=periodic,
             parameters=parameters,
@@ -231,57 +240,91 @@ def analyse(
             gamma=gamma,
             skip_failed=skip_failed,
         )
-        name, chosen = Config.with_file(config).methods.resolve(
-            method or ("smoother" if predicted else None), {}
-        )
-        tables = read_observations(observations, sensors)
+        if not method:
+            method = SMOOTHER if predicted else None
+        method_name, method_settings = Config.with_file(config).methods.resolve(method, {})
+        table, sensor_table = read_observations(observations, sensors)
+        ensemble = _read_forecast(forecast, options, method_settings, scratch, target.path, threads, cleanup)
 
-        def read(demand: Demand) -> LoadedEnsemble:
-            if demand.scratch:
-                print(f"streaming through {demand.scratch.parent}", flush=True)
-                stack.callback(demand.scratch.remove)
-                stack.enter_context(commands_cluster())
-                check_shared(demand.scratch)
-            return read_ensemble(forecast, skip_failed, demand)
-
-        with BackgroundTasks(threads) as errands:
-            errands.do(_load_the_filters)
-            demand = Demand(chosen.copies, options.analysed)
-            ensemble = held(read, demand, chosen.held_in_memory_by, scratch, lambda: target.path.parent)
+        # These were loaded while the forecast was read.
         from neural_enkf.methods.context import Context
-        from neural_enkf.runs.analysis.analyse import Measurements, Request, analyse_forecast
+        from neural_enkf.runs.analysis.analyse import Measurements, analyse_forecast
+        from neural_enkf.runs.analysis.changes import Request
 
-        measurements = Measurements(*tables, time)
+        measurements = Measurements(table, sensor_table, time)
         with progress_bar() as bar:
-            shares: list[float] = []
-
-            def advance(share: float) -> None:
-                shares.append(share)
-                if bar:
-                    bar(sum(shares), name)
-
-            advance(0)
-            context = Context(seed, threads=threads, on_progress=advance)
-            request = Request(
-                name,
-                chosen,
-                context,
-                logging.getLogger("neural_enkf").warning,
-                checked_length(correlation_length),
-            )
+            context = Context(seed, threads=threads, on_progress=_progress_on(bar, method_name))
+            warn = logging.getLogger("neural_enkf").warning
+            request = Request(method_name, method_settings, context, warn, checked_length(correlation_length))
             if predicted:
                 from neural_enkf.runs.analysis.predicted import analyse_traces, traces_in
 
                 outcome = analyse_traces(ensemble, measurements, traces_in(predicted), options, request)
             else:
                 outcome = analyse_forecast(ensemble, measurements, options, request)
-        target.write(
-            ensemble, outcome.change.dataset, outcome.change.variables, outcome.problem.members.failed
-        )
+
+        change = outcome.change
+        target.write(ensemble, change.dataset, change.variables, outcome.problem.members.failed)
         print(f"{outcome.summary}\nwrote {output}")
         if plot:
-            from neural_enkf.reports.pictures.before_after import before_and_after
-            from neural_enkf.reports.pictures.style import save
+            _draw(outcome, plot)
 
-            save(lambda: before_and_after(outcome), plot)
-            print(f"wrote {plot}")
+
+def _read_forecast(
+    paths: list[Path],
+    options: "StateOptions",
+    method: "MethodSettings",
+    scratch: Path | None,
+    output: Path,
+    threads: int,
+    cleanup: ExitStack,
+) -> "LoadedEnsemble":
+    """Return the ensemble in these files, in memory or streaming from disk.
+
+    It streams through `scratch`, or beside the output if it must. `cleanup` removes what that needed.
+    """
+    from neural_enkf.ensembles.formats.limits import Demand
+    from neural_enkf.ensembles.formats.loading import read_ensemble
+    from neural_enkf.ensembles.memory import load_or_stream
+    from neural_enkf.ensembles.streaming.tasks import check_shared, commands_cluster
+    from neural_enkf.support.parallel import BackgroundTasks
+
+    def read(demand: Demand) -> "LoadedEnsemble":
+        if demand.scratch:
+            print(f"streaming through {demand.scratch.parent}", flush=True)
+            cleanup.callback(demand.scratch.remove)
+            cleanup.enter_context(commands_cluster())
+            check_shared(demand.scratch)
+        return read_ensemble(paths, options.skip_failed, demand)
+
+    with BackgroundTasks(threads) as background:
+        background.do(_load_the_filters)
+        demand = Demand(method.copies, options.analysed)
+        return load_or_stream(read, demand, method.held_in_memory_by, scratch, lambda: output.parent)
+
+
+def _load_the_filters() -> None:
+    """Import the filters and their kernels, which is seconds of work for a spare thread."""
+    import_module("neural_enkf.runs.analysis.analyse")
+    import_module("neural_enkf.ensembles.space.kernels").wake()
+
+
+def _progress_on(bar: Callable[[float, str], None] | None, label: str) -> Callable[[float], None]:
+    """Show the bar at zero, and return the function that adds a share of the work to it."""
+    shares: list[float] = []  # a list, because several threads may add to it
+
+    def advance(share: float) -> None:
+        shares.append(share)
+        if bar:
+            bar(sum(shares), label)
+
+    advance(0)
+    return advance
+
+
+def _draw(outcome: "Outcome", path: Path) -> None:
+    from neural_enkf.reports.pictures.before_after import before_and_after
+    from neural_enkf.reports.pictures.style import save
+
+    save(lambda: before_and_after(outcome), path)
+    print(f"wrote {path}")

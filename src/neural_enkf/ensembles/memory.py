@@ -14,29 +14,64 @@ from neural_enkf.ensembles.streaming.tasks import check_shared, workers_see
 from neural_enkf.errors import InputError
 from neural_enkf.support.extras import DASK, require
 
-COPIES_ON_DISK = 5  # at the most
+COPIES_ON_DISK = 5  # the most copies of the ensemble that a scratch folder holds at once
 
 
-def held(
+def load_or_stream(
     read: Callable[[Demand], LoadedEnsemble],
     demand: Demand,
-    hindrance: str | None,
+    needs_memory: str | None,
     folder: Path | None,
-    usual_folder: Callable[[], Path],
+    default_folder: Callable[[], Path],
 ) -> LoadedEnsemble:
-    """It streams through `folder` if there is one, or else if it must. A `hindrance` rules that out."""
-    place = "scratch"
+    """Return an ensemble in memory if it fits and no folder is given, and otherwise one that streams.
+
+    Args:
+        read: Reads the ensemble, through the demand's scratch folder if it has one. It raises TooLarge
+            if memory is short.
+        demand: What the analysis will need.
+        needs_memory: The setting that rules streaming out, if one does.
+        folder: The scratch folder that the user asked for.
+        default_folder: Gives the folder to stream through if they asked for none.
+    """
+    reason_to_stream = "scratch"
     if folder is None:
         try:
             return read(demand)
         except TooLarge as error:
-            if hindrance:
-                raise TooLarge(f"{error}. Without {hindrance}, it could stream from disk") from error
-            place = f"{error}. To stream from disk instead"
-    elif hindrance:
-        raise InputError(f"scratch: with {hindrance}, the ensemble must be in memory; leave out one of them")
-    require("dask.array", DASK, place)
-    return read(demand._replace(scratch=Scratch(folder or usual_folder())))
+            if needs_memory:
+                raise TooLarge(f"{error}. Without {needs_memory}, it could stream from disk") from error
+            reason_to_stream = f"{error}. To stream from disk instead"
+    elif needs_memory:
+        raise InputError(
+            f"scratch: with {needs_memory}, the ensemble must be in memory; leave out one of them"
+        )
+    require("dask.array", DASK, reason_to_stream)
+    scratch = Scratch(folder or default_folder())
+    return read(demand._replace(scratch=scratch))
+
+
+def load_or_stream_dataset(
+    dataset: xr.Dataset, demand: Demand, needs_memory: str | None, folder: Path | None
+) -> LoadedEnsemble:
+    """Do what `load_or_stream` does, with the same arguments, for a Dataset that the user passed.
+
+    One in dask's chunks streams even if it would fit, unless the temporary folder will not do.
+    """
+    variables = dataset.variables.values()
+
+    def read(demand: Demand) -> LoadedEnsemble:
+        if demand.scratch:
+            check_shared(demand.scratch)
+        loaded_bytes = sum(variable.nbytes for variable in variables if variable._in_memory)
+        check_memory(dataset, "forecast", demand, loaded_bytes)
+        return LoadedEnsemble(dataset, scratch=demand.scratch)
+
+    if not folder and not needs_memory:
+        is_chunked = any(variable.chunks for variable in variables)
+        if is_chunked and _temporary_folder_can_hold(dataset):
+            folder = _temporary_folder()
+    return load_or_stream(read, demand, needs_memory, folder, _temporary_folder)
 
 
 def _temporary_folder() -> Path:
@@ -45,26 +80,11 @@ def _temporary_folder() -> Path:
     return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
-def _can_stream(dataset: xr.Dataset) -> bool:
+def _temporary_folder_can_hold(dataset: xr.Dataset) -> bool:
+    """Return whether it can be written, has room, and is seen by dask's workers."""
     try:
         scratch = Scratch(_temporary_folder())
     except OSError:
         return False
-    return shutil.disk_usage(scratch.folder).free > COPIES_ON_DISK * dataset.nbytes and workers_see(scratch)
-
-
-def held_dataset(
-    dataset: xr.Dataset, demand: Demand, hindrance: str | None, folder: Path | None
-) -> LoadedEnsemble:
-    """One in dask's chunks streams even if it would fit, unless the temporary folder will not do."""
-    variables = dataset.variables.values()
-
-    def checked(demand: Demand) -> LoadedEnsemble:
-        if demand.scratch:
-            check_shared(demand.scratch)
-        check_memory(dataset, "forecast", demand, sum(own.nbytes for own in variables if own._in_memory))
-        return LoadedEnsemble(dataset, scratch=demand.scratch)
-
-    if not folder and not hindrance and any(own.chunks for own in variables) and _can_stream(dataset):
-        folder = _temporary_folder()
-    return held(checked, demand, hindrance, folder, _temporary_folder)
+    has_room = shutil.disk_usage(scratch.folder).free > COPIES_ON_DISK * dataset.nbytes
+    return has_room and workers_see(scratch)

@@ -6,82 +6,153 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.ensembles.datasets.stacking import StackedFields, is_marker
-from neural_enkf.ensembles.laws.bounds import Bounds
+from neural_enkf.ensembles.laws.bounds import FAR, Bounds
+from neural_enkf.ensembles.laws.shores import rests_on_a_bed
 from neural_enkf.errors import Warn
 from neural_enkf.sensors.innovations import SUSPECT, normalised_innovations
 from neural_enkf.sensors.observations import Observations
 from neural_enkf.sensors.placement import Sensors
 
+ABSURD = 1e29  # no reading is larger, whatever it is of
+MARKER_SIGMAS = 3.0  # outside the forecast's range, from which on a value such as 9999 is a logger's mark
+
+# A negative reading of a field that was only guessed to be positive is evidence if it is near the members.
+NEAR_THE_RANGE = 0.5  # of the forecast's range: how far below that range is still near
+NEARLY_ZERO = 0.05  # of that range: if the lowest value is less, all is near that is not FAR
+MOST_SIGMAS_BELOW_ZERO = 300.0  # beyond this, the sensor is broken in any case
+
+WORSE = 1.05  # times the forecast's misfit
 VERY_BAD = 3.0  # RMS misfit, in sigmas
 MOST_WARNINGS = 5
 
 
 class Verdicts(NamedTuple):
+    """Masks over the observations.
+
+    Attributes:
+        suspect: Those that are far from the forecast.
+        left_out: Those of them that no flow like these could give.
+        repeated: The duplicates of an earlier row, which are left out too.
+    """
+
     suspect: np.ndarray
-    left_out: np.ndarray  # of those
+    left_out: np.ndarray
     repeated: np.ndarray
 
 
 def impossible(
     bounds: Bounds, variables: np.ndarray, written: np.ndarray, values: np.ndarray, sigma: np.ndarray
 ) -> np.ndarray:
-    """`written` are the values before their units were converted."""
-    beyond = np.maximum(bounds.low[variables] - values, values - bounds.high[variables])
-    least, most = np.reshape([bounds.state.fields[index].limits for index in variables], (-1, 2)).T
-    positive = bounds.positive[variables]
-    out_of_range = (
-        np.maximum(np.where(positive, np.maximum(least, 0), least) - values, values - most) > SUSPECT * sigma
-    )
-    marked = is_marker(written) & ((beyond > 3 * sigma) | ((written < 0) & (beyond > 0)))
-    return out_of_range | marked | ((values == 0) & positive & (beyond > SUSPECT * sigma))
+    """Return a mask of the readings that come from a broken sensor, and say nothing of the flow.
+
+    Those are a logger's mark for a missing value, a value outside a declared range, and for a positive
+    field, an exact zero or a negative value. But where the sign is only a guess, a negative value that
+    the members come near is left for the analysis, in which it overrules the guess.
+
+    Args:
+        bounds: The forecast's bounds.
+        variables: The index of the field that each sensor reads.
+        written: The readings (..., sensor) as the table has them.
+        values: The same in the fields' units, and in the forms in which the fields are analysed.
+        sigma: Their errors, in the fields' units.
+    """
+    beyond = _beyond_the_forecast(bounds, variables, values)
+    is_mark = is_marker(written) & ((beyond > MARKER_SIGMAS * sigma) | ((written < 0) & (beyond > 0)))
+
+    least, most = np.array([field.limits for field in bounds.state.fields])[variables].T
+    is_out_of_range = np.maximum(least - values, values - most) > SUSPECT * sigma
+
+    is_dead = (values == 0) & (beyond > SUSPECT * sigma)
+    is_negative = (-values > SUSPECT * sigma) & ~_may_overrule_the_sign(bounds, variables, values, sigma)
+    return is_mark | is_out_of_range | (bounds.positive[variables] & (is_dead | is_negative))
+
+
+def _beyond_the_forecast(bounds: Bounds, variables: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return how far each reading is outside its field's range over all members. Inside, it is negative."""
+    return np.maximum(bounds.low[variables] - values, values - bounds.high[variables])
+
+
+def _may_overrule_the_sign(
+    bounds: Bounds, variables: np.ndarray, values: np.ndarray, sigma: np.ndarray
+) -> np.ndarray:
+    """Return whether each reading is of a field with a guessed sign, and within the members' reach."""
+    width = bounds.high - bounds.low
+    reach = np.where(bounds.low < NEARLY_ZERO * width, FAR, NEAR_THE_RANGE) * width
+    # Members whose own lowest values differ widely could well have had a negative one among them.
+    reach = np.maximum(reach, SUSPECT * bounds.member_lows.std(axis=0))
+    is_near = (values >= (bounds.low - reach)[variables]) & (-values <= MOST_SIGMAS_BELOW_ZERO * sigma)
+    # The height above a bed is positive only if the bed was guessed rightly.
+    is_guessed = bounds.has_guessed_sign | [rests_on_a_bed(field) for field in bounds.state.fields]
+    return is_guessed[variables] & is_near
 
 
 def screen(state: StackedFields, bounds: Bounds, sensors: Sensors, warn: Warn) -> Verdicts:
-    """A surprise is often a shock that no member has there, and is the most useful observation of all.
+    """Return the verdicts on the sensors' readings, and warn of the first few that are suspect.
 
+    A surprise is often a shock that no member has there, and is the most useful observation of all.
     So only a value that no flow like these could have is left out.
-    """
-    seen, table = sensors.in_forms(), sensors.table
-    innovations = normalised_innovations(seen.operator(state.values), seen.values, seen.sigma)
-    written = table.numbers("value")
-    wild, repeated = np.abs(written) > 1e29, np.zeros(innovations.size, bool)
-    if (variables := sensors.variables) is not None:
-        low, high = bounds.low[variables], bounds.high[variables]
-        far = np.maximum(low - seen.values, seen.values - high) > 2 * (high - low)
-        wild |= (far & (np.abs(innovations) > SUSPECT)) | impossible(
-            bounds, variables, written, seen.values, seen.sigma
-        )
-        assert seen.positions is not None
-        repeated = (
-            pd.DataFrame(np.c_[variables, seen.positions.T, seen.values, seen.sigma]).duplicated().to_numpy()
-        )
-    else:
-        wild |= is_marker(written) & (np.abs(innovations) > SUSPECT)
 
-    suspect, wild = (wild | (np.abs(innovations) > SUSPECT)) & ~repeated, wild & ~repeated
-    for position in [*np.flatnonzero(wild), *np.flatnonzero(suspect & ~wild)][:MOST_WARNINGS]:
-        verdict = "no flow like these has it, and it is left out" if wild[position] else "it is used"
+    Args:
+        state: The forecast.
+        bounds: Its bounds.
+        sensors: The sensors with their readings.
+        warn: Is told of suspect and repeated rows.
+    """
+    observations = sensors.in_forms()
+    values = observations.values
+    variables = sensors.variables
+    written = sensors.table.numbers("value")
+    innovations = normalised_innovations(observations.operator(state.values), values, observations.sigma)
+    is_surprising = np.abs(innovations) > SUSPECT
+
+    left_out = np.abs(written) > ABSURD
+    if variables is None:  # an operator of the user's, whose values have no known range and no place
+        left_out |= is_marker(written) & is_surprising
+        repeated = np.zeros(values.size, bool)
+    else:
+        is_far = _beyond_the_forecast(bounds, variables, values) > FAR * (bounds.high - bounds.low)[variables]
+        left_out |= is_far & is_surprising
+        left_out |= impossible(bounds, variables, written, values, observations.sigma)
+        assert observations.positions is not None
+        rows = pd.DataFrame(np.c_[variables, observations.positions.T, values, observations.sigma])
+        repeated = rows.duplicated().to_numpy()
+
+    verdicts = Verdicts(
+        suspect=(left_out | is_surprising) & ~repeated, left_out=left_out & ~repeated, repeated=repeated
+    )
+    _warn_of(verdicts, sensors, written, innovations, warn)
+    return verdicts
+
+
+def _warn_of(
+    verdicts: Verdicts, sensors: Sensors, written: np.ndarray, innovations: np.ndarray, warn: Warn
+) -> None:
+    suspect, left_out, repeated = verdicts
+    worst_first = [*np.flatnonzero(left_out), *np.flatnonzero(suspect & ~left_out)]
+    for row in worst_first[:MOST_WARNINGS]:
+        verdict = "no flow like these has it, and it is left out" if left_out[row] else "it is used"
         warn(
-            f"{table.place(position)}: the value {written[position]:g} is suspect, "
-            f"{abs(innovations[position]):.3g} standard deviations from the forecast; {verdict}"
+            f"{sensors.table.place(row)}: the value {written[row]:g} is suspect, "
+            f"{abs(innovations[row]):.3g} standard deviations from the forecast; {verdict}"
         )
     if repeated.any():
         warn(
-            f"{table.place(int(repeated.argmax()))}: is a duplicate of an earlier row; "
+            f"{sensors.table.place(int(repeated.argmax()))}: is a duplicate of an earlier row; "
             f"{repeated.sum()} repeated rows "
             "are left out, because they would shrink the spread with no new information"
         )
-    return Verdicts(suspect, wild, repeated)
 
 
 def misfit(fields: np.ndarray, observations: Observations) -> float:
+    """Return the RMS error in sigmas, at the sensors, of the mean of members (member, variable, point)."""
     errors = (observations.values - observations.operator(fields).mean(axis=0)) / observations.sigma
     return float(np.sqrt(np.mean(errors**2)))
 
 
 def judge(before: float, after: float, warn: Warn) -> None:
+    """Warn if the misfit after an analysis, in sigmas, is worse than before it, or is very bad."""
     advice = "check the sensors' places, units, time and sigma"
-    if after > max(1.0, 1.05 * before):
+    if after > max(1.0, WORSE * before):
         warn(
             f"the analysis fits the observations worse than the forecast did ({after:.3g} sigmas, "
             f"against {before:.3g}); {advice}"

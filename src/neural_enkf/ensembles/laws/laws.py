@@ -1,95 +1,150 @@
-"""What all members obey, found from the ensemble, and kept in each member's analysis."""
+"""The laws that tie fields and cells together: found from the ensemble, and kept in each member."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Collection, Mapping
 from operator import itemgetter
 
 import numpy as np
 
 from neural_enkf.ensembles.datasets.conserved import ConservedGas
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.datasets.layout import Site
 from neural_enkf.ensembles.datasets.shared import Shared, volumes
 from neural_enkf.ensembles.laws.bounds import Bounds
-from neural_enkf.ensembles.laws.cell_laws import FEWEST_MEMBERS, Law, Range, obey
+from neural_enkf.ensembles.laws.cell_laws import FEWEST_MEMBERS, CellLaw, FieldRange, MemberValues, obey
 from neural_enkf.ensembles.laws.identities import find_identities
 from neural_enkf.ensembles.laws.orderings import find_orderings
-from neural_enkf.ensembles.laws.totals import Density, Total, restore, shared_volumes
+from neural_enkf.ensembles.laws.shores import SharedFields
+from neural_enkf.ensembles.laws.totals import Density, Total, restore, volumes_that_conserve
 
 TURNS = 20  # between the totals and the cells' laws, each of which disturbs the other a little
+LOWEST_SHARE = 0.5  # of its lowest value so far, to which a positive field may give way
 
 
 class Laws:
-    """An ensemble that is `disturbed` by model error keeps no total, as that error may well be a leak."""
+    """The identities, orderings and totals of a forecast. There are none until `find` is called.
 
-    def __init__(
-        self,
-        bounds: Bounds,
-        shared: Callable[[Site], list[Shared]],
-        gas: ConservedGas | None,
-        disturbed: bool,
+    Attributes:
+        bounds: The forecast's bounds, within which the fields give way.
+        cell_laws: The identities and orderings, in a list for each site that has any.
+        totals: The sums over the domain that all members share.
+    """
+
+    def __init__(self, bounds: Bounds) -> None:
+        self.bounds = bounds
+        self.cell_laws: list[list[CellLaw]] = []
+        self.totals: list[Total] = []
+
+    def find(
+        self, shared: SharedFields, gas: ConservedGas | None, disturbed: bool, dropped: Collection[str]
     ) -> None:
-        state = bounds.state
-        bounds.keep_shared_ends(only_fractions=disturbed)
-        moving = [
-            f for f, varies in zip(state.fields, state.varies, strict=True) if varies and not f.is_angle
+        """Guess the laws from what all members obey. The floors and ceilings go into `bounds`.
+
+        Args:
+            shared: Gives a site's fields that all members have in common.
+            gas: The gas whose momenta and energy may be conserved, if the user named one.
+            disturbed: Whether model error is added. That may well be a leak, so no total is kept then.
+            dropped: The descriptions of the laws that are not to be kept.
+        """
+        state = self.bounds.state
+        self.bounds.keep_shared_ends(only_fractions=disturbed)
+        varying = [
+            field for index, field in enumerate(state.fields) if state.varies[index] and not field.is_angle
         ]
-        self.bounds, self.cells, self.totals = bounds, list[list[Law]](), list[Total]()
-        for site in dict.fromkeys(field.site for field in moving):
-            here = [field for field in moving if field.site is site]
-            if laws := find_identities(here, shared(site)) + find_orderings(here, shared(site)):
-                self.cells.append(laws)
-            for field in here if not disturbed and len(state.values) >= FEWEST_MEMBERS else ():
-                name, density, reads = self._density(field, gas)
-                each = partial(self._of_member, density, reads)
-                if (own := shared_volumes(each, len(state.values), volumes(site, shared(site)))) is not None:
-                    own = next((law.volumes for law in self.totals if np.array_equal(law.volumes, own)), own)
-                    self.totals.append(Total(name, density, field, own, reads))
-        involved = {field.site for laws in self.cells for law in laws for field in law.terms}
-        involved |= {law.field.site for law in self.totals}
-        self.fields = [field for field in state.fields if field.site in involved]
+        for site in dict.fromkeys(field.site for field in varying):
+            fields = [field for field in varying if field.site is site]
+            found = find_identities(fields, shared(site)) + find_orderings(fields, shared(site))
+            kept = [law for law in found if law.description not in dropped]
+            if kept:
+                self.cell_laws.append(kept)
+            if not disturbed and len(state.values) >= FEWEST_MEMBERS:
+                for field in fields:
+                    self._find_total(field, shared(site), gas)
+
+    def _find_total(self, field: Field, shared: list[Shared], gas: ConservedGas | None) -> None:
+        name, density, inputs = self._density(field, gas)
+
+        def density_of(member: int) -> np.ndarray:
+            return density({source: source.values[member] for source in inputs})
+
+        found = volumes_that_conserve(density_of, len(self.bounds.state.values), volumes(field.site, shared))
+        if found is None:
+            return
+        for total in self.totals:
+            if np.array_equal(total.volumes, found):
+                found = total.volumes  # one array serves them all
+                break
+        self.totals.append(Total(name, density, field, found, inputs))
 
     def _density(self, field: Field, gas: ConservedGas | None) -> tuple[str, Density, list[Field]]:
-        """What is summed for a field: itself, or a gas's momentum or energy."""
+        """Return what is summed for a field, with its name and the fields that it depends on.
+
+        That is the field itself, or for a gas's velocity or pressure, its momentum or energy.
+        """
         primitive = self.bounds.state.fields[: len(gas.primitive)] if gas else []
         if not gas or field not in primitive:
             return field.name, itemgetter(field), [field]
         index = primitive.index(field)
-        name = gas.conserved[index].name
-        return name, lambda new: gas.conserved_from([new[own] for own in primitive])[index], primitive
 
-    @staticmethod
-    def _of_member(density: Density, fields: list[Field], member: int) -> np.ndarray:
-        return density({field: field.values[member] for field in fields})
+        def conserved(values: MemberValues) -> np.ndarray:
+            return gas.conserved_from([values[source] for source in primitive])[index]
+
+        return gas.conserved[index].name, conserved, primitive
 
     @property
-    def said(self) -> list[str]:
+    def fields(self) -> list[Field]:
+        """The fields of all sites that have a law."""
+        sites = {total.field.site for total in self.totals}
+        for laws in self.cell_laws:
+            sites.update(field.site for law in laws for field in law.terms)
+        return [field for field in self.bounds.state.fields if field.site in sites]
+
+    @property
+    def descriptions(self) -> list[str]:
+        """All that is kept, for the summary: the fields' forms, these laws, and the floors and ceilings."""
         forms = [field.form.said for field in self.bounds.state.fields if field.form]
-        totals = [f"the total of {law.name}" for law in self.totals]
-        return [*forms, *(law.said for laws in self.cells for law in laws), *self.bounds.said, *totals]
+        cell_laws = [law.description for laws in self.cell_laws for law in laws]
+        ends = [end.description for end in self.bounds.shared_ends]
+        totals = [f"the total of {total.name}" for total in self.totals]
+        return forms + cell_laws + ends + totals
 
     def keep(self, member: int, changes: Mapping[int, np.ndarray], points: np.ndarray) -> None:
-        """In place, in a member's new values: by field at its nodes (NaN if held), and at the points."""
+        """Make one member's analysis obey the laws, in place in both of its forms.
+
+        Args:
+            member: Its index among the sound members.
+            changes: By a field's index, its new values at its own nodes, with NaN where they stay.
+            points: The same analysis at the ensemble's points, (variable, point).
+        """
         state = self.bounds.state
         indices = {field: state.fields.index(field) for field in self.fields}
-        old = {field: field.values[member] for field in self.fields}
-        new = {f: changes[i] if i in changes else old[f].astype(points.dtype) for f, i in indices.items()}
-        for field, values in new.items():
-            np.copyto(values, old[field], where=np.isnan(values))
-        ranges = {field: self._range(field, new[field]) for field in self.fields}
-        for turn in range(TURNS):
-            for laws in self.cells:
+        old: MemberValues = {}
+        new: MemberValues = {}
+        ranges = {}
+        for field, index in indices.items():
+            old[field] = field.values[member]
+            new[field] = changes[index] if index in changes else old[field].astype(points.dtype)
+            np.copyto(new[field], old[field], where=np.isnan(new[field]))
+            ranges[field] = self._range(index, new[field])
+
+        for turn in range(1, TURNS + 1):
+            for laws in self.cell_laws:
                 obey(laws, old, new, ranges)
-            if turn + 1 == TURNS or not sum(restore(law, old, new, ranges[law.field]) for law in self.totals):
+            if turn == TURNS:
                 break
+            were_amiss = [restore(total, old, new, ranges[total.field]) for total in self.totals]
+            if not any(were_amiss):
+                break
+
         for field, index in indices.items():
             if index in changes:
-                points[index] = new[field][state.links[index].sources]
-                np.copyto(changes[index], np.nan, where=~state.links[index].free)
+                link = state.links[index]
+                points[index] = new[field][link.sources]
+                np.copyto(changes[index], np.nan, where=~link.free)
 
-    def _range(self, field: Field, new: np.ndarray) -> Range:
-        bounds, index = self.bounds, self.bounds.state.fields.index(field)
+    def _range(self, index: int, new: np.ndarray) -> FieldRange:
+        """Return what a field with these new values may take."""
+        bounds = self.bounds
         low = bounds.least[index]
         if bounds.positive[index]:
-            low = max(low, 0.5 * min(bounds.low[index], new.min(where=new > 0, initial=np.inf)))
-        return Range(low, bounds.most[index], bounds.high[index] - bounds.low[index])
+            lowest_so_far = min(bounds.low[index], new.min(where=new > 0, initial=np.inf))
+            low = max(low, LOWEST_SHARE * lowest_so_far)
+        return FieldRange(low, bounds.most[index], bounds.high[index] - bounds.low[index])

@@ -1,4 +1,4 @@
-"""A sum over the domain that all members share, as the mass in a closed box."""
+"""Totals: sums over the domain that all members share, as they do the mass in a closed box."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -6,89 +6,138 @@ from typing import NamedTuple
 import numpy as np
 
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.laws.cell_laws import NODES_AT_ONCE, Range, Values
+from neural_enkf.ensembles.laws.cell_laws import NODES_AT_ONCE, FieldRange, MemberValues
 from neural_enkf.support.parallel import pieces
 
-SHIFTS = 30
-Density = Callable[[Values], np.ndarray]
+# Two members have the same total if the sum of their differences is below both of these.
+CANCELLED = 1e-3  # of the sum of the differences' sizes
+BEYOND_CHANCE = 0.03  # of the sum that differences with random signs would have
+
+MOST_SHIFTS = 30  # to restore a total
+LARGEST_SHIFT = 0.5  # of a node's room within its bounds
+SMALLEST_ERROR = 1e-13  # of a total, that is worth mending
+
+Density = Callable[[MemberValues], np.ndarray]  # gives what is summed, per node
+Direction = Callable[[slice], np.ndarray]  # gives a change of a field at some nodes
 
 
 class Total(NamedTuple):
+    """The law that the sum of a density times the nodes' volumes stays what it was in the member's forecast.
+
+    Attributes:
+        name: What is summed, for the user.
+        density: The function that gives it.
+        field: The field that gives way. The density is linear in it.
+        volumes: Per node, up to a factor.
+        inputs: All fields that the density depends on.
+    """
+
     name: str
     density: Density
-    field: Field  # that gives way, and that the density is linear in
+    field: Field
     volumes: np.ndarray
-    reads: Sequence[Field]  # what the density depends on
+    inputs: Sequence[Field]
 
-    def of(self, values: Values, added: Callable[[slice], np.ndarray] | None = None) -> float:
-        """With something `added` to the field, if given."""
-        return sum(total(density, self.volumes[own]) for own, density in self._pieces(values, added))
+    def of(self, values: MemberValues, added: Direction | None = None) -> float:
+        """Return the total of a member's values, with a change added to `field` if one is given."""
+        parts = self._densities(values, added)
+        return sum(_integral(density, self.volumes[nodes]) for nodes, density in parts)
 
-    def size_of(self, values: Values) -> float:
-        return sum(total(np.abs(density), self.volumes[own]) for own, density in self._pieces(values, None))
+    def size_of(self, values: MemberValues) -> float:
+        """Return the total of the density's absolute value, which is the scale of the total's rounding."""
+        parts = self._densities(values, None)
+        return sum(_integral(np.abs(density), self.volumes[nodes]) for nodes, density in parts)
 
-    def _pieces(
-        self, values: Values, added: Callable[[slice], np.ndarray] | None
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        for own in pieces(self.volumes.size, budget=NODES_AT_ONCE):
-            part = {field: values[field][own].astype(float) for field in self.reads}
-            part[self.field] += added(own) if added else 0
-            yield own, self.density(part)
-
-
-def total(values: np.ndarray, volumes: np.ndarray) -> float:
-    return float(np.nansum(values * volumes) if np.isnan(whole := values @ volumes) else whole)
+    def _densities(self, values: MemberValues, added: Direction | None) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield pieces of the nodes, each with its density in float64."""
+        for nodes in pieces(self.volumes.size, budget=NODES_AT_ONCE):
+            piece = {field: values[field][nodes].astype(float) for field in self.inputs}
+            if added:
+                piece[self.field] += added(nodes)
+            yield nodes, self.density(piece)
 
 
-def shared_volumes(
+def _integral(density: np.ndarray, volumes: np.ndarray) -> float:
+    """Return the sum of density times volume, without the missing nodes."""
+    integral = density @ volumes
+    if np.isnan(integral):
+        integral = np.nansum(density * volumes)
+    return float(integral)
+
+
+def volumes_that_conserve(
     density_of: Callable[[int], np.ndarray], members: int, candidates: Iterable[np.ndarray]
 ) -> np.ndarray | None:
-    """Those with which the members' differences cancel, and far better than by chance."""
+    """Return the first volumes with which all members have the same total, or None.
+
+    Args:
+        density_of: Gives a member's density, per node.
+        members: How many members there are.
+        candidates: What the nodes' volumes may be.
+    """
     first = density_of(0)
 
     def cancels(member: int, volumes: np.ndarray) -> bool:
-        parts = (density_of(member) - first) * volumes
-        parts[np.isnan(parts)] = 0
-        return bool(abs(parts.sum()) <= min(1e-3 * np.abs(parts).sum(), 0.03 * np.linalg.norm(parts)))
+        differences = (density_of(member) - first) * volumes
+        differences[np.isnan(differences)] = 0
+        allowed = min(CANCELLED * np.abs(differences).sum(), BEYOND_CHANCE * np.linalg.norm(differences))
+        return bool(abs(differences.sum()) <= allowed)
 
-    return next(
-        (own for own in candidates if all(cancels(member, own) for member in range(1, members))), None
-    )
+    for volumes in candidates:
+        if all(cancels(member, volumes) for member in range(1, members)):
+            return volumes
+    return None
 
 
-def restore(law: Total, old: Values, new: Values, bounds: Range) -> bool:
-    """In place, and whether anything was amiss.
+def restore(law: Total, old: MemberValues, new: MemberValues, bounds: FieldRange) -> bool:
+    """Give a member's analysis the total of its forecast, and return whether anything was amiss.
 
     Each changed node takes a share by its room within the bounds. So still air and empty cells stay as they
     are, a density is scaled, and the surface between full and empty cells moves.
+
+    Args:
+        law: The total.
+        old: The member's forecast.
+        new: Its analysis, which is changed in place.
+        bounds: What the field that gives way may take.
     """
-    values, before, wanted = new[law.field], old[law.field], law.of(old)
-    noise = max(1e-13, 0.5 * np.finfo(values.dtype).eps) * law.size_of(old)
+    values = new[law.field]
+    before = old[law.field]
+    wanted = law.of(old)
+    noise = max(SMALLEST_ERROR, 0.5 * np.finfo(values.dtype).eps) * law.size_of(old)
     changed = np.abs(values - before) > 0
 
-    def room(own: slice) -> np.ndarray:
-        shares = changed[own] * float(bounds.size)
+    def by_room(nodes: slice) -> np.ndarray:
+        shares = changed[nodes] * float(bounds.size)
         for sign, end in ((1, bounds.low), (-1, bounds.high)):
             if np.isfinite(end):
-                shares *= np.fmax((values[own] - float(end)) * (sign / bounds.size), 0)
+                shares *= np.fmax((values[nodes] - float(end)) * (sign / bounds.size), 0)
         return shares
 
-    def back(own: slice) -> np.ndarray:
-        change = before[own] - values[own]
-        return np.where(np.sign(change) == np.sign(wanted - now), change, 0)
+    def move(direction: Direction, current: float, least: float, most: float) -> bool:
+        """Go along a direction, by a step between least and most. Return whether the total feels it."""
+        gain = law.of(new, direction) - current
+        if not gain:
+            return False
+        step = np.clip((wanted - current) / gain, least, most)
+        for nodes in pieces(values.size, budget=NODES_AT_ONCE):
+            values[nodes] = (values[nodes] + step * direction(nodes)).clip(bounds.low, bounds.high)
+        return True
 
-    def move(way: Callable[[slice], np.ndarray], least: float, most: float) -> bool:
-        if gain := law.of(new, way) - now:
-            share = np.clip((wanted - now) / gain, least, most)
-            for own in pieces(values.size, budget=NODES_AT_ONCE):
-                values[own] = (values[own] + share * way(own)).clip(bounds.low, bounds.high)
-        return bool(gain)
-
-    for shift in range(SHIFTS + 1):
-        if abs(wanted - (now := law.of(new))) <= noise:
+    for shift in range(MOST_SHIFTS + 1):
+        current = law.of(new)
+        if abs(wanted - current) <= noise:
             return shift > 0
-        if shift == SHIFTS or not move(room, -0.5, 0.5):
+        if shift == MOST_SHIFTS:
             break
+        has_moved = move(by_room, current, -LARGEST_SHIFT, LARGEST_SHIFT)
+        if not has_moved:
+            break
+
     # With too little room, as beside a sharp surface, the changes that caused the excess are cut back.
-    move(back, 0, 1)
+    def back_to_forecast(nodes: slice) -> np.ndarray:
+        change = before[nodes] - values[nodes]
+        return np.where(np.sign(change) == np.sign(wanted - current), change, 0)
+
+    move(back_to_forecast, current, 0, 1)
     return True
