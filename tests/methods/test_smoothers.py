@@ -118,7 +118,7 @@ def test_a_field_of_the_smoother_changes_what_it_does():
 def test_a_model_that_gives_nan_is_not_passed_over():
     simulator, _, _ = line(8)
     simulator._advance = lambda fields, *_: fields * np.nan
-    with pytest.raises(DivergenceError, match="NaN .* in window 1"):
+    with pytest.raises(DivergenceError, match=r"NaN .* in window 1"):
         SMOOTHER.smooth(simulator)
 
 

@@ -1,5 +1,7 @@
 """The workflow's figures and tables, made from small runs."""
 
+from functools import cache
+
 import pandas as pd
 import pytest
 from conftest import ROOT, cli, edit_yaml, small_flume
@@ -90,6 +92,7 @@ def small_run(tmp_path_factory):
     """Return a function that gives the result of a run's quick version, which is computed only once."""
     root = tmp_path_factory.mktemp("runs")
 
+    @cache  # HDF5 can fail on a file that is opened many times
     def result(run):
         folder = root / run.folder
         if not folder.exists():

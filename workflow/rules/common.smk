@@ -11,7 +11,8 @@ from pathlib import Path
 
 from neural_enkf.errors import InputError
 from neural_enkf.runs.cases.config import Config, RunName
-from neural_enkf.runs.cases.experiment import SCIENCE, code_fingerprint
+from neural_enkf.runs.cases.fingerprint import PACKAGE, whole_code_digest
+from neural_enkf.runs.cases.source_digests import digest_of_sources
 
 sys.path.insert(0, str(Path("workflow").absolute()))
 from studies.figures.catalogue import COMPARED, FIGURES, FLUME, PAPER, TUBE
@@ -21,10 +22,8 @@ os.environ.update(PATH=os.pathsep.join([str(Path(sys.executable).parent), *os.ge
 if shlex.quote(sys.executable) != sys.executable:  # Snakemake hands it to a cluster job's shell unquoted
     sys.executable = Path(sys.executable).name
 
-# The jobs import our studies from this checkout.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, ["workflow", os.environ.get("PYTHONPATH")]))
-
 CHANGES = json.dumps(config)  # from --config and --configfile
+STUDIES = Path("workflow/studies")
 CONDA = "../envs/jobs.yaml"
 # Newer than the committed figures and tables, so that a fresh clone computes them.
 CHECKOUT = Path("results/.checkout")
@@ -146,7 +145,7 @@ def run_settings(wildcards):
 
 
 def run_code(wildcards):
-    return code_fingerprint(*SCIENCE) + experiment_of(wildcards).method.code
+    return experiment_of(wildcards).code
 
 
 def stored_fingerprint(path):
@@ -201,17 +200,16 @@ def digest(*parts):
 
 
 def picture_code():
-    return code_fingerprint("reports/pictures/*.py")
+    return digest_of_sources([*PACKAGE.glob("reports/pictures/*.py"), PACKAGE / "reports/checks/evidence.py"])
 
 
 def study_code(*patterns):
-    paths = sorted(path for pattern in patterns for path in Path("workflow/studies").glob(pattern))
-    return digest(*(path.read_bytes() for path in paths))
+    return digest_of_sources(path for pattern in patterns for path in STUDIES.glob(pattern))
 
 
 def figure_fingerprint(wildcards):
     entry = FIGURES[wildcards.figure]
     cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]
     module = entry.drawer.split(".")[-2]
-    code = picture_code(), study_code(f"figures/{module}.py", "twin.py", "replays.py")
-    return digest(entry.drawer, cases, code, code_fingerprint(*SCIENCE))
+    code = picture_code(), study_code(f"figures/{module}.py", "figures/common.py", "twin.py", "replays.py")
+    return digest(entry.drawer, cases, code, whole_code_digest())

@@ -19,7 +19,7 @@ rule draw_figure:
     conda:
         CONDA
     shell:
-        "python -m studies figure {params.changes:q} {wildcards.figure} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py figure {params.changes:q} {wildcards.figure} {output:q} > {log:q} 2>&1"
 
 
 rule write_paper_tables:
@@ -48,7 +48,7 @@ rule write_paper_tables:
     conda:
         CONDA
     shell:
-        "python -m studies tables {params.changes:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py tables {params.changes:q} {output:q} > {log:q} 2>&1"
 
 
 rule summarise_matrix:
@@ -65,7 +65,7 @@ rule summarise_matrix:
     conda:
         CONDA
     shell:
-        "python -m studies summary {params.changes:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py summary {params.changes:q} {output:q} > {log:q} 2>&1"
 
 
 rule tabulate_parameter_update:
@@ -81,7 +81,7 @@ rule tabulate_parameter_update:
     conda:
         CONDA
     shell:
-        "python -m studies parameter-update-table {output:q} {input.parameter_scores:q} > {log:q} 2>&1"
+        "python workflow/study.py parameter-update-table {output:q} {input.parameter_scores:q} > {log:q} 2>&1"
 
 
 rule judge_claims:
@@ -100,7 +100,7 @@ rule judge_claims:
     conda:
         CONDA
     shell:
-        "python -m studies reproduction {params.changes:q} {input.template:q} {output:q} "
+        "python workflow/study.py reproduction {params.changes:q} {input.template:q} {output:q} "
         "{input.parameter_scores:q} > {log:q} 2>&1"
 
 
@@ -118,11 +118,11 @@ rule compare_methods:
         "results/logs/comparison.log",
     params:
         changes=CHANGES,
-        code=picture_code() + study_code("tables.py", "comparison.py", "figures/beyond.py"),
+        code=picture_code() + study_code("tables.py", "comparison.py", "figures/beyond.py", "figures/common.py"),
     conda:
         CONDA
     shell:
-        "python -m studies compare {params.changes:q} {input.template:q} {output:q} "
+        "python workflow/study.py compare {params.changes:q} {input.template:q} {output:q} "
         "{input.posteriors:q} > {log:q} 2>&1"
 
 
@@ -141,7 +141,7 @@ rule score_flume:
     conda:
         CONDA
     shell:
-        "python -m studies flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py flume {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
 
 
 rule score_tube:
@@ -159,7 +159,7 @@ rule score_tube:
     conda:
         CONDA
     shell:
-        "python -m studies tube {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py tube {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
 
 
 rule compare_networks:
@@ -177,4 +177,4 @@ rule compare_networks:
     conda:
         CONDA
     shell:
-        "python -m studies fourier {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py fourier {params.changes:q} {input.template:q} {output:q} > {log:q} 2>&1"

@@ -26,11 +26,11 @@ rule sample_posterior:
         "results/logs/posterior/seed-{seed}.log",
     params:
         settings=posterior_settings,
-        code=code_fingerprint(*SCIENCE) + study_code("posterior.py", "twin.py"),
+        code=whole_code_digest() + study_code("posterior.py", "twin.py"),
     conda:
         CONDA
     shell:
-        "python -m studies posterior {params.settings:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py posterior {params.settings:q} {output:q} > {log:q} 2>&1"
 
 
 rule update_parameters:
@@ -40,11 +40,11 @@ rule update_parameters:
         "results/logs/parameter-update/seed-{seed}.log",
     params:
         settings=parameter_update_settings,
-        code=code_fingerprint(*SCIENCE) + study_code("parameter_update.py", "twin.py"),
+        code=whole_code_digest() + study_code("parameter_update.py", "twin.py"),
     conda:
         CONDA
     shell:
-        "python -m studies parameter-update {params.settings:q} {output:q} > {log:q} 2>&1"
+        "python workflow/study.py parameter-update {params.settings:q} {output:q} > {log:q} 2>&1"
 
 
 rule log_runs:

@@ -111,7 +111,9 @@ class Problem:
             forecast.scratch,
         )
         self.time = self.members.common_time(member_times(dataset, dimension)) if one_time else None
-        self.parameters = Parameters(dataset, options.parameters, self.members, options.bounds)
+        self.parameters = Parameters(
+            dataset, options.parameters, self.members, options.bounds, options.guesses_laws
+        )
 
         fields = self._checked_fields(warn)
         self.gas: ConservedGas | None = None

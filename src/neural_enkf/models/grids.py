@@ -172,7 +172,7 @@ class BuiltIn(ModelSettings):
         if start_time:
             raise ValueError("start_time: a built-in model starts at 0; observations.clock shifts a record")
         for key, default in StateOptions():
-            if getattr(options, key) != default:
+            if key != "laws" and getattr(options, key) != default:
                 raise ValueError(f"{key}: has no use here, as a built-in model knows its own state")
         self._check_sensors(observations)
 

@@ -13,7 +13,6 @@ import xarray as xr
 from neural_enkf.ensembles.formats.conventions import physical
 from neural_enkf.errors import InputError
 from neural_enkf.models.protocol import OnStart, State, Step, lateness, time_of
-from neural_enkf.models.settings import Commands, OwnModel
 from neural_enkf.runs.cost import word_cost
 from neural_enkf.runs.forecaster import PILOTS
 from neural_enkf.runs.loop import Run
@@ -109,7 +108,7 @@ class _MemberCheck:
         self.states.append(first)
         problem = self.forecaster.problem_of({0: first.dataset, 1: first.dataset})
         self._analysed_names = [*problem.layout.sites, *self.case.parameters]
-        if not isinstance(self.case.model, OwnModel):
+        if not self.case.model.is_users_code:
             return []
         restarts = len(self.steps) > 1
         if restarts:
@@ -118,7 +117,7 @@ class _MemberCheck:
         tests: dict[str, Test] = {}
         if time_of(first.dataset):
             tests["the state is at the time asked for"] = self._test_time
-        if self.steps[0].stops and isinstance(self.case.model, Commands) and self.case.model.traces:
+        if self.steps[0].stops and self.case.model.writes_traces:
             tests["the traces agree with the state"] = self._test_traces
         if restarts and (self.method.changes_states or not self.method.assimilates):
             tests["a changed state changes the next forecast"] = self._test_restart

@@ -23,7 +23,6 @@ from neural_enkf.models.protocol import (
     name_of,
     stacked_values,
 )
-from neural_enkf.models.settings import OwnModel
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.progress import Progress
@@ -81,9 +80,7 @@ class Forecaster:
         self.model = model
         self.threads = threads
         self.progress = progress
-        self.least_members = getattr(self.case.model, "least_members", None) or max(
-            2, (self.case.members + 1) // 2
-        )
+        self.least_members = self.case.model.members_needed(self.case.members)
         self.model.sensors_in = self._sensors_in
         self._models_reader: StateReader | None = None
         # The last reader that a close look has made, and a state that it reads.
@@ -169,9 +166,10 @@ class Forecaster:
         """
         named = {Path(name_of(member)): state for member, state in states.items()}
         joined = join_members(named, skip_failed=True, fields_apart=True)
-        file = getattr(self.case.model, "state", None)
+        file = self.case.model.state_file
         source = f"the state ({file})" if file else "the model's state"
-        options = (self.model.options or self.case).model_copy(update={"skip_failed": True})
+        options = self.model.options or self.case
+        options = options.model_copy(update={"skip_failed": True, "laws": self.case.laws})
         problem = Problem(
             replace(joined, source=source),
             observed_by(self.plan.series.sensors),
@@ -228,7 +226,7 @@ class Forecaster:
         last = members.by_number
         self.progress.begin(len(steps))
         outcomes: dict[int, Outcome] = {}
-        if members is self.plan.first and isinstance(self.case.model, OwnModel):
+        if members is self.plan.first and self.case.model.is_users_code:
             # One member goes ahead, so that a sensor outside the domain wastes no ensemble.
             pilot = self.alone(steps[0], None, self.judge_places)
             if isinstance(pilot, State):

@@ -12,6 +12,8 @@ import numpy as np
 from neural_enkf.ensembles.unanalysed import STALE_FLUX
 from neural_enkf.errors import DivergenceError
 from neural_enkf.methods.context import Context
+from neural_enkf.models.building import model_of
+from neural_enkf.models.protocol import Model
 from neural_enkf.runs.analysis.analyse import analyse_problem
 from neural_enkf.runs.analysis.changes import Request
 from neural_enkf.runs.cases.experiment import Experiment
@@ -19,7 +21,6 @@ from neural_enkf.runs.checkpoints import Checkpoints
 from neural_enkf.runs.filter_records import FilterRecord
 from neural_enkf.runs.forecaster import Forecaster
 from neural_enkf.runs.members import Members
-from neural_enkf.runs.models_tmp import model_of
 from neural_enkf.runs.observer import Observer
 from neural_enkf.runs.pass_records import STORED
 from neural_enkf.runs.progress import Bar, Progress, word_errors, word_estimates
@@ -61,7 +62,7 @@ class Run:
         self.has_baseline = bool(folder) and experiment.method.assimilates and experiment.case.runs_baseline
         # A run warns of a collapse in each cycle by itself, and its model removes a stale flux.
         self.progress = Progress(self._expected_cycles(), bar, never_said=(COLLAPSE_WARNING, STALE_FLUX))
-        self.model = model_of(experiment, self.series.sensors, folder)
+        self.model = self._built_model()
         self.forecaster = Forecaster(experiment, self.plan, self.model, threads, self.progress)
         self.observer = Observer(self.forecaster)
         self.checkpoints = Checkpoints(folder, experiment.fingerprint, STORED)
@@ -166,6 +167,22 @@ class Run:
         columns = dict(zip(self.plan.prior.names, members.parameters.T, strict=True))
         estimates = {name: columns[name] for name in self.plan.estimated}
         return word_estimates(estimates) + self.progress.time_left
+
+    def _built_model(self) -> Model:
+        experiment = self.experiment
+        case = experiment.case
+        return model_of(
+            case.model,
+            sensors=self.series.sensors,
+            source=experiment.place,
+            case_folder=experiment.folder,
+            run_folder=self.folder,
+            fingerprint=experiment.fingerprint,
+            seed=experiment.seed,
+            members=case.members,
+            exact_truth=case.truth is not None and case.truth.solution == "exact",
+            interval=case.observations.interval,
+        )
 
     def _expected_cycles(self) -> int:
         method = self.experiment.method

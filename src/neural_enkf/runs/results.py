@@ -25,7 +25,7 @@ class Result:
         states: What states.nc holds.
         metrics: What metrics.csv holds.
         variables: The names of all that has scores.
-        blind: The same members without assimilation, for a run that has no files.
+        blind: The same members without assimilation, once `baseline` has found them.
     """
 
     def __init__(self, folder: Path, held: tuple[xr.Dataset, pd.DataFrame] | None = None) -> None:
@@ -52,11 +52,20 @@ class Result:
 
     def baseline(self) -> "Result | None":
         """Return the same members without assimilation, if they were run."""
-        if not self.has_files or not (self.folder / BASELINE / "states.nc").exists():
-            return self.blind
-        blind = Result(self.folder / BASELINE)
-        is_of_this_run = blind.experiment.essence == self.experiment.without_assimilation().essence
-        return blind if is_of_this_run else None
+        # It is opened once, because HDF5 can crash when several handles of one file are closed out of order.
+        if self.blind is None and self.has_files and (self.folder / BASELINE / "states.nc").exists():
+            blind = Result(self.folder / BASELINE)
+            if blind.experiment.essence == self.experiment.without_assimilation().essence:
+                self.blind = blind
+            else:
+                blind.close()
+        return self.blind
+
+    def close(self) -> None:
+        """Close its files. They are opened again if its states are read afterwards."""
+        self.states.close()
+        if self.blind:
+            self.blind.close()
 
     def true_value(self, parameter: str) -> float | None:
         """Return a parameter's value in the true run, or else the case's reference value, if it has one."""

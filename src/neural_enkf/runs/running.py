@@ -11,7 +11,6 @@ from filelock import FileLock, Timeout
 
 from neural_enkf.errors import InputError, SolverError
 from neural_enkf.methods.smoothers.building import smoother_of
-from neural_enkf.models.settings import OwnModel
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.coupling import check_coupling
 from neural_enkf.runs.loop import Run
@@ -47,7 +46,7 @@ def run_experiment(
         _prepare(run)
         with serial_blas():
             run.forecaster.start_recording()
-            is_checked = case.check and isinstance(case.model, OwnModel) and method.assimilates
+            is_checked = case.check and case.model.is_users_code and method.assimilates
             if is_checked and run.checkpoints.is_empty:
                 check_coupling(run)  # members that fail are left to the first cycle, which tries them all
             announce(run)
@@ -60,7 +59,7 @@ def run_experiment(
 
 def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     """Check the coupling of an experiment's model, in a folder that stays only if there are logs to read."""
-    is_remote = getattr(experiment.case.model, "slurm", None) is not None  # the nodes must see the folder
+    is_remote = experiment.case.model.is_remote  # the nodes must see the folder
     folder = Path(tempfile.mkdtemp(prefix="neural-enkf-check-", dir="." if is_remote else None))
     try:
         run = Run(experiment, folder, threads)

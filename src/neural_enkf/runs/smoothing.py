@@ -20,6 +20,7 @@ from neural_enkf.methods.smoothers.protocol import (
     WindowResult,
     WindowStep,
 )
+from neural_enkf.methods.smoothers.trace_fit import TraceFit
 from neural_enkf.models.protocol import State
 from neural_enkf.runs.analysis.changes import change_problem
 from neural_enkf.runs.loop import Run
@@ -28,6 +29,8 @@ from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.pass_records import PassCycle, PassSummary, in_order, pass_cycles, pass_name
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sweeps import Sweep
+from neural_enkf.sensors.contradictions import without_contradicted_laws
+from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.traces import TraceReadings
 
 SECONDS_UNSAVED = 1.0  # of a pass's cycles, which a kill may lose
@@ -173,10 +176,21 @@ class RunSimulator(Simulator):
         return Attempt(forecast.members, *self.run.observer.predict(forecast, self._readings[window - 1]))
 
     def changed(
-        self, members: Members, window: int, change: FieldChange, parameters: list[str], is_model_error: bool
+        self,
+        members: Members,
+        window: int,
+        change: FieldChange,
+        parameters: list[str],
+        cause: TraceFit | None,
     ) -> Members:
         problem = self.forecaster.problem_of(members.datasets)
         request = self.run.request(window)
+        is_model_error = cause is None
+        if cause and problem.guesses_laws:
+            sensors = StateReader(problem, self.run.series.sensors).sensors
+            # A reading with an uncertain zero or gain may lie beyond a law that the flow keeps.
+            values = cause.only(self.run.plan.instruments.are_calibrated[:, None]).readings.values
+            problem = without_contradicted_laws(problem, sensors, values, cause.sigma, request.warn)
         names = [field.name for field in problem.state.fields]
 
         def apply(ensemble: Ensemble) -> Analysis:

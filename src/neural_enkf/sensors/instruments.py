@@ -82,6 +82,12 @@ class Instruments:
         saturates = np.isfinite([self.low, self.high]).any()
         self.are_ideal = not any([clock, self.priors, self._response_times, saturates])
 
+    @property
+    def are_calibrated(self) -> np.ndarray:
+        """Marks the sensors whose zero and gain are both known."""
+        pairs = zip(self._zero_names, self._gain_names, strict=True)
+        return np.array([zero not in self.priors and gain not in self.priors for zero, gain in pairs])
+
     def offset(self, parameters: Mapping[str, float]) -> float:
         """Return the model's time when the record's clock shows 0, for a member with these parameters."""
         return parameters.get(CLOCK, self._mean_offset)
@@ -123,7 +129,7 @@ class Instruments:
             members: Each member's parameters. A zero or a gain that is not among them is ideal.
             counts: How many of the samples each member has.
         """
-        if self.priors.keys() - {CLOCK}:
+        if not self.are_calibrated.all():
             gains = [[member.get(name, IDEAL_GAIN) for name in self._gain_names] for member in members]
             zeros = [[member.get(name, IDEAL_ZERO) for name in self._zero_names] for member in members]
             values = np.repeat(gains, counts, axis=0) * values + np.repeat(zeros, counts, axis=0)

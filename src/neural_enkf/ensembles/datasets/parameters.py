@@ -47,14 +47,14 @@ def bounded(values: np.ndarray, low: float, high: float) -> np.ndarray:
 class Parameters:
     """The numbers per member that are estimated along with the fields.
 
-    Each keeps to the range that its attributes and the user give. One that is above zero in every member
-    stays so.
+    Each keeps to the range that its attributes and the user give.
 
     Args:
         dataset: The ensemble.
         names: The variables to estimate.
         members: The ensemble's members. Any that lacks a parameter is failed here.
         bounds: The limits that the user gave, by name.
+        guesses_signs: Whether a parameter that is above zero in every member stays so.
 
     Attributes:
         variables: By name, each parameter's variable in the Dataset.
@@ -65,8 +65,14 @@ class Parameters:
     """
 
     def __init__(
-        self, dataset: xr.Dataset, names: Sequence[str], members: MemberStatus, bounds: Mapping[str, Limits]
+        self,
+        dataset: xr.Dataset,
+        names: Sequence[str],
+        members: MemberStatus,
+        bounds: Mapping[str, Limits],
+        guesses_signs: bool,
     ) -> None:
+        self.guesses_signs = guesses_signs
         self.members = members
         self.bounds = bounds
 
@@ -114,7 +120,7 @@ class Parameters:
     def _limits(self, name: str) -> tuple[float, float]:
         """Return the lowest and the highest value that a parameter may take."""
         low, high = narrowed(declared_range(self.variables[name]), self.bounds.get(name))
-        if self.values[name][self.members.sound].min() > 0:
+        if self.guesses_signs and self.values[name][self.members.sound].min() > 0:
             low = max(low, 0)
         return low, high
 

@@ -17,6 +17,7 @@ from neural_enkf.methods.smoothers.protocol import (
     WindowResult,
     WindowStep,
 )
+from neural_enkf.methods.smoothers.trace_fit import TraceFit
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class ArraySimulator(Simulator):
         window: int,
         change: FieldChange,
         parameters: list[str],
-        is_model_error: bool,
+        cause: TraceFit | None,
     ) -> ArrayMembers:
         columns = [int(name) for name in parameters]
         ensemble = replace(members.ensemble, parameters=members.scores[:, columns] if columns else None)

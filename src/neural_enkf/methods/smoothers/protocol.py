@@ -16,6 +16,7 @@ import numpy as np
 from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.methods.context import Context
 from neural_enkf.methods.filter import Analysis
+from neural_enkf.methods.smoothers.trace_fit import TraceFit
 from neural_enkf.sensors.traces import TraceReadings
 
 # Makes new fields and parameters from an ensemble, the names of its variables, and the circumstances.
@@ -154,7 +155,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def changed(
-        self, members: Any, window: int, change: FieldChange, parameters: list[str], is_model_error: bool
+        self, members: Any, window: int, change: FieldChange, parameters: list[str], cause: TraceFit | None
     ) -> MemberStates:
         """Apply a change to the members' fields, and to the scores of some parameters.
 
@@ -163,7 +164,8 @@ class Simulator(ABC):
             window: The window that the change belongs to.
             change: It gets those scores as the last columns of the ensemble's parameters.
             parameters: Their names.
-            is_model_error: Whether the new fields may leave the range and the totals of the old ones.
+            cause: The fit whose readings call for the change. With none, the change is model error, which
+                may leave the range and the totals of the old fields.
         """
 
     @abstractmethod

@@ -68,6 +68,11 @@ class TraceFit:
         """Which entries (sensor, time) have a reading."""
         return self.readings.present
 
+    @property
+    def sigma(self) -> np.ndarray:
+        """Each entry's whole error (sensor, time), with that of interpolating."""
+        return np.hypot(self.readings.sigma * self.readings.sigma_factor, self.interpolation_error)
+
     def only(self, kept: np.ndarray) -> "TraceFit":
         """Return the fit to the marked entries alone."""
         return replace(self, readings=self.readings.without(~kept))

@@ -159,7 +159,7 @@ class _Follower:
                 coordinates[is_alive]
             )
             try:
-                fit = self._try(window, self._blended(start, blends_at(coordinates), window), tries)
+                fit = self._try(window, self._blended(start, blends_at(coordinates), window, last.fit), tries)
             except (SolverError, DivergenceError) as error:
                 log.warning("cycle %d: an update is given up, and the try before it holds: %s", window, error)
                 break
@@ -203,11 +203,11 @@ class _Follower:
             size = size * np.sqrt(settings.memory + (1 - settings.memory) * ratio)
         return min(size, settings.largest_size)
 
-    def _blended(self, members: MemberStates, blends: np.ndarray, window: int) -> MemberStates:
+    def _blended(self, members: MemberStates, blends: np.ndarray, window: int, fit: TraceFit) -> MemberStates:
         def blend(ensemble: Ensemble, _names: list[str], context: Context) -> Analysis:
             return self.settings.encoder.blend(ensemble, blends, context)
 
-        return self.simulator.changed(members, window, blend, self.updated, is_model_error=False)
+        return self.simulator.changed(members, window, blend, self.updated, cause=fit)
 
     def _with_error(self, members: MemberStates, size: float, window: int, moment: str) -> MemberStates:
         """Add model error at the `moment` "start" or "end" of a window. Parameters drift at the start."""
@@ -224,7 +224,7 @@ class _Follower:
                 self._drift(ensemble.parameters[:, -len(self.drifting) :], size, random)
             return Analysis.of(ensemble)
 
-        return self.simulator.changed(members, window, disturb, self.updated, is_model_error=True)
+        return self.simulator.changed(members, window, disturb, self.updated, cause=None)
 
     def _drift(self, scores: np.ndarray, size: float, random: np.random.Generator) -> None:
         """Let scores drift in place. Their mean stays, and their spread tends to the prior's."""

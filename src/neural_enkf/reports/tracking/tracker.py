@@ -17,7 +17,7 @@ import sqlite3
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -221,7 +221,7 @@ class Tracker:
             result = Result(folder)
             missing = [metric for metric in _metrics(result) if metric.key not in run.data.metrics]
             self.client.log_batch(run.info.run_id, missing)
-            result.states.close()
+            result.close()
 
     def _log(self, experiment_id: str, name: Path, result: Result, written: str) -> None:
         """Log a new run. `name` is its folder within the results, and `written` is the tag of that name."""
@@ -237,7 +237,7 @@ class Tracker:
         self._log_artifacts(run_id, result)
         self.client.set_terminated(run_id, "FAILED" if result.diverged else "FINISHED", end_time)
         self.client.set_tag(run_id, "written", written)  # last, so that a run logged by half is logged again
-        result.states.close()
+        result.close()
 
     def _tags(self, name: Path, result: Result) -> dict[str, str]:
         states = result.states
@@ -286,6 +286,6 @@ def _metrics(result: Result) -> list[Metric]:
 def _headline_of_first_readable(folders: list[Path]) -> str | None:
     """Return the key of the variable that ranks a case's runs, or None if no folder can be read."""
     for folder in folders:
-        with suppress(InputError):  # the logging has named it
-            return key_of(headline(Result(folder)))
+        with suppress(InputError), closing(Result(folder)) as result:  # the logging has named a broken one
+            return key_of(headline(result))
     return None

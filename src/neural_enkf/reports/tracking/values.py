@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from neural_enkf.models.flow_settings import Flow
 from neural_enkf.runs.metrics import SCORES
 from neural_enkf.runs.results import Result
 
@@ -23,7 +22,7 @@ def key_of(name: str) -> str:
 def headline(result: Result) -> str:
     """Return the scored variable by which the runs of this run's case are ranked."""
     model = result.case.model
-    if isinstance(model, Flow) and result.case.truth:
+    if result.case.truth and model.headline:
         return model.headline
     return max(result.reported, key=_preference)
 

@@ -20,6 +20,7 @@ from neural_enkf.methods.smoothers.trace_fit import TraceFit
 from neural_enkf.runs.analysis.analyse import Measurements, Outcome, problem_of, summary_of, tell_changes
 from neural_enkf.runs.analysis.changes import Request, change_problem
 from neural_enkf.runs.analysis.member_traces import Predicted, as_table, for_each_member, read_all_members
+from neural_enkf.sensors.contradictions import placed_again, without_contradicted_laws
 from neural_enkf.sensors.faults import faulty_readings
 from neural_enkf.sensors.placement import Sensors
 from neural_enkf.sensors.reader import StateReader
@@ -96,6 +97,7 @@ def analyse_traces(
     fit = fit.only(~faulty_readings(readings, fit.predicted, sensors.texts("name"), request.warn))
     _check_order(reader, samples, readings, request.warn)
 
+    problem = without_contradicted_laws(problem, reader.sensors, fit.readings.values, fit.sigma, request.warn)
     blends = blends_at(fit.updated(member_coordinates(len(samples))))
     encoder = encoder_of(request.method)
     change = change_problem(
@@ -117,6 +119,8 @@ def analyse_traces(
         summary.misfit = _misfit(fit, fit.predicted), _misfit(fit, np.tensordot(blends, fit.predicted, 1))
         judge(*summary.misfit, request.warn)
     last = _last_readings(reader, fit)
+    if problem.state is not reader.problem.state:  # a bed or a wall was dropped
+        last = placed_again(last, problem)
     return Outcome(
         problem.layout.dataset, change, summary, problem, last, np.zeros(len(last.table.cells), bool)
     )

@@ -26,7 +26,11 @@ NEVER_COUNTED = (
     "cli.py",
     "jobs.py",
     "reports/*",
+    "runs/cost.py",
     "runs/progress.py",
+    "runs/unfinished.py",
+    "runs/analysis/member_traces.py",  # these two serve `analyse` alone
+    "runs/analysis/predicted.py",
     "runs/cases/fingerprint.py",
     "runs/cases/source_digests.py",
     "sensors/tables/downloads.py",  # a case has the checksum of all that it downloads
@@ -80,7 +84,7 @@ OPTIONAL_PARTS = {
         "methods/representations/fronts.py",
         "methods/representations/warped.py",
     ),
-    "smoothers": ("methods/smoothers/*", "runs/passes.py", "runs/smoother.py", "runs/windows.py"),
+    "smoothers": ("methods/smoothers/*", "runs/smoothing.py"),
 }
 
 # This is in the folder of an optional part, but every method's settings hold those of a training.

@@ -1,4 +1,6 @@
-"""The commands behind the workflow's studies, as `python -m studies`.
+"""The commands behind the workflow's studies, as `python workflow/study.py`.
+
+As a script it finds the package `studies` beside it in any environment, a conda job's too.
 
 Their arguments have the same meaning throughout: `changes` is the JSON of the workflow's changes to the
 config, `settings` is the JSON of one experiment, and `page` is the file that is made from `template`.
