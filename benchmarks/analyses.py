@@ -56,9 +56,9 @@ def here(*arguments: object) -> float:
 def morphing() -> None:
     def analyses(case: str, method: str, most_cycles: int | None = None) -> float:
         run = loop.Run(Config().experiment(RunName(case, method=method)), None, 1)
-        members = run.forecaster.first
+        members = run.plan.first
         with timed(Filter, "analyse") as seconds:
-            for cycle in range(most_cycles or run.count):
+            for cycle in range(most_cycles or run.cycles):
                 _, members = run.cycle(cycle + 1, members)
         return sum(seconds)
 

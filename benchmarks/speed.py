@@ -1,6 +1,6 @@
 """Every speed figure of docs/performance.md, measured side by side. Run it on an idle machine.
 
-make benchmark [ONLY="sod blast kernel solvers startup morphing cube large sharp scaling openfoam"]
+make benchmark [ONLY="sod blast kernel solvers startup morphing cube large sharp scaling openfoam loop"]
 
 The solvers' part needs a Python with clawpack: this one, or the one that PYCLAW_PYTHON names.
 """
@@ -17,6 +17,7 @@ from measure import COMMAND, HERE, OUT, process  # isort: split
 import numpy as np
 import xarray as xr
 from analyses import cube, large, morphing, openfoam, scaling, sharp
+from loop_cost import loop
 from numba import njit
 
 from neural_enkf.methods.network.architecture import Network
@@ -135,7 +136,7 @@ def startup() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (sod, blast, kernel, solvers, startup, morphing, cube, large, sharp, scaling, openfoam)
+        for part in (sod, blast, kernel, solvers, startup, morphing, cube, large, sharp, scaling, openfoam, loop)
     }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"unknown part {', '.join(unknown)}; allowed: {', '.join(parts)}")

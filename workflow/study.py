@@ -72,8 +72,9 @@ def reproduction(changes: str, template: Path, page: Path, parameter_scores: lis
     """Judge the paper's claims by the runs and the scores of `parameter-update`, and write their page."""
     from studies.claims.page import reproduction_tables
 
-    results = _results(_config(changes), "reproduction", "more-seeds", "strategies")
-    _write_page(template, page, reproduction_tables(results, _read_tables(parameter_scores)))
+    config = _config(changes)
+    results = _results(config, "reproduction", "more-seeds", "strategies")
+    _write_page(template, page, reproduction_tables(results, _read_tables(parameter_scores), config))
 
 
 @app.command()

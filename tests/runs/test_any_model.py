@@ -74,11 +74,12 @@ def test_a_truth_may_differ_from_what_the_members_know():
     assert abs(right.p - right.p_true).max() < 1e-4 and abs(wrong.p - wrong.p_true).max() > 0.1
 
 
-@pytest.mark.parametrize("name", ["release-solver", "release-water"])
+@pytest.mark.parametrize("name", ["release-solver", "release-water", "release-smoother"])
 def test_a_run_of_the_release_opens_whole(name, tmp_path):
     result = Result(folder := shutil.copytree(ROOT / "tests/data" / name, tmp_path / "run"))
     before = {table: pd.read_csv(folder / f"{table}.csv") for table in ("scores", "parameters")}
     report_run(result)
     for table, expected in before.items():
         pd.testing.assert_frame_equal(pd.read_csv(folder / f"{table}.csv"), expected)
-    assert result.baseline() and len(list((folder / "figures").iterdir())) == 4
+    assert (result.baseline() is not None) == (folder / "none").exists()
+    assert len(list((folder / "figures").iterdir())) == 4

@@ -96,7 +96,7 @@ rule judge_claims:
         "results/logs/reproduction.log",
     params:
         changes=CHANGES,
-        fingerprint=digest(picture_code(), study_code("claims/*.py", "tables.py", "twin.py")),
+        fingerprint=digest(CONFIG.case("sod"), picture_code(), study_code("claims/*.py", "tables.py", "twin.py")),
     conda:
         CONDA
     shell:

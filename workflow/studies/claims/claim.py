@@ -84,7 +84,7 @@ def listed(values: ArrayLike) -> str:
 def _number(value: float) -> str:
     if np.isnan(value):
         return "diverged"
-    if value == round(value):
+    if value == round(value) and abs(value) < 10:
         return f"{value:.0f}"
     return figure(value, 3 if 0.95 <= value < 2 else 2)
 

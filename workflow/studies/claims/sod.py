@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from neural_enkf.errors import DivergenceError
+from neural_enkf.runs.cases.case import Case
 from neural_enkf.runs.results import Result
 from studies.claims.claim import Claim
 from studies.claims.measures import (
@@ -46,10 +47,10 @@ def members_that_stop_the_solver(run: Result) -> int:
     return failures
 
 
-def pressure_spread_from_left_density(run: Result) -> float:
+def pressure_spread_from_left_density(case: Case, seed: int) -> float:
     """Return the pressure's last spread, if only the left density is uncertain and nothing is observed."""
-    _, members, _ = Twin(run.case, run.experiment.seed).sensitivity()[-1]
-    pressures = members[:, run.variables.index("p")]
+    _, members, _ = Twin(case, seed).sensitivity()[-1]
+    pressures = members[:, case.flow.variables.index("p")]
     return float(np.sqrt(pressures.var(axis=0, ddof=1).mean()))
 
 
@@ -128,14 +129,15 @@ def _enkf_claims(runs: Runs) -> Iterator[Claim]:
     )
 
 
-def claims(runs: Runs) -> Iterator[Claim]:
+def claims(runs: Runs, case: Case) -> Iterator[Claim]:
+    """Yield the claims. The `case` has the prior of appendix C, which no stored run keeps."""
     yield from _neural_claims(runs)
     yield from _enkf_claims(runs)
     yield Claim(
         "App. C, Fig. 19",
         "A spread of 0.1 in the left density leads to about 0.01 in the pressure.",
         "the pressure's spread at the end",
-        runs.measure(pressure_spread_from_left_density, "sod"),
+        {seed: pressure_spread_from_left_density(case, seed) for seed in runs.of("sod")},
         low=0.005,
         high=0.02,
     )

@@ -109,7 +109,7 @@ def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "Abstract; §3.4, Fig. 5c2",
         "Along the chain they vary smoothly.",
-        "the same for `chain`",
-        runs.measure(weight_step, "tanh"),
-        high=0.1,
+        "that step for `chain` over that for `independent`",
+        ratio(runs.measure(weight_step, "tanh"), runs.measure(weight_step, "tanh", "independent")),
+        high=0.2,
     )
