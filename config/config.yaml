@@ -19,17 +19,19 @@ methods:
     update: smoother
     floors: false
 
-  # Its usual rival, with four updates of the prior's parameters.
+  # The smoother's usual rival: four updates of the prior's parameters, with a new run after each.
   es-mda:
     representation: identity
     update: es-mda
 
+  # No assimilation: the forecast runs on.
   none:
     representation: identity
     update: none
     traces: null
     floors: false
 
+  # The classical stochastic EnKF, on the fields themselves.
   enkf:
     representation: identity
 
@@ -48,6 +50,7 @@ methods:
   chain:
     representation: network
 
+  # Each member's network starts from its own random weights.
   independent:
     based_on: chain
     training: {strategy: independent}
@@ -73,6 +76,7 @@ methods:
     representation_error: true
     keep_residual: true
 
+  # Rivals that need no network and no warp.
   log:
     representation: log
 
@@ -110,7 +114,7 @@ methods:
     based_on: chain
     training: {loss_target: 1e-5, batch_size: 256, max_steps: 12000, first_max_steps: 20000}
 
-  # An example of a network of your own.
+  # An example of a network of your own. docs/your-idea.md shows your own strategy, representation and update.
   chain-fourier:
     based_on: chain
     module: neural_enkf.network.fourier:FourierFeatures

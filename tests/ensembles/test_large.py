@@ -17,8 +17,8 @@ from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.ensembles.formats import limits, netcdf
 from neural_enkf.ensembles.space.geometry import Geometry
 from neural_enkf.ensembles.space.meshes import Stencils
+from neural_enkf.methods.building import filter_of
 from neural_enkf.methods.context import Context
-from neural_enkf.methods.filter import assimilate
 from neural_enkf.methods.representations.spans import Blends, LocalBlends, Values
 from neural_enkf.methods.settings import MethodSettings
 from neural_enkf.methods.updates.localisation import Lattice, LocalUpdate
@@ -29,27 +29,29 @@ EXAMPLE = [ROOT / "examples/forecast.nc", ROOT / "examples/observations.csv"]
 
 def test_blends_read_as_the_values_that_they_stand_for():
     random = np.random.default_rng(0)
-    table, blends = random.normal(size=(6, 2, 5000)), random.dirichlet(np.ones(6), 40)
+    table = random.normal(size=(6, 2, 5000))
+    blends = random.dirichlet(np.ones(6), 40)
     stencils = Stencils(random.integers(5000, size=(40, 7, 4)), random.dirichlet(np.ones(4), (40, 7)))
-    probes, rows = Probes(random.integers(2, size=7), stencils), blends @ table.reshape(6, -1)
-    lattice = Lattice(line := Geometry.of_grid([np.arange(5000.0)]), 900)
+    probes = Probes(random.integers(2, size=7), stencils)
+    values = blends @ table.reshape(6, -1)
+    line = Geometry.of_grid([np.arange(5000.0)])
+    lattice = Lattice(line, 900)
     local = LocalBlends(table, lattice, lambda points: line.nodes[:, points])
-    for span, own in ((Blends(table), blends), (local, np.tile(blends, lattice.size))):
-        np.testing.assert_allclose(span.at(own, slice(None)).reshape(40, -1), rows, atol=1e-12)
-        np.testing.assert_allclose(span.probe(own, probes), Values(table).probe(rows, probes), atol=1e-12)
+    for span, rows in ((Blends(table), blends), (local, np.tile(blends, lattice.size))):
+        np.testing.assert_allclose(span.at(rows, slice(None)).reshape(40, -1), values, atol=1e-12)
+        np.testing.assert_allclose(span.probe(rows, probes), Values(table).probe(values, probes), atol=1e-12)
 
 
 @pytest.mark.parametrize("relaxation", [0, 1])
 def test_a_local_update_of_blends_is_that_of_the_values(relaxation):
-    random, geometry = np.random.default_rng(0), Geometry.of_grid([np.linspace(0, 1, 90)] * 2)
+    random = np.random.default_rng(0)
+    geometry = Geometry.of_grid([np.linspace(0, 1, 90)] * 2)
     forecast = Ensemble(random.normal(size=(5, 1, 90**2)), geometry, (False,))
     places = random.random((2, 12))
     operator = weighted_sensors(np.zeros(12, int), *grid_neighbours(geometry, places))
     seen = Observations(random.normal(size=12), np.full(12, 0.3), operator, places)
-    method = MethodSettings(representation="identity", update="etkf", localisation=0.2)
-    found = assimilate(
-        forecast, seen, method.model_copy(update={"relaxation": relaxation}), Context()
-    ).fields[:, 0]
+    method = MethodSettings(representation="identity", update="etkf", localisation=0.2, relaxation=relaxation)
+    found = filter_of(method).analyse(forecast, seen, Context()).fields[:, 0]
     update = LocalUpdate(Lattice(geometry, 0.2), geometry.nodes, places)
     wanted = update(forecast.fields[:, 0], operator(forecast.fields), seen.values, seen.sigma, random)
     np.testing.assert_allclose(found.mean(axis=0), wanted.mean(axis=0), atol=1e-7)
@@ -59,19 +61,21 @@ def test_a_local_update_of_blends_is_that_of_the_values(relaxation):
 
 
 def test_a_local_update_of_a_warp_moves_two_fronts_apart_with_three_members():
-    geometry = Geometry.of_grid([x := np.linspace(0, 1, 400)])
+    x = np.linspace(0, 1, 400)
+    geometry = Geometry.of_grid([x])
 
     def fronts(shift, other):
         return 3 - np.tanh((x - 0.25 - shift) / 0.03) + np.tanh((x - 0.75 - other) / 0.03)
 
     fields = np.array([[fronts(shift, shift)] for shift in (-0.02, 0, 0.02)])
-    places, truth = np.array([[0.24, 0.26, 0.74, 0.76]]), fronts(0.015, -0.015)
+    places = np.array([[0.24, 0.26, 0.74, 0.76]])
+    truth = fronts(0.015, -0.015)
     operator = weighted_sensors(np.zeros(4, int), *grid_neighbours(geometry, places))
     seen = Observations(operator(truth[None, None])[0], np.full(4, 0.02), operator, places)
     method = MethodSettings(
         representation="identity", warp=True, update="etkf", tempering_steps=12, localisation=0.06
     )
-    analysis = assimilate(Ensemble(fields, geometry, (True,), np.eye(3)), seen, method, Context())
+    analysis = filter_of(method).analyse(Ensemble(fields, geometry, (True,), np.eye(3)), seen, Context())
     assert (
         np.abs(analysis.fields.mean(axis=0) - truth).max() < 0.2 * np.abs(fields.mean(axis=0) - truth).max()
     )
@@ -82,7 +86,8 @@ def test_float32_keeps_ripples_on_a_large_value(monkeypatch, method):
     forecast, table, _ = flows.twin(flows.bore_2d)
     name = table.variable[0]
     forecast[name] = forecast[name] + 1e4
-    forecast, table = forecast.astype(np.float32), table.assign(value=table.value + 1e4)
+    forecast = forecast.astype(np.float32)
+    table = table.assign(value=table.value + 1e4)
     settings = {"update": "etkf"}  # the sampled one would take other turns
     precise = neural_enkf.analyse(forecast, table, method=method, settings=settings)[name]
     monkeypatch.setattr(dataset_fields, "LARGE", 0)
@@ -95,16 +100,13 @@ def test_float32_keeps_ripples_on_a_large_value(monkeypatch, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["morphing", "log"])
 def test_a_cube_takes_three_times_its_size_and_has_the_same_bits_on_two_threads(tmp_path, method):
-    x, random = np.linspace(0, 1, 96, dtype=np.float32), np.random.default_rng(0)
-    radii = [
-        np.sqrt(
-            sum(
-                (a - c) ** 2
-                for a, c in zip(np.ix_(x, x, x), random.normal(0.5, 0.04, 3).tolist(), strict=True)
-            )
-        )
-        for _ in range(12)
-    ]
+    x = np.linspace(0, 1, 96, dtype=np.float32)
+    random = np.random.default_rng(0)
+    radii = []
+    for _ in range(12):
+        centre = random.normal(0.5, 0.04, 3).tolist()
+        squares = [(axis - middle) ** 2 for axis, middle in zip(np.ix_(x, x, x), centre, strict=True)]
+        radii.append(np.sqrt(sum(squares)))
     p = xr.DataArray(2 - np.tanh((np.array(radii) - 0.3) / 0.03), dict.fromkeys("zyx", x), ["member", *"zyx"])
     cube = xr.Dataset({"p": p, "rho": p**0.5, "u": p - 2, "v": 2.5 - p})
     cube.to_netcdf(tmp_path / "cube.nc")
@@ -140,11 +142,12 @@ def test_the_library_leaves_the_forecast_as_it_was_and_shares_nothing_with_it():
 def test_what_cannot_fit_is_refused_from_its_header_with_the_size_that_it_needs(tmp_path, monkeypatch, files):
     monkeypatch.setattr(limits, "free_memory", lambda: 8e9)
     paths = [tmp_path / f"cube{number}.nc" for number in range(files)]
+    sizes = dict.fromkeys("xyz", 256)
+    if files == 1:
+        sizes["member"] = 30
     for path in paths:
         with netCDF4.Dataset(path, "w") as file:
-            for name, size in ({"member": 30} if files == 1 else {}).items() | dict.fromkeys(
-                "xyz", 256
-            ).items():
+            for name, size in sizes.items():
                 file.createDimension(name, size)
             for name in "puv":
                 file.createVariable(name, "f4", sorted(file.dimensions))

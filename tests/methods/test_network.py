@@ -1,3 +1,5 @@
+"""The built-in network, its two engines, and its fit along the chain."""
+
 import numpy as np
 import pytest
 import torch
@@ -8,14 +10,14 @@ from scipy.spatial.distance import cdist
 
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.methods.chains.chain import build_chain
-from neural_enkf.methods.network.alignment import align
+from neural_enkf.methods.network.alignment import Alignment
 from neural_enkf.methods.network.architecture import Network
 from neural_enkf.methods.network.autograd import TorchDescent
-from neural_enkf.methods.network.engine import FusedDescent, Problem
+from neural_enkf.methods.network.engine import FitProblem, FusedDescent
 from neural_enkf.methods.network.fitting import fit_chain
-from neural_enkf.methods.network.member import Fitter
+from neural_enkf.methods.network.member import FitTask, PublishedRecipe, TunedRecipe
 from neural_enkf.methods.network.sampling import draw_batches, full_batch
-from neural_enkf.methods.network.settings import Shape, Training
+from neural_enkf.methods.network.settings import Shape
 from neural_enkf.runs.cases.config import Config
 
 X = np.linspace(-1, 1, 150, dtype=np.float32)[None]
@@ -26,11 +28,13 @@ def step_at(position):
     return (0.6 - 0.4 * np.tanh(15 * (X - position))).astype(np.float32)
 
 
-def fit_steps(threads=1, **training):
+def fit_steps(recipe, **options):
+    """Fit five steps that stand in different places."""
     targets = np.array([step_at(position) for position in (-0.2, 0.1, 0, 0.25, -0.05)])
-    chain, training = build_chain([targets[:, 0]]), Training(**training).for_dimensions(1)
+    chain = build_chain([targets[:, 0]])
+    recipe = recipe.for_dimensions(1)
     return fit_chain(
-        SMALL, X, targets.__getitem__, chain, training, random_for=np.random.default_rng, threads=threads
+        SMALL, X, targets.__getitem__, chain, recipe, random_for=np.random.default_rng, **options
     )
 
 
@@ -43,12 +47,11 @@ def test_the_networks_have_the_papers_sizes(name, count):
 
 
 def random_problem(ratio_weight):
-    random, network = (
-        np.random.default_rng(0),
-        Network(2, Shape(hidden_layers=3, width=11), (True, False, True)),
-    )
-    inputs, targets = random.uniform(-1, 1, (2, 200)), random.uniform(0.01, 1, (3, 200))
-    problem = Problem(network, inputs.astype(np.float32), targets.astype(np.float32), ratio_weight)
+    random = np.random.default_rng(0)
+    network = Network(2, Shape(hidden_layers=3, width=11), (True, False, True))
+    inputs = random.uniform(-1, 1, (2, 200))
+    targets = random.uniform(0.01, 1, (3, 200))
+    problem = FitProblem(network, inputs.astype(np.float32), targets.astype(np.float32), ratio_weight)
     return problem, network.spread_start(random), draw_batches(random.random(200), 20, 32, random)
 
 
@@ -59,9 +62,11 @@ def torch_descent(problem, start):
 
 def test_the_forward_pass_is_that_of_torchs_own_layers():
     (network, inputs, _, _), weights, _ = random_problem(0)
-    values, rest = torch.tensor(inputs.T), torch.tensor(weights)
+    values = torch.tensor(inputs.T)
+    rest = torch.tensor(weights)
     for depth, (rows, columns) in enumerate(network.layer_shapes):
-        layer, rest = rest[: rows * columns].view(rows, columns), rest[rows * columns :]
+        layer = rest[: rows * columns].view(rows, columns)
+        rest = rest[rows * columns :]
         values = torch.nn.functional.linear(values.relu() if depth else values, layer[:-1].T, layer[-1])
     values[:, [0, 2]] = torch.nn.functional.softplus(values[:, [0, 2]])
     np.testing.assert_allclose(network.predict(weights, inputs), values.T, atol=1e-6)
@@ -71,7 +76,8 @@ def test_the_forward_pass_is_that_of_torchs_own_layers():
 @pytest.mark.parametrize("ratio_weight", [0, 0.3])
 def test_the_kernel_has_autograds_gradient_and_adams_steps(ratio_weight):
     problem, start, batches = random_problem(ratio_weight)
-    fused, reference = FusedDescent(problem, start), torch_descent(problem, start)
+    fused = FusedDescent(problem, start)
+    reference = torch_descent(problem, start)
     for engine in (fused, reference):
         engine.run(batches, np.array([1e-3]))
     # After one step, Adam's first moment is a tenth of the gradient.
@@ -84,8 +90,8 @@ def test_the_kernel_has_autograds_gradient_and_adams_steps(ratio_weight):
 def test_both_engines_stop_at_the_same_step():
     problem, start, _ = random_problem(0)
     lengths = [
-        e(problem, start).run(full_batch(200), np.full(99, 3e-3), 0.12).size
-        for e in (FusedDescent, torch_descent)
+        engine(problem, start).run(full_batch(200), np.full(99, 3e-3), 0.12).size
+        for engine in (FusedDescent, torch_descent)
     ]
     assert 0 < lengths[0] == lengths[1] < 99
 
@@ -93,7 +99,8 @@ def test_both_engines_stop_at_the_same_step():
 @given(st.integers(2, 25), st.integers(0, 10**6))
 def test_the_chain_is_the_minimum_spanning_tree_grown_from_the_medoid(members, seed):
     states = np.random.default_rng(seed).normal(size=(members, 3))
-    distances, (order, parents) = cdist(states, states), build_chain(np.array_split(states, 2, axis=1))
+    distances = cdist(states, states)
+    order, parents = build_chain(np.array_split(states, 2, axis=1))
     assert sorted(order) == list(range(members))
     assert (order[0], parents[0]) == (distances.mean(axis=0).argmin(), -1)
     assert distances[order[1:], parents[1:]].sum() == pytest.approx(minimum_spanning_tree(distances).sum())
@@ -103,48 +110,51 @@ def test_the_chain_is_the_minimum_spanning_tree_grown_from_the_medoid(members, s
 
 def test_sampled_batches_favour_errors_and_stay_unbiased():
     random = np.random.default_rng(0)
-    error, anything = np.where(np.arange(1000) < 10, 1, 1e-6), random.random(1000)
+    error = np.where(np.arange(1000) < 10, 1, 1e-6)
+    anything = random.random(1000)
     points, importance = draw_batches(error, 2000, 64, random)
     assert np.mean(points < 10) > 0.5
     assert np.mean(importance * anything[points]) == pytest.approx(anything.mean(), rel=0.01)
 
 
 def test_alignment_finds_a_shift_and_changes_only_the_first_bias():
-    weights, target = fit_steps()[2].weights, step_at(0.13)
+    weights = fit_steps(TunedRecipe())[2].weights
+    target = step_at(0.13)
     before = ((SMALL.predict(weights, X) - target) ** 2)[0]
-    aligned = align(SMALL, weights, X, target, before, np.random.default_rng(0))
+    aligned = Alignment().aligned(SMALL, weights, X, target, before, np.random.default_rng(0))
     assert np.mean((SMALL.predict(aligned, X) - target) ** 2) < 0.01 * before.mean()
     assert set(np.flatnonzero(aligned != weights)) <= set(range(16, 32))
 
 
-@pytest.mark.parametrize("recipe", ["tuned", "published"])
-def test_the_chain_meets_its_target_with_the_same_bits_on_any_threads(recipe):
-    one, three = (fit_steps(threads, recipe=recipe, loss_target=2e-5, max_steps=8000) for threads in (1, 3))
+@pytest.mark.parametrize("kind", [TunedRecipe, PublishedRecipe])
+def test_the_chain_meets_its_target_with_the_same_bits_on_any_threads(kind):
+    recipe = kind(loss_target=2e-5, max_steps=8000)
+    one = fit_steps(recipe, threads=1)
+    three = fit_steps(recipe, threads=3)
     assert max(fit.loss for fit in one) <= 2e-5
     np.testing.assert_array_equal([fit.weights for fit in one], [fit.weights for fit in three])
 
 
 def test_the_torch_engine_walks_the_chain_as_the_kernel_does():
-    short = {"max_steps": 10, "first_max_steps": 20, "align": False, "loss_target": 1}
-    for fused, autograd in zip(fit_steps(**short), fit_steps(2, engine="torch", **short), strict=True):
+    short = TunedRecipe(max_steps=10, first_max_steps=20, alignment=None, loss_target=1)
+    for fused, autograd in zip(fit_steps(short), fit_steps(short, fused=False, threads=2), strict=True):
         np.testing.assert_allclose(fused.weights, autograd.weights, atol=1e-4)
 
 
 def test_a_dead_first_network_is_restarted():
-    fitter = Fitter(
-        SMALL, X, step_at(0), Training().for_dimensions(1), FusedDescent, np.random.default_rng(0)
-    )
-    fit = fitter.fit(None, earlier=np.zeros(SMALL.parameter_count, np.float32))
+    task = FitTask(SMALL, X, step_at(0), FusedDescent, np.random.default_rng(0))
+    dead = np.zeros(SMALL.parameter_count, np.float32)
+    fit = TunedRecipe().for_dimensions(1).fit(task, parent=None, earlier=dead)
     assert fit.restarts == 1 and fit.loss < 1e-4
 
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_loss_that_is_not_finite_is_an_error(threads):
     with pytest.raises(DivergenceError, match="not finite"):
-        fit_steps(threads, learning_rate=1e30)
+        fit_steps(TunedRecipe(learning_rate=1e30), threads=threads)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has the device")
 def test_a_missing_device_is_named():
     with pytest.raises(InputError, match="cuda"):
-        fit_steps(engine="torch", device="cuda")
+        fit_steps(TunedRecipe(), fused=False, device="cuda")

@@ -38,37 +38,32 @@ HURRIED = "training: {max_steps: 20, first_max_steps: 300, first_learning_rate: 
 
 @pytest.fixture
 def run(tmp_path, small_case):
-    (folder := tmp_path / "it's mine").mkdir()
+    folder = tmp_path / "it's mine"
+    folder.mkdir()
     (folder / "net.py").write_text(SOURCE)
 
     def with_module(keys, output="run", *options):
         (folder / "mine.yaml").write_text(f"methods:\n  mine: {{based_on: chain, {HURRIED}, {keys}}}")
         case = small_case(members=4, solver__end_time=0.05)
-        return cli(
-            "run",
-            case,
-            "--config",
-            folder / "mine.yaml",
-            "--method",
-            "mine",
-            "-o",
-            tmp_path / output,
-            *options,
-        )
+        method = ["--config", folder / "mine.yaml", "--method", "mine"]
+        return cli("run", case, *method, "-o", tmp_path / output, *options)
 
     return with_module
 
 
 @pytest.mark.slow
 def test_a_file_beside_the_config_is_fitted_and_its_content_decides_the_run(run, tmp_path):
-    keys, state = "module: net.py:Small, module_arguments: {width: 12}", torch.random.get_rng_state()
+    keys = "module: net.py:Small, module_arguments: {width: 12}"
+    torch_state = torch.random.get_rng_state()
     assert run(keys, "one").exit_code == run(keys, "two", "--threads", 2).exit_code == 0
-    xr.testing.assert_identical(first := bits(tmp_path / "one"), bits(tmp_path / "two"))
-    assert (
-        first.fit_loss.max() < 0.02 and first.p.min() > 0 and torch.equal(state, torch.random.get_rng_state())
-    )
+    first = bits(tmp_path / "one")
+    xr.testing.assert_identical(first, bits(tmp_path / "two"))
+    assert first.fit_loss.max() < 0.02
+    assert first.p.min() > 0
+    assert torch.equal(torch_state, torch.random.get_rng_state())
 
-    (source := tmp_path / "it's mine/net.py").write_text(SOURCE.replace("Tanh", "ReLU"))
+    source = tmp_path / "it's mine/net.py"
+    source.write_text(SOURCE.replace("Tanh", "ReLU"))
     assert run(keys, "two").exit_code == 0
     second = bits(tmp_path / "two")
     assert second.fingerprint != first.fingerprint and not second.p.equals(first.p)
@@ -95,14 +90,19 @@ def test_a_module_that_cannot_serve_is_named(run, keys, cause):
 
 
 def example():
-    return xr.load_dataset(ROOT / "examples/forecast.nc").isel(member=slice(5)), pd.read_csv(
-        ROOT / "examples/observations.csv"
-    )
+    forecast = xr.load_dataset(ROOT / "examples/forecast.nc").isel(member=slice(5))
+    return forecast, pd.read_csv(ROOT / "examples/observations.csv")
 
 
 def test_the_lightning_module_owns_the_network_and_takes_every_step_with_its_optimiser(monkeypatch):
-    trainers, fit = [], Trainer.fit
-    monkeypatch.setattr(Trainer, "fit", lambda self, *given: (trainers.append(self), fit(self, *given)))
+    trainers = []
+    fit = Trainer.fit
+
+    def record_and_fit(trainer, *arguments):
+        trainers.append(trainer)
+        fit(trainer, *arguments)
+
+    monkeypatch.setattr(Trainer, "fit", record_and_fit)
     settings = {"module": FourierFeatures, "training": {"max_steps": 7, "first_max_steps": 150}}
     with pytest.warns(UserWarning, match="missed the loss target"):
         neural_enkf.analyse(*example(), settings=settings)
@@ -124,15 +124,15 @@ def test_the_manuals_network_and_config_work_together(tmp_path, small_case):
     page = (ROOT / "workflow/templates/your-network.md").read_text()
     (tmp_path / "network.py").write_text(re.search("```py\n(.*?)```", page, re.S)[1])
     method = re.search("mine: {(.*)}", page)[1]
-    (config := tmp_path / "mine.yaml").write_text(f"methods:\n  mine: {{{method}, {HURRIED}}}")
+    config = tmp_path / "mine.yaml"
+    config.write_text(f"methods:\n  mine: {{{method}, {HURRIED}}}")
     case = small_case(members=4, solver__end_time=0.05)
     assert cli("run", case, "--config", config, "--method", "mine", "-o", tmp_path / "run").exit_code == 0
     assert bits(tmp_path / "run").fit_loss.max() < 0.05
 
 
 def test_an_argument_with_an_exponent_is_a_number(tmp_path):
-    (path := tmp_path / "mine.yaml").write_text(
-        "methods: {chain-fourier: {module_arguments: {scale: 1e1, rates: [2.5E-3], kind: e1}}}"
-    )
+    path = tmp_path / "mine.yaml"
+    path.write_text("methods: {chain-fourier: {module_arguments: {scale: 1e1, rates: [2.5E-3], kind: e1}}}")
     arguments = Config.with_file(path).method("chain-fourier").module_arguments
     assert arguments == {"scale": 10, "rates": [0.0025], "kind": "e1"}

@@ -33,7 +33,7 @@ def test_the_overshoot_sees_a_spike_that_the_roughness_does_not():
 def test_blast_waves_do_not_ring(monkeypatch, twin, most_kept):
     monkeypatch.setattr(Bounds, "keep_shared_ends", lambda *_, **__: None)  # it would hide the troughs
     twins = list(map(twin, range(3)))
-    each = [own.scores(neural_enkf.analyse(own.forecast, own.observations)) for own in twins]
-    found = {name: np.median([own[name] for own in each]) for name in each[0]}
+    by_seed = [each.scores(neural_enkf.analyse(each.forecast, each.observations)) for each in twins]
+    found = {name: np.median([one_seed[name] for one_seed in by_seed]) for name in by_seed[0]}
     assert found["peak"] < 1.1 and found["lowest"] > 0.95
     assert found["kept"] < most_kept and 0.6 < found["trust"] < 1.7

@@ -1,3 +1,5 @@
+"""The updates, against Kalman theory, quadrature and published scores."""
+
 import tracemalloc
 
 import numpy as np
@@ -9,22 +11,33 @@ from scipy.stats import norm
 
 from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.ensembles.space.geometry import Geometry
-from neural_enkf.methods.representations.pointwise import POINTWISE
-from neural_enkf.methods.updates.inflation import adaptive_factor, inflate, rotate
+from neural_enkf.methods.representations.pointwise import Identity, Logarithm, NormalScore
+from neural_enkf.methods.updates.inflation import AdaptiveInflation, inflate, rotate
 from neural_enkf.methods.updates.kalman import etkf, particle, stochastic
 from neural_enkf.methods.updates.localisation import Lattice, LocalUpdate
-from neural_enkf.methods.updates.sampled import leading_directions, sample
-from neural_enkf.methods.updates.tempering import temper
+from neural_enkf.methods.updates.sampled import Sampling
+from neural_enkf.methods.updates.tempering import Tempering
 from neural_enkf.sensors.innovations import has_collapsed
 from neural_enkf.sensors.observations import grid_neighbours, weighted_sensors
+
+
+def temper(update, rows, predict, observed, sigma, steps, random):
+    return Tempering(most_steps=steps).apply(update, rows, predict, observed, sigma, random)
+
+
+def sample(rows, predict, observed, sigma, random):
+    sampling = Sampling()
+    return sampling.sample(sampling.leading_directions(rows), predict, observed, sigma, random)
 
 
 def linear_problem(members, observations=3, seed=0):
     random = np.random.default_rng(seed)
     forecast = random.normal(size=(members, 4)) @ random.normal(size=(4, 4)) + 1
-    operator, sigma = random.normal(size=(observations, 4)), random.uniform(0.5, 1.5, observations)
+    operator = random.normal(size=(observations, 4))
+    sigma = random.uniform(0.5, 1.5, observations)
     observed = random.normal(operator @ forecast[0], sigma)
-    mean, covariance = forecast.mean(axis=0), np.cov(forecast.T)
+    mean = forecast.mean(axis=0)
+    covariance = np.cov(forecast.T)
     gain = covariance @ operator.T @ np.linalg.inv(operator @ covariance @ operator.T + np.diag(sigma**2))
     kalman = mean + gain @ (observed - operator @ mean), covariance - gain @ operator @ covariance
     return forecast, operator, observed, sigma, kalman, random
@@ -53,7 +66,8 @@ def test_the_square_root_update_is_the_kalman_filter_however_it_is_tempered(
 
 def test_tempering_follows_a_curved_operator_that_one_step_misses():
     forecast = np.random.default_rng(0).normal(size=(50, 1))
-    one, many = (temper(etkf, forecast, np.exp, np.exp([2.0]), np.array([0.05]), n, None)[0] for n in (1, 12))
+    one, _ = temper(etkf, forecast, np.exp, np.exp([2.0]), np.array([0.05]), 1, None)
+    many, _ = temper(etkf, forecast, np.exp, np.exp([2.0]), np.array([0.05]), 12, None)
     assert abs(many.mean() - 2) < 0.02 < 0.3 < abs(one.mean() - 2)
 
 
@@ -70,7 +84,8 @@ def lorenz_96(members, analyse):
         return x + dt / 6 * (a + 2 * b + 2 * c + f(x + dt * c))
 
     random = np.random.default_rng(0)
-    truth, errors = np.eye(40)[0], []
+    truth = np.eye(40)[0]
+    errors = []
     ensemble = truth + 0.03 * random.normal(size=(members, 40))
     for _ in range(3000):
         truth = step(truth)
@@ -105,9 +120,7 @@ def test_the_local_filter_meets_dappers_score_with_seven_members_and_the_global_
 @pytest.mark.parametrize(("members", "observations"), [(2, 1), (10, 3), (30, 40), (200, 3)])
 def test_the_sampled_update_is_the_kalman_filter_on_a_linear_problem(members, observations):
     forecast, operator, observed, sigma, (mean, covariance), random = linear_problem(members, observations)
-    blends, shares = sample(
-        leading_directions(forecast), lambda draws: draws @ forecast @ operator.T, observed, sigma, random
-    )
+    blends, shares = sample(forecast, lambda draws: draws @ forecast @ operator.T, observed, sigma, random)
     assert sum(shares) == pytest.approx(1)
     np.testing.assert_allclose((blends @ forecast).mean(axis=0), mean, atol=0.01)
     np.testing.assert_allclose(np.cov((blends @ forecast).T), covariance, atol=0.01, rtol=0.01)
@@ -118,25 +131,28 @@ def test_the_sampled_update_agrees_with_quadrature_on_a_front_between_two_sensor
     def read(fronts):
         return 0.5 + 0.5 * np.tanh((fronts - [0.4, 0.5]) / 0.002)
 
-    random, observed, sigma = np.random.default_rng(seed), np.array([1.0, 0.0]), np.full(2, 0.02)
-    fronts, places = random.normal(0.6, 0.1, (30, 1)), np.linspace(0, 1, 20_001)
+    random = np.random.default_rng(seed)
+    observed = np.array([1.0, 0.0])
+    sigma = np.full(2, 0.02)
+    fronts = random.normal(0.6, 0.1, (30, 1))
+    places = np.linspace(0, 1, 20_001)
     density = norm.pdf(places, fronts.mean(), fronts.std(ddof=1))
     density *= norm.pdf(observed, read(places[:, None]), sigma).prod(axis=1)
     mean = np.average(places, weights=density)
     spread = np.sqrt(np.average((places - mean) ** 2, weights=density))
-    blends, _ = sample(
-        leading_directions(fronts), lambda draws: read(draws @ fronts), observed, sigma, random
-    )
+    blends, _ = sample(fronts, lambda draws: read(draws @ fronts), observed, sigma, random)
     assert (blends @ fronts).mean() == pytest.approx(mean, abs=0.2 * spread)
     assert (blends @ fronts).std(ddof=1) == pytest.approx(spread, rel=0.15)
 
 
 @pytest.mark.parametrize("too_narrow", [1, 2, 2.8])
 def test_adaptive_inflation_restores_part_of_a_missing_spread_and_leaves_a_sound_one(too_narrow):
-    random, factors = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    factors = []
     for _ in range(50):
-        predicted, observed = random.normal(size=(100, 80)) / too_narrow, random.normal(0, 1.005, 80)
-        factors.append(adaptive_factor(predicted, observed, np.full(80, 0.1)))
+        predicted = random.normal(size=(100, 80)) / too_narrow
+        observed = random.normal(0, 1.005, 80)
+        factors.append(AdaptiveInflation().factor(predicted, observed, np.full(80, 0.1)))
     assert max(1, 0.65 * too_narrow) <= np.median(factors) <= too_narrow
 
 
@@ -153,7 +169,8 @@ def test_memory_is_linear_in_the_state_and_the_observations(update):
 
 def test_inflation_and_relaxation_set_the_spread_and_keep_the_mean():
     random = np.random.default_rng(0)
-    forecast, analysis = random.normal(size=(9, 5)), 0.1 * random.normal(size=(9, 5))
+    forecast = random.normal(size=(9, 5))
+    analysis = 0.1 * random.normal(size=(9, 5))
     inflated = inflate(forecast, analysis, 1.2, 0.25)
     np.testing.assert_allclose(inflated.std(0), 1.2 * (0.25 * forecast.std(0) + 0.75 * analysis.std(0)))
     np.testing.assert_allclose(inflated.mean(0), analysis.mean(0))
@@ -163,16 +180,16 @@ def test_inflation_and_relaxation_set_the_spread_and_keep_the_mean():
     )
 
 
-@pytest.mark.parametrize("name", POINTWISE)
-def test_pointwise_representations_lose_nothing(name):
+@pytest.mark.parametrize("kind", [Identity, Logarithm, NormalScore])
+def test_pointwise_representations_lose_nothing(kind):
     fields = np.random.default_rng(0).integers(1, 6, (7, 2, 30)) - np.array([[0.0], [3.0]])  # with ties
-    representation = POINTWISE[name](Ensemble(fields, Geometry.of_grid([np.arange(30.0)]), (True, False)))
+    representation = kind(Ensemble(fields, Geometry.of_grid([np.arange(30.0)]), (True, False)))
     np.testing.assert_allclose(representation.decode(representation.rows), fields, atol=1e-12)
     np.testing.assert_allclose(
         representation.decode(representation.rows, np.array([4, 9])), fields[..., [4, 9]], atol=1e-12
     )
     representation, rows = representation.spelled_out(representation.rows)
-    assert (representation.decode(rows - 9)[:, 0].min() > 0) == (name != "identity")
+    assert (representation.decode(rows - 9)[:, 0].min() > 0) == (kind is not Identity)
 
 
 @given(st.integers(1, 3), st.integers(0, 10**6))

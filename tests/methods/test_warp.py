@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.ensembles.space.geometry import Geometry
+from neural_enkf.methods.building import encoder_of
 from neural_enkf.methods.context import Context
-from neural_enkf.methods.filter import encode
 from neural_enkf.methods.representations.pointwise import Identity
 from neural_enkf.methods.representations.warped import Warped
 from neural_enkf.methods.settings import MethodSettings
@@ -54,7 +54,7 @@ def warped(geometry, fields):
 
 
 def halfway(warp, first=0, second=-1):
-    """As the analysis of every member, and as a decoded row."""
+    """Return the mean of two members' rows as fields: as the analysis of every member, and decoded."""
     row = warp.rows[[first, second]].mean(axis=0, keepdims=True)
     return np.vstack([deepcopy(warp).finish(row.repeat(len(warp.rows), axis=0)), warp.decode(row)])[:, 0]
 
@@ -68,13 +68,15 @@ def test_halfway_between_two_balls_is_one_ball_and_no_update_is_no_change(name):
     geometry = GEOMETRIES[name]()
     shift = np.array([0.1, -0.06, 0.05])[: len(geometry.nodes)]
     fields = [ball(geometry, 0.5 + share * shift) for share in (-1, -0.6, 0.2, 0.5, 1)]
-    warp, middle = warped(geometry, fields), ball(geometry, 0.5 + 0 * shift)
+    warp = warped(geometry, fields)
+    middle = ball(geometry, 0.5 + 0 * shift)
     assert rms(halfway(warp) - middle) < 0.25 * rms((fields[0] + fields[-1]) / 2 - middle)
     np.testing.assert_allclose(deepcopy(warp).finish(warp.rows)[:, 0], fields, rtol=1e-9)
 
 
 def test_the_displacements_of_independent_fronts_are_recovered():
-    x, shifts = centres(400), np.random.default_rng(0).uniform(-0.05, 0.05, (12, 3))
+    x = centres(400)
+    shifts = np.random.default_rng(0).uniform(-0.05, 0.05, (12, 3))
     fronts = np.array([0.2, 0.5, 0.8])
     fields = [4 - np.tanh((x[:, None] - fronts - shift) / 0.005) @ [1, -1, 1] for shift in shifts]
     warp = warped(Geometry.of_grid([x]), fields)
@@ -113,7 +115,8 @@ def test_no_update_folds_the_warp_however_wild(dimensions, periodic, size, seed)
 @pytest.mark.parametrize("mesh", ["grid", "points", "points without the wall"])
 @pytest.mark.parametrize("slope", [0, 1])
 def test_no_value_comes_from_behind_a_wall(mesh, slope):
-    x, y = (nodes := Geometry.of_grid([centres(48), centres(48)]).nodes)
+    nodes = Geometry.of_grid([centres(48), centres(48)]).nodes
+    x, y = nodes
     side = x - 0.51 - slope * (y - 0.51)
     wall = np.abs(side) < (0.07 if mesh == "points without the wall" else 0.01)
     geometry = {
@@ -121,7 +124,8 @@ def test_no_value_comes_from_behind_a_wall(mesh, slope):
         "points": loose(nodes, solid=wall),
         "points without the wall": loose(nodes[:, ~wall]),
     }[mesh]
-    behind, random = side[~wall] > 0, np.random.default_rng(0)
+    behind = side[~wall] > 0
+    random = np.random.default_rng(0)
     fields = [np.where(behind, 100, ball(geometry, random.normal([0.35, 0.6], 0.05))) for _ in range(6)]
     warp = warped(geometry, fields)
     rows = warp.rows.copy()
@@ -135,6 +139,6 @@ def test_the_warp_wraps_any_representation(inner):
     geometry = GEOMETRIES["line"]()
     fields = np.array([ball(geometry, centre) for centre in (0.4, 0.45, 0.52, 0.6)])
     method = MethodSettings(representation=inner, warp=True, keep_residual=True)
-    warp = encode(Ensemble(fields[:, None], geometry, (True,)), method, Context())
+    warp = encoder_of(method).encode(Ensemble(fields[:, None], geometry, (True,)), Context())
     np.testing.assert_allclose(deepcopy(warp).finish(warp.rows)[:, 0], fields, rtol=1e-5)
     assert rms(halfway(warp) - ball(geometry, 0.5)) < 0.02

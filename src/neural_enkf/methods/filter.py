@@ -1,6 +1,14 @@
-"""One analysis: encode, update, decode. Twin experiments and users' files both come through here."""
+"""One analysis: encode each member as a row of numbers, update the rows, and decode them.
+
+A filter is put together from its parts, and needs no config file:
+
+    enkf = Filter()
+    neural_enkf = Filter(Encoder(NeuralEncoding()))
+    morphing_etkf = Filter(Encoder(warp=Warp()), Updater(step=etkf, tempering=Tempering(most_steps=12)))
+"""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,14 +16,11 @@ from neural_enkf.ensembles.ensemble import Ensemble, extremes
 from neural_enkf.ensembles.streaming.arrays import copied
 from neural_enkf.errors import DivergenceError
 from neural_enkf.methods.context import Context
-from neural_enkf.methods.representations.fits import fit_networks
-from neural_enkf.methods.representations.neural import NetworkWeights
 from neural_enkf.methods.representations.parameters import WithParameters
-from neural_enkf.methods.representations.pointwise import POINTWISE
-from neural_enkf.methods.representations.protocol import Report, Representation
-from neural_enkf.methods.representations.warped import Warped
-from neural_enkf.methods.settings import MethodSettings
-from neural_enkf.methods.updates.inflation import inflate, rotate
+from neural_enkf.methods.representations.pointwise import PointwiseEncoding
+from neural_enkf.methods.representations.protocol import Encoding, Report, Representation
+from neural_enkf.methods.representations.warped import Warp, Warped
+from neural_enkf.methods.updates.inflation import Inflation
 from neural_enkf.methods.updates.updater import Updater
 from neural_enkf.sensors.innovations import normalised_innovations
 from neural_enkf.sensors.observations import Observations
@@ -24,89 +29,148 @@ from neural_enkf.support.randomness import generator
 
 @dataclass(frozen=True)
 class Analysis:
-    fields: np.ndarray  # (member, variable, point)
-    innovations: np.ndarray  # of the forecast, normalised
-    encoded_mean: np.ndarray | None = None  # (variable, point): the mean taken before decoding, if asked for
-    steps: int = 0  # of the tempering
-    radius: float | None = None  # of the localisation
+    """The ensemble after an update.
+
+    Attributes:
+        fields: The new members (member, variable, point).
+        innovations: For each observation, its value less the forecast's mean, over the root of their summed
+            variances.
+        encoded_mean: The mean of the rows, decoded to (variable, point), if the filter was asked for it.
+        steps: The number of tempered steps that the update took.
+        radius: The radius of the update in the grid's units, if it was local.
+        report: The fitted networks and the updated parameters, if there are any.
+        largest: The largest absolute value in the updated fields.
+    """
+
+    fields: np.ndarray
+    innovations: np.ndarray
+    encoded_mean: np.ndarray | None = None
+    steps: int = 0
+    radius: float | None = None
     report: Report = field(default_factory=Report)
-    largest: float = 0.0  # of the updated values, without its sign
+    largest: float = 0.0
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> "Analysis":
-        """A change that no observation made."""
-        largest = float(np.abs(extremes(ensemble.fields)).max())
+        """Return an ensemble as the result of a change that no observation made."""
         return cls(
-            ensemble.fields, np.empty(0), report=Report(parameters=ensemble.parameters), largest=largest
+            ensemble.fields,
+            innovations=np.empty(0),
+            report=Report(parameters=ensemble.parameters),
+            largest=float(np.abs(extremes(ensemble.fields)).max()),
         )
-
-
-def encode(forecast: Ensemble, method: MethodSettings, context: Context) -> Representation:
-    def plain(ensemble: Ensemble) -> Representation:
-        if method.representation == "network":
-            fits = fit_networks(ensemble, method, context)
-            return NetworkWeights(fits, method.keep_residual, context.threads)
-        return POINTWISE[method.representation](ensemble, context.threads)
-
-    fields = Warped(forecast, plain, context.threads) if method.warp else plain(forecast)
-    return fields if forecast.parameters is None else WithParameters(forecast.parameters, fields)
-
-
-def blend(forecast: Ensemble, blends: np.ndarray, method: MethodSettings, context: Context) -> Analysis:
-    """With the new members given as blends (member, member) of the old ones' rows."""
-    if forecast.shared.all():
-        parameters = None if forecast.parameters is None else blends @ forecast.parameters
-        return Analysis.of(replace(forecast, fields=copied(forecast.fields), parameters=parameters))
-    representation = encode(forecast, method, context)
-    fields = representation.finish(rows := blends @ representation.rows)
-    return Analysis(
-        fields, np.empty(0), report=representation.report(rows), largest=_largest(fields, context)
-    )
-
-
-def _largest(fields: np.ndarray, context: Context) -> float:
-    if np.isnan(largest := float(np.abs(extremes(fields, context.threads)).max())):
-        raise DivergenceError("the analysis holds NaN")
-    return largest
-
-
-def assimilate(
-    forecast: Ensemble, observations: Observations, method: MethodSettings, context: Context
-) -> Analysis:
-    observed = observations.values
-    if method.update == "none" or forecast.shared.all():
-        predicted = observations.operator(forecast.fields)
-        innovations = normalised_innovations(predicted, observed, observations.sigma)
-        return Analysis(copied(forecast.fields), innovations, report=Report(parameters=forecast.parameters))
-
-    representation = encode(forecast, method, context)
-    random = generator(context.seed, "update", context.cycle)
-    updater = Updater(forecast, representation, observations, method, random)
-    representation, rows, shares, radius = updater.update()
-    if method.relaxation:  # it compares each column's own spreads
-        representation, rows = representation.spelled_out(rows)
-    rows = inflate(representation.rows, rows, method.inflation, method.relaxation, representation.pooled)
-    if method.rotation:
-        rows = rotate(rows, random)
-
-    mean = representation.decode(rows.mean(axis=0, keepdims=True))[0] if method.mean == "encoded" else None
-    fields = representation.finish(rows)
-    largest = _largest(fields, context)
-    innovations = normalised_innovations(updater.predicted, observed, updater.sigma)
-    return Analysis(fields, innovations, mean, len(shares), radius, representation.report(rows), largest)
 
 
 @dataclass(frozen=True)
 class Encoder:
-    settings: MethodSettings
+    """The way from an ensemble to one row of numbers for each member.
+
+    A row holds the member's parameters if it has any, then its displacement if there is a warp, and then
+    its encoded fields.
+
+    Attributes:
+        encoding: How fields become numbers: as they are by default, or for instance as a network's weights.
+        warp: Lines the members' fronts up first. `encoding` then gets the aligned fields.
+    """
+
+    encoding: Encoding = field(default_factory=PointwiseEncoding)
+    warp: Warp | None = None
+
+    def encode(self, forecast: Ensemble, context: Context) -> Representation:
+        """Return the forecast's rows, together with the way back to fields."""
+        encode_fields = partial(self.encoding.encode, context=context)
+        if self.warp is None:
+            representation = encode_fields(forecast)
+        else:
+            representation = Warped(forecast, encode_fields, context.threads, self.warp)
+        if forecast.parameters is None:
+            return representation
+        return WithParameters(forecast.parameters, representation)
 
     def blend(self, forecast: Ensemble, blends: np.ndarray, context: Context) -> Analysis:
-        return blend(forecast, blends, self.settings, context)
+        """Return new members whose rows are weighted sums of the forecast's rows, as a smoother needs.
+
+        Args:
+            forecast: The members to blend.
+            blends: The weights (new member, old member). Those of each new member sum to 1.
+            context: The circumstances of the analysis.
+        """
+        if forecast.shared.all():
+            parameters = None if forecast.parameters is None else blends @ forecast.parameters
+            return Analysis.of(replace(forecast, fields=copied(forecast.fields), parameters=parameters))
+
+        representation = self.encode(forecast, context)
+        rows = blends @ representation.rows
+        fields = representation.finish(rows)
+        return Analysis(
+            fields,
+            innovations=np.empty(0),
+            report=representation.report(rows),
+            largest=_largest_value(fields, context.threads),
+        )
 
 
 @dataclass(frozen=True)
 class Filter:
-    settings: MethodSettings
+    """An ensemble filter that updates an encoding of the members.
+
+    With its defaults it is the stochastic ensemble Kalman filter (Evensen, J. Geophys. Res. 99, 1994;
+    Burgers, van Leeuwen and Evensen, Mon. Weather Rev. 126, 1998). With a `NeuralEncoding` it is the neural
+    EnKF (Zhou et al., arXiv 2602.23461), and with a `Warp` it follows the morphing EnKF (Beezley and Mandel,
+    Tellus A 60, 2008).
+
+    Attributes:
+        encoder: Turns the members into rows.
+        updater: Moves the rows toward the observations. With None, the analysis is a copy of the forecast.
+        inflation: Restores spread to the updated rows.
+        with_encoded_mean: Whether the analysis also holds the decoded mean of the rows.
+    """
+
+    encoder: Encoder = field(default_factory=Encoder)
+    updater: Updater | None = field(default_factory=Updater)
+    inflation: Inflation = field(default_factory=Inflation)
+    with_encoded_mean: bool = False
 
     def analyse(self, forecast: Ensemble, observations: Observations, context: Context) -> Analysis:
-        return assimilate(forecast, observations, self.settings, context)
+        """Return the forecast as the observations update it. The forecast itself is not changed.
+
+        Raises:
+            DivergenceError: A fit, a predicted observation or the analysis is not finite.
+            InputError: A part of the user's failed, or the observations cannot be localised.
+        """
+        if self.updater is None or forecast.shared.all():
+            return _unchanged(forecast, observations)
+
+        random = generator(context.seed, "update", context.cycle)
+        representation = self.encoder.encode(forecast, context)
+        comparison = self.updater.compare(forecast, representation, observations)
+        representation, rows, shares, radius = self.updater.update(representation, comparison, random)
+        representation, rows = self.inflation.apply(representation, rows, random)
+
+        encoded_mean = None
+        if self.with_encoded_mean:
+            (encoded_mean,) = representation.decode(rows.mean(axis=0, keepdims=True))
+        fields = representation.finish(rows)
+        largest = _largest_value(fields, context.threads)
+        return Analysis(
+            fields,
+            innovations=normalised_innovations(comparison.predicted, observations.values, comparison.sigma),
+            encoded_mean=encoded_mean,
+            steps=len(shares),
+            radius=radius,
+            report=representation.report(rows),
+            largest=largest,
+        )
+
+
+def _unchanged(forecast: Ensemble, observations: Observations) -> Analysis:
+    predicted = observations.operator(forecast.fields)
+    innovations = normalised_innovations(predicted, observations.values, observations.sigma)
+    return Analysis(copied(forecast.fields), innovations, report=Report(parameters=forecast.parameters))
+
+
+def _largest_value(fields: np.ndarray, threads: int) -> float:
+    largest = float(np.abs(extremes(fields, threads)).max())
+    if np.isnan(largest):
+        raise DivergenceError("the analysis holds NaN")
+    return largest

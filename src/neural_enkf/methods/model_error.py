@@ -1,8 +1,10 @@
-"""Smooth random fields that stand for what the model gets wrong in every member alike."""
+"""Smooth random fields that stand for what the model gets wrong in every member alike.
+
+Model error has two parts. A displacement moves each member's fields, and noise is added to their values.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import repeat
 
 import numpy as np
 
@@ -13,95 +15,137 @@ from neural_enkf.methods.context import Context
 from neural_enkf.methods.settings import ModelError
 from neural_enkf.support.randomness import generator
 
-WAVES = 256
-POINTS_AT_ONCE = 4096
+WAVES = 256  # the random waves in one field of noise
+POINTS_AT_ONCE = 4096  # the waves are evaluated at so many points at a time, to save memory
+TAPER = 0.25  # the share of the domain, beside each end, over which a displacement fades to zero
 
-# In lengths of the domain.
-TAPER, FOUND_LENGTH, LARGEST_DISPLACEMENT = 0.25, 0.2, 0.06
+# These shape the error whose size a smoother finds.
+FOUND_LENGTH = 0.2  # the correlation length, as a share of the domain's mean side
+LEAST_MEAN_SIDE = 0.25  # the mean side counts as at least this share of the longest
+LARGEST_DISPLACEMENT = 0.06  # as a share of the domain
 NOISE_PER_SIZE = 3.0  # in a field's standard deviations, per domain length of displacement
 
 
 def smooth_noise(geometry: Geometry, length: float, members: int, random: np.random.Generator) -> np.ndarray:
-    """(member, point), with mean 0, variance 1 and the correlation exp(-r² / 2 length²).
+    """Return random fields (member, point) with the mean 0 over the members, and the variance 1.
 
-    A sum of random waves needs no grid. On a ring, each is rounded to a wave that fits around it.
+    Each is a sum of random waves, which needs no grid.
+
+    Args:
+        geometry: The points.
+        length: In the grid's units. Two points at the distance r have the correlation exp(-r² / 2 length²).
+        members: The number of fields.
+        random: The source of the waves and their amplitudes.
     """
     places = geometry.coordinates
-    waves = random.normal(0, 1 / length, (WAVES, len(places)))
-    for column, period in zip(waves.T, geometry.periods, strict=True):
-        if period:
-            column[:] = np.round(column * period / (2 * np.pi)) * 2 * np.pi / period
+    axes, points = places.shape
+    wave_numbers = random.normal(0, 1 / length, (WAVES, axes))
+    for axis, period in enumerate(geometry.periods):
+        if period:  # a wave must fit around a ring
+            turns = np.round(wave_numbers[:, axis] * period / (2 * np.pi))
+            wave_numbers[:, axis] = turns * 2 * np.pi / period
     amplitudes = random.standard_normal((2, members, WAVES)) / np.sqrt(WAVES)
-    cosines, sines = amplitudes - amplitudes.mean(axis=1, keepdims=True)
-    noise = np.empty((members, places.shape[1]), np.float32)
-    for start in range(0, places.shape[1], POINTS_AT_ONCE):
-        own = slice(start, start + POINTS_AT_ONCE)
-        phases = (waves @ (places[:, own] - places[:, :1])).astype(np.float32)
-        noise[:, own] = cosines @ np.cos(phases) + sines @ np.sin(phases)
+    of_cosines, of_sines = amplitudes - amplitudes.mean(axis=1, keepdims=True)
+
+    noise = np.empty((members, points), np.float32)
+    for start in range(0, points, POINTS_AT_ONCE):
+        piece = slice(start, start + POINTS_AT_ONCE)
+        offsets = places[:, piece] - places[:, :1]
+        phases = (wave_numbers @ offsets).astype(np.float32)
+        noise[:, piece] = of_cosines @ np.cos(phases) + of_sines @ np.sin(phases)
     return noise
-
-
-def _displaced(forecast: Ensemble, share: float, length: float, random: np.random.Generator) -> np.ndarray:
-    """New fields, each member's moved at random by about `share` of the domain, and not through its ends."""
-    mesh, fields, moving = forecast.geometry.mesh, forecast.fields.copy(), ~forecast.shared
-    to_end = np.minimum(mesh.places, mesh.size - mesh.places) / (TAPER * mesh.size)
-    reach = share * mesh.size * np.where(mesh.periodic, 1, np.sin(np.pi / 2 * to_end.clip(0, 1)))
-    noises = np.stack(
-        [smooth_noise(forecast.geometry, length, len(fields), random) for _ in mesh.size], axis=-1
-    )
-    for own, noise in zip(fields, noises, strict=True):
-        own[moving] = mesh.read(own[moving], mesh.places, mesh.places + reach * noise)
-    return fields
-
-
-def _add(
-    forecast: Ensemble, index: int, std: np.ndarray | float, length: float, random: np.random.Generator
-) -> None:
-    """To one variable, in place. `std` may be (member, point)."""
-    fields = forecast.fields[:, index]
-    noises = smooth_noise(forecast.geometry, length, len(fields), random)
-    for values, size, noise in zip(fields, std if np.ndim(std) else repeat(std), noises, strict=False):  # type: ignore[arg-type]
-        if forecast.positive[index] or index in forecast.never_negative:
-            # A factor with the mean 1 keeps the sign, and leaves a dry bed dry.
-            share = size / np.maximum(np.maximum(values, 2 * size), np.finfo(values.dtype).tiny)
-            values *= np.exp(share * noise - share**2 / 2)
-        else:
-            values += size * noise
 
 
 def with_model_error(
     forecast: Ensemble, names: Sequence[str], error: ModelError, context: Context
 ) -> Ensemble:
-    """Of the sizes that the user gave."""
+    """Return a copy of the forecast with model error of the sizes that the user gave.
+
+    Args:
+        forecast: The members.
+        names: The names of their variables, in order.
+        error: The sizes.
+        context: Its seed and cycle decide the random draws.
+    """
     if error.displacement:
-        share, random = (
-            error.displacement / forecast.geometry.extent,
-            generator(context.seed, "displacement", context.cycle),
-        )
-        noisy = replace(forecast, fields=_displaced(forecast, share, error.length, random))
+        share = error.displacement / forecast.geometry.extent
+        random = generator(context.seed, "displacement", context.cycle)
+        fields = _displaced_fields(forecast, share, error.length, random)
     else:
-        noisy = replace(forecast, fields=forecast.fields.copy())
+        fields = forecast.fields.copy()
+    noisy = replace(forecast, fields=fields)
+
     for name, std in error.std.items():
         if name not in names:
             raise InputError(f"model_error.std: unknown variable '{name}'; known: {', '.join(names)}")
-        if forecast.shared[index := list(names).index(name)]:
+        variable = list(names).index(name)
+        if forecast.shared[variable]:
             raise InputError(f"model_error.std: {name} is the same in all members, and so is not analysed")
-        _add(noisy, index, std, error.length, generator(context.seed, f"model error {name}", context.cycle))
+        random = generator(context.seed, f"model error {name}", context.cycle)
+        _add_noise(noisy, variable, std, error.length, random)
     return noisy
 
 
 def with_found_error(forecast: Ensemble, size: float, random: np.random.Generator) -> Ensemble:
-    """A displacement of `size` domain lengths, and noise in proportion to each field's own variation."""
-    extents = np.ptp(forecast.geometry.coordinates, axis=1)
-    # By the mean side, or a long channel's error would be the same all across it.
-    length = FOUND_LENGTH * max(float(np.prod(extents) ** (1 / extents.size)), extents.max() / 4)
-    noisy = replace(forecast, fields=_displaced(forecast, min(size, LARGEST_DISPLACEMENT), length, random))
-    for index in np.flatnonzero(~forecast.shared).tolist():
-        fields = noisy.fields[:, index]
+    """Return a copy of the forecast with model error of one overall size, as a smoother finds it.
+
+    Args:
+        forecast: The members.
+        size: The displacement, as a share of the domain. Each variable's noise is in proportion to this
+            and to the variable's standard deviation.
+        random: The source of the random fields.
+    """
+    # The longest side would make a long channel's error the same all across it.
+    sides = np.ptp(forecast.geometry.coordinates, axis=1)
+    mean_side = float(np.prod(sides) ** (1 / sides.size))
+    length = FOUND_LENGTH * max(mean_side, LEAST_MEAN_SIDE * sides.max())
+
+    share = min(size, LARGEST_DISPLACEMENT)
+    noisy = replace(forecast, fields=_displaced_fields(forecast, share, length, random))
+    for variable in np.flatnonzero(~forecast.shared).tolist():
+        fields = noisy.fields[:, variable]
         scale = fields.std(dtype=float)
-        if forecast.positive[index] or index in forecast.never_negative:
-            scale = np.minimum(
-                np.maximum(fields, 0), scale
-            )  # so that the still air beside a blast stays quiet
-        _add(noisy, index, NOISE_PER_SIZE * size * scale, length, random)
+        if _keeps_its_sign(forecast, variable):
+            # The noise is no larger than the value, so that the still air beside a blast stays quiet.
+            scale = np.minimum(np.maximum(fields, 0), scale)
+        _add_noise(noisy, variable, NOISE_PER_SIZE * size * scale, length, random)
     return noisy
+
+
+def _keeps_its_sign(ensemble: Ensemble, variable: int) -> bool:
+    return ensemble.positive[variable] or variable in ensemble.never_negative
+
+
+def _displaced_fields(
+    forecast: Ensemble, share: float, length: float, random: np.random.Generator
+) -> np.ndarray:
+    """Return new fields, each member's moved by about `share` of the domain, and not through its ends."""
+    mesh = forecast.geometry.mesh
+    fields = forecast.fields.copy()
+    moving = ~forecast.shared
+
+    to_end = np.minimum(mesh.places, mesh.size - mesh.places) / (TAPER * mesh.size)
+    reach = share * mesh.size * np.where(mesh.periodic, 1, np.sin(np.pi / 2 * to_end.clip(0, 1)))
+    noises = np.stack(  # (member, point, axis)
+        [smooth_noise(forecast.geometry, length, len(fields), random) for _ in mesh.size], axis=-1
+    )
+    for member, noise in zip(fields, noises, strict=True):
+        member[moving] = mesh.read(member[moving], mesh.places, mesh.places + reach * noise)
+    return fields
+
+
+def _add_noise(
+    ensemble: Ensemble, variable: int, std: np.ndarray | float, length: float, random: np.random.Generator
+) -> None:
+    """Add noise to one variable, in place. `std` is one number, or an array (member, point)."""
+    fields = ensemble.fields[:, variable]
+    noises = smooth_noise(ensemble.geometry, length, len(fields), random)
+    for member, (values, noise) in enumerate(zip(fields, noises, strict=True)):
+        size = std[member] if isinstance(std, np.ndarray) else std
+        if _keeps_its_sign(ensemble, variable):
+            # A factor with the mean 1 keeps the sign, and leaves a dry bed dry.
+            level = np.maximum(np.maximum(values, 2 * size), np.finfo(values.dtype).tiny)
+            relative_size = size / level
+            values *= np.exp(relative_size * noise - relative_size**2 / 2)
+        else:
+            values += size * noise

@@ -1,45 +1,52 @@
-"""The networks that are fitted to a forecast's members."""
+"""The networks that were fitted to a forecast's members."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from neural_enkf.ensembles.ensemble import Ensemble
-from neural_enkf.methods.chains.chain import NO_PARENT, Chain, build_chain, random_chain
-from neural_enkf.methods.context import Context
-from neural_enkf.methods.network.architecture import Form, Network
-from neural_enkf.methods.network.fitting import fit_chain
-from neural_enkf.methods.network.member import MemberFit
-from neural_enkf.methods.network.settings import Training, default_shape
-from neural_enkf.methods.representations.scaling import Scaling, scale_coordinates
-from neural_enkf.methods.settings import MethodSettings
-from neural_enkf.support.parallel import pieces
-from neural_enkf.support.randomness import generator
+from neural_enkf.methods.chains.chain import Chain
+from neural_enkf.methods.network.architecture import CoordinateNetwork
+from neural_enkf.methods.network.member import MemberFit, Recipe
+from neural_enkf.methods.representations.scaling import Scaling
 
 
 @dataclass(frozen=True)
 class Fits:
-    """The networks of a forecast."""
+    """The networks of a forecast.
+
+    Attributes:
+        forecast: The members that they were fitted to.
+        scaling: From the fields to the networks' outputs.
+        inputs: The networks' coordinates (axis, point).
+        networks: One network for all variables, or one for each.
+        training: The recipe of the fits, with its loss target.
+        chain: The order of the fits, and their parents.
+        fits: The fits, by network and then by member.
+    """
 
     forecast: Ensemble
     scaling: Scaling
     inputs: np.ndarray
-    networks: list[Form]  # one, or one per variable
-    training: Training
+    networks: list[CoordinateNetwork]
+    training: Recipe
     chain: Chain
-    fits: list[list[MemberFit]]  # by network and member
+    fits: list[list[MemberFit]]
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return np.hstack([[fit.weights for fit in fits] for fits in self.fits], dtype=float)
+        """The weights (member, weight) in float64, with one network's after another's."""
+        by_network = [[fit.weights for fit in fits] for fits in self.fits]
+        return np.hstack(by_network, dtype=float)
 
     def per_member(self, quantity: str) -> np.ndarray:
-        """An attribute of the fits, as (network, member)."""
+        """Return the attribute of `MemberFit` that is named `quantity`, as (network, member)."""
         return np.array([[getattr(fit, quantity) for fit in fits] for fits in self.fits])
 
     @property
     def losses(self) -> np.ndarray:
+        """The loss of each member's worst network."""
         return self.per_member("loss").max(axis=0)
 
     @property
@@ -48,61 +55,9 @@ class Fits:
         return self.losses > self.training.target
 
     def fitted(self, member: int) -> np.ndarray:
-        """A member of the forecast, as its networks reproduce it."""
-        fields = self.scaling.undo(np.concatenate([fits[member].values for fits in self.fits]))
-        fields[self.forecast.shared] = self.forecast.fields[0, self.forecast.shared]
+        """Return a member's fields (variable, point) as its networks reproduce them."""
+        scaled = np.concatenate([fits[member].values for fits in self.fits])
+        fields = self.scaling.undo(scaled)
+        shared = self.forecast.shared
+        fields[shared] = self.forecast.fields[0, shared]
         return fields
-
-
-def _form(method: MethodSettings, dimensions: int, positive: tuple[bool, ...]) -> Form:
-    if method.module is None:
-        return Network(dimensions, method.network or default_shape(dimensions), positive)
-    from neural_enkf.methods.network.user_network import OwnNetwork  # loads torch
-
-    return OwnNetwork(method.module, method.module_arguments, dimensions, positive)
-
-
-def fit_networks(forecast: Ensemble, method: MethodSettings, context: Context) -> Fits:
-    coordinates, (members, variables, points) = forecast.geometry.coordinates, forecast.fields.shape
-    training = method.training.for_dimensions(len(coordinates))
-    published = training.recipe == "published"
-    scaling = Scaling.of(forecast)
-    inputs = scale_coordinates(coordinates, low=0 if published else -1)
-
-    def targets(part: np.ndarray) -> np.ndarray:
-        scaled = scaling.apply(part).astype(np.float32, copy=False)
-        scaled[..., forecast.shared, :] = 1  # it has nothing to update, and would hinder the fit
-        return scaled
-
-    def targets_of(group: slice, member: int) -> np.ndarray:
-        return targets(forecast.fields[member])[group]
-
-    groups = [slice(i, i + 1) for i in range(variables)] if method.network_per_variable else [slice(None)]
-    networks = [_form(method, len(coordinates), forecast.positive[group]) for group in groups]
-
-    # The paper measures distance in the fields' own units; scaled fields make it free of them.
-    parts = (forecast.fields[:, :, own] for own in pieces(points, members * variables))
-    chain = build_chain((part if published else targets(part)).reshape(members, -1) for part in parts)
-    earlier = context.earlier_weights
-    if training.strategy == "independent":
-        chain, earlier = chain._replace(parents=np.full(members, NO_PARENT)), None
-    if training.strategy == "random":
-        chain = random_chain(members, generator(context.seed, "order", context.cycle))
-    if earlier is not None and earlier.shape != (members, len(groups) * networks[0].parameter_count):
-        earlier = None
-
-    fits = [
-        fit_chain(
-            network,
-            inputs,
-            partial(targets_of, group),
-            chain,
-            training,
-            random_for=partial(generator, context.seed, f"fit {index}", context.cycle),
-            earlier=None if earlier is None else np.split(earlier, len(groups), axis=1)[index],
-            threads=context.threads,
-            on_fit=lambda: context.on_progress(1 / (members * len(groups))),
-        )
-        for index, (network, group) in enumerate(zip(networks, groups, strict=True))
-    ]
-    return Fits(forecast, scaling, inputs, networks, training, chain, fits)

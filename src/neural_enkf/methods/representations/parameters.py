@@ -9,23 +9,26 @@ from neural_enkf.sensors.observations import Operator
 
 
 class WithParameters(Wrapper):
-    """Its own columns are the parameters."""
+    """A representation whose leading columns are the parameters. They play no part in decoding."""
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:
-        return self.inner.decode(rows[:, self.split :], points)
+        return self.inner.decode(self.inner_columns(rows), points)
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
-        return self.inner.finish(rows[:, self.split :])
+        return self.inner.finish(self.inner_columns(rows))
 
     def report(self, rows: np.ndarray) -> Report:
-        return super().report(rows)._replace(parameters=rows[:, : self.split].copy())
+        parameters = self.leading_columns(rows).copy()
+        return super().report(rows)._replace(parameters=parameters)
 
     def observe(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
-        return self.inner.observe(rows[:, self.split :], operator)
+        return self.inner.observe(self.inner_columns(rows), operator)
 
     def blocks(self) -> list[np.ndarray]:
         return self.inner.blocks()
 
     def localised(self, lattice: Lattice, place_of: PlaceOf) -> tuple[Representation, np.ndarray]:
+        """A parameter has no place, and so heeds all observations."""
         inner, places = self.inner.localised(lattice, place_of)
-        return self.around(inner), np.hstack([np.full((len(places), self.split), np.nan), places])
+        nowhere = np.full((len(places), self.split), np.nan)
+        return self.around(inner), np.hstack([nowhere, places])

@@ -1,8 +1,9 @@
 """Rows that stand for a table of values (member, variable, point), without being as large.
 
-Every update makes a new member an affine blend of the old ones. So a row need only hold the blend's
-weights, and the table is read near the sensors alone until the end. A local update has a blend at
-each node of a lattice. Where that would take more numbers than the values do, a row holds those.
+Every built-in update makes a new member a *blend* of the old ones: a weighted sum whose weights sum to 1.
+So a row need only hold those weights, and the table is read near the sensors alone until the end. A local
+update has a blend at each node of a lattice. Where that would take more numbers than the values do, a row
+holds the values.
 """
 
 from collections.abc import Callable
@@ -16,49 +17,67 @@ from neural_enkf.methods.representations import kernels
 from neural_enkf.methods.updates.localisation import Lattice
 from neural_enkf.sensors.observations import Probes
 
-Points = np.ndarray | slice
-PlaceOf = Callable[[Points], np.ndarray]  # (axis, point)
+Points = np.ndarray | slice  # a choice of points
+PlaceOf = Callable[[Points], np.ndarray]  # returns their coordinates (axis, point)
 
 
 class Span(Protocol):
-    rows: np.ndarray  # of the table's own members
+    """One way for a row to stand for values (variable, point).
+
+    Attributes:
+        rows: The rows of the table's own members.
+    """
+
+    rows: np.ndarray
 
     def at(self, rows: np.ndarray, points: Points) -> np.ndarray:
-        """A new array (row, variable, point)."""
+        """Return the rows' values at some points, as a new array (row, variable, point)."""
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
-        """(row, place), where each row has stencils of its own."""
+        """Return the rows' interpolated values (row, place). Each row has stencils of its own."""
 
 
 def _interpolated(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (terms * weights).sum(axis=-1).clip(terms.min(axis=-1), terms.max(axis=-1))
+    """Return the weighted sums over the last axis, each held within the range of its terms."""
+    sums = (terms * weights).sum(axis=-1)
+    return sums.clip(terms.min(axis=-1), terms.max(axis=-1))
 
 
 class Values:
+    """The `Span` in which a row holds a member's values in the table, one variable after another."""
+
     def __init__(self, table: np.ndarray) -> None:
-        self.shape, self.rows = table.shape[1:], table[:, :, :].reshape(len(table), -1).astype(float)
+        _, self.variables, self.points = table.shape
+        in_memory = table[:, :, :]  # this reads a table that is on disk
+        self.rows = in_memory.reshape(len(table), -1).astype(float)
 
     def at(self, rows: np.ndarray, points: Points) -> np.ndarray:
-        return rows.reshape(len(rows), *self.shape)[:, :, points].copy()
+        return rows.reshape(len(rows), self.variables, self.points)[:, :, points].copy()
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
-        columns = probes.variables[:, None] * self.shape[1] + probes.stencils.points
-        return _interpolated(rows[np.arange(len(rows))[:, None, None], columns], probes.stencils.weights)
+        columns = probes.variables[:, None] * self.points + probes.stencils.points
+        each_row = np.arange(len(rows))[:, None, None]
+        return _interpolated(rows[each_row, columns], probes.stencils.weights)
 
 
-class _Blended:
+class _BlendedTable:
+    """A table that blends are read from. It may be on disk."""
+
     def __init__(self, table: np.ndarray) -> None:
-        self.table, self._columns = table, Columns(table) if is_stored(table) else None
+        self.table = table
+        self._cache = Columns(table) if is_stored(table) else None
 
-    def _probed(self, probes: Probes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A table in memory, and the probes' variables and points in it."""
-        if not self._columns:
+    def _in_memory(self, probes: Probes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a table in memory that has what the probes read, and their variables and points in it."""
+        if self._cache is None:
             return self.table, probes.variables, probes.stencils.points
-        table, points = self._columns.around(probes.variables[:, None], probes.stencils.points)
+        table, points = self._cache.around(probes.variables[:, None], probes.stencils.points)
         return table, np.zeros_like(probes.variables), points
 
 
-class Blends(_Blended):
+class Blends(_BlendedTable):
+    """The `Span` in which a row holds one weight for each member of the table."""
+
     def __init__(self, table: np.ndarray) -> None:
         super().__init__(table)
         self.rows = np.eye(len(table))
@@ -72,39 +91,50 @@ class Blends(_Blended):
         return values
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
-        table, variables, points = self._probed(probes)
-        return kernels.read_blends(
-            table, np.ascontiguousarray(rows), variables, points, probes.stencils.weights
-        )
+        table, variables, points = self._in_memory(probes)
+        blends = np.ascontiguousarray(rows)
+        return kernels.read_blends(table, blends, variables, points, probes.stencils.weights)
 
 
-class LocalBlends(_Blended):
+class LocalBlends(_BlendedTable):
+    """The `Span` in which a row holds a blend for each node of a lattice, one node after another.
+
+    Args:
+        table: The values (member, variable, point).
+        lattice: The nodes. A point's blend is interpolated between those around it.
+        place_of: Returns the coordinates of some points.
+    """
+
     def __init__(self, table: np.ndarray, lattice: Lattice, place_of: PlaceOf) -> None:
         super().__init__(table)
-        self.lattice, self.place_of = lattice, place_of
+        self.lattice = lattice
+        self.place_of = place_of
         self.rows = np.tile(np.eye(len(table)), lattice.size)
 
     def _by_node(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows as (row, node, member)."""
         return rows.reshape(len(rows), -1, len(self.table))
 
     def at(self, rows: np.ndarray, points: Points) -> np.ndarray:
-        members, (nodes, shares) = self.table[:, :, points], self.lattice.stencils(self.place_of(points))
-        near, local = np.unique(nodes, return_inverse=True)
-        blends = np.ascontiguousarray(self._by_node(rows)[:, near].transpose(1, 2, 0), members.dtype)
-        columns = np.ascontiguousarray((members - members[0]).T)
+        members = self.table[:, :, points]
+        nodes, shares = self.lattice.stencils(self.place_of(points))
+        needed, renumbered = np.unique(nodes, return_inverse=True)
+        blends = np.ascontiguousarray(self._by_node(rows)[:, needed].transpose(1, 2, 0), members.dtype)
+        differences = np.ascontiguousarray((members - members[0]).T)
         blended = kernels.blend_locally(
-            columns, blends, local.reshape(nodes.shape), shares.astype(members.dtype)
+            differences, blends, renumbered.reshape(nodes.shape), shares.astype(members.dtype)
         )
         return np.ascontiguousarray(blended.T) + members[0]
 
     def probe(self, rows: np.ndarray, probes: Probes) -> np.ndarray:
-        """A stencil's points are so close that they share one blend."""
-        values, (table, variables, found) = [], self._probed(probes)
-        for blends, columns, points, weights in zip(
-            self._by_node(rows), found, *probes.stencils, strict=True
-        ):
-            nodes, shares = self.lattice.stencils(self.place_of(points[:, 0]))
-            blend = np.einsum("pk,pkm->mp", shares, blends[nodes])
-            terms = np.einsum("mp,mpk->pk", blend, table[:, variables[:, None], columns])
-            values.append(_interpolated(terms, weights))
+        table, variables, points_in_table = self._in_memory(probes)
+        values = []
+        for row, blends in enumerate(self._by_node(rows)):
+            # A stencil's points are so close together that they share the blend of the first.
+            first_points = probes.stencils.points[row, :, 0]
+            nodes, shares = self.lattice.stencils(self.place_of(first_points))
+            blend = np.einsum("pk,pkm->mp", shares, blends[nodes])  # (member, place)
+            members = table[:, variables[:, None], points_in_table[row]]  # (member, place, neighbour)
+            terms = np.einsum("mp,mpk->pk", blend, members)
+            values.append(_interpolated(terms, probes.stencils.weights[row]))
         return np.array(values)

@@ -2,191 +2,266 @@
 
 A sensor beside a front reads a step function of the front's place, which no Kalman update follows.
 Here a state is the mean row plus w times the anomalies, with w standard normal before the update.
-Draws of w go through tempered resampling and Metropolis moves. The members then take on the draws'
-mean and covariance, as in the ETKF, which this update equals on a linear problem.
+
+1. Draws of w take on the likelihood in tempered steps. Each step resamples them, and then spreads them out
+   again by Metropolis moves.
+2. A Gaussian is fitted to the draws. Importance sampling refines it, or else some more moves do.
+3. The members take on its mean and covariance, as in the ETKF, which this update equals on a linear problem.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import helmert
 from scipy.optimize import brentq
 
 from neural_enkf.errors import DivergenceError
+from neural_enkf.methods.updates.gaussian_fit import GaussianFit, fit_posterior, log_density
 from neural_enkf.methods.updates.kalman import anomalies, resample
+from neural_enkf.methods.updates.tempering import least_share
+from neural_enkf.sensors.observations import Observations
 
-DRAWS = 400
-FEWEST_MOVES, MOST_MOVES = 4, 16  # per tempered step
-LAST_MOVES = 12
-MOST_STEPS = 60
-WORTH_OF_A_MOVE = 0.15  # in independent draws
-WEIGHED_DRAWS = 2000
-MOST_DIRECTIONS = 50  # that so many draws can explore
-TAIL = 3.0  # sigmas, beyond which the likelihood falls as a power
+EFFECTIVE_SHARE = 0.5  # of the draws, which a tempered step leaves effective
+LARGEST_ERROR = 1e15  # in sigmas; an infinite prediction counts as this far off
+LEAST_WEIGHT_VARIANCE = 1e-12  # so that equal weights are no division by zero
 
-Errors = Callable[[np.ndarray], np.ndarray]  # from draws to (draw, observation), in sigmas
+ErrorsOf = Callable[[np.ndarray], np.ndarray]  # from draws to their errors (draw, observation), in sigmas
 
 
-class Gaussian(NamedTuple):
-    """Its draws are mean + standard normal @ root."""
+@dataclass(frozen=True)
+class Sampling:
+    """The sampled update: sequential Monte Carlo (Del Moral, Doucet and Jasra, J. R. Stat. Soc. B 68, 2006).
 
-    mean: np.ndarray
-    root: np.ndarray  # symmetric
+    Its moves are preconditioned Crank-Nicolson proposals (Cotter, Roberts, Stuart and White, Stat. Sci. 28,
+    2013). Their *stride* runs from 0, which stays in place, to 1, which draws afresh.
 
-    def corrected(self, mean: np.ndarray, covariance: np.ndarray, effective: float) -> "Gaussian":
-        """Take on estimated moments, where they differ from ours by more than sampling noise would.
+    Attributes:
+        draws: The number of draws.
+        most_sensors: With more, the posterior is not sampled, as that predicts them some ten thousand times.
+        most_directions: The most directions among the members that so many draws can explore.
+        tail: The error in sigmas beyond which the likelihood falls only as a power. A sensor on the wrong
+            side of a jump is off by very many sigmas, though the front is off by a cell.
+        most_steps: The most tempered steps.
+        effective_share: The share of the draws that each step leaves effective.
+        fewest_moves: The moves after each step, at a stride of 1. Shorter strides take more.
+        most_moves: The most moves after each step.
+        first_stride: The stride at the start.
+        shortest_stride: The least that it may become.
+        acceptance: The share of accepted proposals that the stride is steered toward.
+        stride_gain: The change of the stride's logarithm, per excess of accepted proposals over that share.
+        weighed_draws: The number of draws for the importance sampling.
+        least_weighed_variance: The importance sampling is not trusted if it finds a direction with no more
+            than this share of the fit's variance.
+        settling_moves: If it is not trusted, the moves whose draws are not used.
+        last_moves: The moves after those, from whose draws the moments are taken.
+        worth_of_a_survivor: How many independent draws a resampled one counts as.
+        worth_of_a_move: How many independent draws one counts as after each of the last moves.
+    """
 
-        The moments are in units of this Gaussian, and are worth `effective` independent draws.
+    draws: int = 400
+    most_sensors: int = 400
+    most_directions: int = 50
+    tail: float = 3.0
+    most_steps: int = 60
+    effective_share: float = EFFECTIVE_SHARE
+    fewest_moves: int = 4
+    most_moves: int = 16
+    first_stride: float = 0.7
+    shortest_stride: float = 0.02
+    acceptance: float = 0.35
+    stride_gain: float = 1.5
+    weighed_draws: int = 2000
+    least_weighed_variance: float = 0.2
+    settling_moves: int = 2
+    last_moves: int = 12
+    worth_of_a_survivor: float = 0.4
+    worth_of_a_move: float = 0.15
+
+    def suits(self, observations: Observations) -> bool:
+        """Return whether the observations are cheap enough to predict: few, and each a plain sensor's."""
+        return observations.operator.probes is not None and observations.sigma.size <= self.most_sensors
+
+    def leading_directions(self, *blocks: np.ndarray) -> np.ndarray:
+        """Return orthonormal directions (direction, member) in which the members differ.
+
+        These are all such directions, unless they are more than `most_directions`. Each of the blocks
+        (member, column) then has the same say in which ones matter.
         """
-        variances, directions = np.linalg.eigh(covariance)
-        noise = np.abs(np.sqrt(np.abs(variances)) - 1) < np.sqrt(mean.size / effective)
-        offset = mean @ directions
-        offset[noise] *= max(0, 1 - noise.sum() / effective / (np.sum(offset[noise] ** 2) + 1e-300))
-        back = self.root @ directions
-        return Gaussian(self.mean + back @ offset, _root(back * np.where(noise, 1, variances) @ back.T))
+        directions = helmert(len(blocks[0]))
+        if len(directions) <= self.most_directions:
+            return directions
+        likeness = sum(_member_likeness(block) for block in blocks)
+        _, eigenvectors = np.linalg.eigh(directions @ likeness @ directions.T)
+        return eigenvectors[:, -self.most_directions :].T @ directions
 
-    def whitened(self, draws: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.root, (draws - self.mean).T).T
+    def sample(
+        self,
+        directions: np.ndarray,
+        predict: Callable[[np.ndarray], np.ndarray],
+        observed: np.ndarray,
+        sigma: np.ndarray,
+        random: np.random.Generator,
+    ) -> tuple[np.ndarray, list[float]]:
+        """Return the new members as blends (new, old) of the old, and each step's share of the likelihood.
 
+        Args:
+            directions: The directions to update, from `leading_directions`.
+            predict: Maps blends (draw, member) to what they predict (draw, observation).
+            observed: The observed values.
+            sigma: The standard deviations of their errors.
+            random: The source of the draws.
+        """
+        size, members = directions.shape
+        basis = directions / np.sqrt(members - 1)
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(variances, 1e-14)) @ directions.T
+        def errors_of(draws: np.ndarray) -> np.ndarray:
+            blends = 1 / members + draws @ basis
+            errors = (predict(blends) - observed) / sigma
+            if np.isnan(errors).any():
+                raise DivergenceError("the predicted observations are not finite")
+            return self._heavy_tailed(errors.clip(-LARGEST_ERROR, LARGEST_ERROR))
 
+        population = _Population(self, size, errors_of, random)
+        fit, shares = self._temper(population)
+        posterior = self._refined_by_weights(fit, errors_of, random)
+        if posterior is None:
+            posterior = self._refined_by_moves(fit, population)
 
-def _log_density(deviates: np.ndarray) -> np.ndarray:
-    return -0.5 * np.einsum("ij,ij->i", deviates, deviates)
+        shift = posterior.mean @ basis
+        shrink = directions.T @ (posterior.root - np.eye(size)) @ directions
+        return np.eye(members) + shift + shrink, shares
 
+    def _heavy_tailed(self, errors: np.ndarray) -> np.ndarray:
+        """Shrink the errors beyond `tail` in place, so that their Gaussian density falls as a power."""
+        is_far = np.abs(errors) > self.tail
+        far = errors[is_far]
+        errors[is_far] = np.sign(far) * self.tail * np.sqrt(1 + 2 * np.log(np.abs(far) / self.tail))
+        return errors
 
-def _fit(draws: np.ndarray, errors: np.ndarray, effective: float) -> Gaussian:
-    """The draws' moments, from a Kalman update with the errors' regression, which has little noise."""
-    mean = draws.mean(axis=0)
-    covariance = (draws - mean).T @ (draws - mean) / len(draws) + 1e-12 * np.eye(mean.size)
-    slopes = np.linalg.solve(covariance, (draws - mean).T @ errors / len(draws))
-    strengths, axes = np.linalg.eigh(slopes @ slopes.T)
-    scale = 1 / np.sqrt(1 + np.maximum(strengths, 0))
-    root, inverse = axes * scale @ axes.T, axes / scale @ axes.T
-    linear = Gaussian(root @ root @ slopes @ (mean @ slopes - errors.mean(axis=0)), root)
-    return linear.corrected((mean - linear.mean) @ inverse, inverse @ covariance @ inverse, effective)
+    def _temper(self, population: "_Population") -> tuple[GaussianFit, list[float]]:
+        """Bring the draws from the prior to the posterior. Return their fit, and the steps' shares."""
+        shares: list[float] = []
+        remaining = 1.0
+        while True:
+            wanted = tempered_share(log_density(population.errors), remaining, self.effective_share)
+            share = max(least_share(remaining, steps_left=self.most_steps - len(shares)), wanted)
+            shares.append(share)
+            remaining -= share
+            fit = population.resample(share)
+            if remaining <= 0:
+                return fit, shares
+            # Short strides walk at random, so they need more moves to forget where they were.
+            moves = int(min(self.fewest_moves / population.stride**2, self.most_moves))
+            for _ in range(moves):
+                population.move(fit)
 
+    @property
+    def _worth_of_the_last_moves(self) -> float:
+        """In independent draws."""
+        return self.worth_of_a_move * self.last_moves * self.draws
 
-def _weighed(fit: Gaussian, errors_of: Errors, random: np.random.Generator) -> Gaussian | None:
-    """The posterior's moments by importance sampling from a fit, unless too few draws would count."""
-    white = random.standard_normal((WEIGHED_DRAWS, fit.mean.size))
-    draws = fit.mean + white @ fit.root
-    gain = _log_density(errors_of(draws)) + _log_density(draws) - _log_density(white)
-    weights = np.exp(gain - gain.max())
-    weights /= weights.mean()
-    # Only the weights' departures from 1 add noise, as the fit's own moments are known.
-    effective = WEIGHED_DRAWS / (weights.var() + 1e-12)
-    if effective < WORTH_OF_A_MOVE * LAST_MOVES * DRAWS:
+    def _refined_by_weights(
+        self, fit: GaussianFit, errors_of: ErrorsOf, random: np.random.Generator
+    ) -> GaussianFit | None:
+        """Return the posterior by importance sampling from a fit, or None if that is not to be trusted."""
+        white = random.standard_normal((self.weighed_draws, fit.mean.size))
+        draws = fit.coloured(white)
+        log_weights = log_density(errors_of(draws)) + log_density(draws) - log_density(white)
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.mean()
+
+        # Only the weights' departures from 1 add noise, as the fit's own moments are known.
+        effective = self.weighed_draws / (weights.var() + LEAST_WEIGHT_VARIANCE)
+        if effective < self._worth_of_the_last_moves:
+            return None
+        departures = (weights - 1) / self.weighed_draws
+        mean = departures @ white
+        covariance = np.eye(mean.size) + (white.T * departures) @ white - np.outer(mean, mean)
+        if np.linalg.eigvalsh(covariance)[0] > self.least_weighed_variance:
+            return fit.corrected(mean, covariance, effective)
         return None
-    surplus = (weights - 1) / WEIGHED_DRAWS
-    mean = surplus @ white
-    covariance = np.eye(mean.size) + (white.T * surplus) @ white - np.outer(mean, mean)
-    return fit.corrected(mean, covariance, effective) if np.linalg.eigvalsh(covariance)[0] > 0.2 else None
+
+    def _refined_by_moves(self, fit: GaussianFit, population: "_Population") -> GaussianFit:
+        """Return the posterior from the draws of some more moves together."""
+        for _ in range(self.settling_moves):
+            population.move(fit)
+        draws = []
+        errors = []
+        for _ in range(self.last_moves):
+            population.move(fit)
+            draws.append(population.draws)
+            errors.append(population.errors)
+        return fit_posterior(np.vstack(draws), np.vstack(errors), self._worth_of_the_last_moves)
 
 
-def tempered_share(log_likelihood: np.ndarray, most: float) -> float:
-    """The share of the likelihood that leaves half of the draws effective, or `most`."""
+def _member_likeness(block: np.ndarray) -> np.ndarray:
+    """Return the products (member, member) of a block's anomalies, scaled so that their trace is 1."""
+    spread = anomalies(block)
+    products = spread @ spread.T
+    return products / (np.trace(products) or 1)
+
+
+def tempered_share(log_likelihood: np.ndarray, most: float, effective: float = EFFECTIVE_SHARE) -> float:
+    """Return the largest share of the likelihood by which the draws can be weighed.
+
+    Args:
+        log_likelihood: That of each draw.
+        most: The most that may be returned.
+        effective: The share of the draws that must stay effective.
+    """
 
     def surplus(share: float) -> float:
         weights = np.exp(share * (log_likelihood - log_likelihood.max()))
-        return float(weights.mean() ** 2 / (weights**2).mean() - 0.5)
+        return float(weights.mean() ** 2 / (weights**2).mean() - effective)
 
-    return brentq(surplus, 0, most) if surplus(most) < 0 else most
+    if surplus(most) < 0:
+        return brentq(surplus, 0, most)
+    return most
 
 
 class _Population:
-    """Draws from the prior times a share of the likelihood."""
+    """Draws (draw, direction) from the prior times a `share` of the likelihood, with their errors."""
 
-    def __init__(self, size: int, errors_of: Errors, random: np.random.Generator) -> None:
-        self.errors_of, self.random = errors_of, random
-        self.draws = random.standard_normal((DRAWS, size))
+    def __init__(
+        self, sampling: Sampling, size: int, errors_of: ErrorsOf, random: np.random.Generator
+    ) -> None:
+        self.sampling = sampling
+        self.errors_of = errors_of
+        self.random = random
+        self.draws = random.standard_normal((sampling.draws, size))
         self.errors = errors_of(self.draws)
-        self.share, self.stride = 0.0, 0.7
+        self.share = 0.0
+        self.stride = sampling.first_stride
 
-    def resample(self, share: float) -> Gaussian:
-        survivors = resample(share * _log_density(self.errors), self.random)
-        self.draws, self.errors, self.share = (
-            self.draws[survivors],
-            self.errors[survivors],
-            self.share + share,
-        )
-        return _fit(self.draws, self.errors * np.sqrt(self.share), 0.4 * DRAWS)
+    def resample(self, share: float) -> GaussianFit:
+        """Take on a further share of the likelihood, and return a Gaussian that fits the survivors."""
+        survivors = resample(share * log_density(self.errors), self.random)
+        self.draws = self.draws[survivors]
+        self.errors = self.errors[survivors]
+        self.share += share
+        effective = self.sampling.worth_of_a_survivor * len(self.draws)
+        return fit_posterior(self.draws, self.errors * np.sqrt(self.share), effective)
 
-    def move(self, fit: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """Crank-Nicolson proposals leave the Gaussian fit as it is, so only the rest can reject them."""
-        white, stride = fit.whitened(self.draws), self.stride
-        new_white = np.sqrt(1 - stride**2) * white + stride * self.random.standard_normal(white.shape)
-        new = fit.mean + new_white @ fit.root
-        errors = self.errors_of(new)
-        gain = self.share * (_log_density(errors) - _log_density(self.errors))
-        gain += _log_density(new) - _log_density(self.draws) - _log_density(new_white) + _log_density(white)
-        taken = (np.log(self.random.random(DRAWS)) < gain)[:, None]
-        self.draws, self.errors = np.where(taken, new, self.draws), np.where(taken, errors, self.errors)
-        self.stride = float(np.clip(stride * np.exp(1.5 * (taken.mean() - 0.35)), 0.02, 1))
-        return self.draws, self.errors
+    def move(self, fit: GaussianFit) -> None:
+        """Give each draw one Metropolis move.
 
+        The proposals leave the Gaussian `fit` as it is, so only the posterior's departure from it can
+        reject them.
+        """
+        white = fit.whitened(self.draws)
+        noise = self.random.standard_normal(white.shape)
+        proposed_white = np.sqrt(1 - self.stride**2) * white + self.stride * noise
+        proposed = fit.coloured(proposed_white)
+        errors = self.errors_of(proposed)
 
-def _posterior(size: int, errors_of: Errors, random: np.random.Generator) -> tuple[Gaussian, list[float]]:
-    population, shares, remaining = _Population(size, errors_of, random), list[float](), 1.0
-    while True:
-        shortest = remaining * 0.5 ** (MOST_STEPS - len(shares) - 1)
-        shares.append(max(shortest, tempered_share(_log_density(population.errors), remaining)))
-        remaining -= shares[-1]
-        fit = population.resample(shares[-1])
-        if remaining <= 0:
-            break
-        # Short strides walk at random, so they need more moves to forget where they were.
-        for _ in range(int(min(FEWEST_MOVES / population.stride**2, MOST_MOVES))):
-            population.move(fit)
-    if weighed := _weighed(fit, errors_of, random):
-        return weighed, shares
-    draws, errors = zip(*[population.move(fit) for _ in range(2 + LAST_MOVES)][2:], strict=True)
-    return _fit(np.vstack(draws), np.vstack(errors), WORTH_OF_A_MOVE * LAST_MOVES * DRAWS), shares
+        likelihood_gain = self.share * (log_density(errors) - log_density(self.errors))
+        prior_gain = log_density(proposed) - log_density(self.draws)
+        gain_over_fit = prior_gain - log_density(proposed_white) + log_density(white)
+        is_accepted = np.log(self.random.random(len(white))) < likelihood_gain + gain_over_fit
+        self.draws = np.where(is_accepted[:, None], proposed, self.draws)
+        self.errors = np.where(is_accepted[:, None], errors, self.errors)
 
-
-def leading_directions(*blocks: np.ndarray) -> np.ndarray:
-    """Orthonormal directions (direction, member) in which the members differ: all, unless they are many.
-
-    Each of the blocks (member, column) then has the same say in which ones matter.
-    """
-    directions = helmert(len(blocks[0]))
-    if len(directions) <= MOST_DIRECTIONS:
-        return directions
-    products = (spread @ spread.T for spread in map(anomalies, blocks))
-    total = sum(product / (np.trace(product) or 1) for product in products)
-    return np.linalg.eigh(directions @ total @ directions.T)[1][:, -MOST_DIRECTIONS:].T @ directions
-
-
-def _heavy_tailed(errors: np.ndarray) -> np.ndarray:
-    """A sensor on the wrong side of a jump is off by very many sigmas, though the front is off by a cell."""
-    far = np.abs(errors) > TAIL
-    errors[far] = np.sign(errors[far]) * TAIL * np.sqrt(1 + 2 * np.log(np.abs(errors[far]) / TAIL))
-    return errors
-
-
-def sample(
-    directions: np.ndarray,
-    predict: Callable[[np.ndarray], np.ndarray],
-    observed: np.ndarray,
-    sigma: np.ndarray,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, list[float]]:
-    """The new members as blends (member, member) of the old, and the steps' shares of the likelihood.
-
-    `predict` maps blends (draw, member) to observations (draw, observation).
-    """
-    size, members = directions.shape
-    basis = directions / np.sqrt(members - 1)
-
-    def errors_of(draws: np.ndarray) -> np.ndarray:
-        errors = (predict(1 / members + draws @ basis) - observed) / sigma
-        if np.isnan(errors).any():
-            raise DivergenceError("the predicted observations are not finite")
-        return _heavy_tailed(errors.clip(-1e15, 1e15))
-
-    fit, shares = _posterior(size, errors_of, random)
-    return np.eye(members) + fit.mean @ basis + directions.T @ (fit.root - np.eye(size)) @ directions, shares
+        excess = is_accepted.mean() - self.sampling.acceptance
+        stride = self.stride * np.exp(self.sampling.stride_gain * excess)
+        self.stride = float(np.clip(stride, self.sampling.shortest_stride, 1))

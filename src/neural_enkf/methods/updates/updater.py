@@ -1,6 +1,6 @@
-"""The middle of an analysis: from a method's settings to the update of a representation's rows."""
+"""The middle of an analysis: the update of a representation's rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -10,125 +10,185 @@ from scipy.special import chdtri
 from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.errors import InputError
 from neural_enkf.methods.representations.protocol import Representation
-from neural_enkf.methods.settings import MethodSettings
-from neural_enkf.methods.updates.inflation import adaptive_factor, widened
-from neural_enkf.methods.updates.kalman import UPDATES, Update, etkf
-from neural_enkf.methods.updates.localisation import Lattice, LocalUpdate
-from neural_enkf.methods.updates.sampled import leading_directions, sample
-from neural_enkf.methods.updates.tempering import MISFIT_PER_STEP, temper
-from neural_enkf.sensors.innovations import SUSPECT
+from neural_enkf.methods.updates.comparison import SensorComparison
+from neural_enkf.methods.updates.inflation import AdaptiveInflation, widened
+from neural_enkf.methods.updates.kalman import Update, stochastic
+from neural_enkf.methods.updates.localisation import (
+    AutomaticLocalisation,
+    FixedLocalisation,
+    Lattice,
+    LocalUpdate,
+)
+from neural_enkf.methods.updates.sampled import Sampling
+from neural_enkf.methods.updates.tempering import Tempering
 from neural_enkf.sensors.observations import Observations
-
-# Sampling predicts the observations some ten thousand times, which only a few plain sensors allow.
-MOST_SAMPLED_SENSORS = 400
-MISFIT_PER_WARPED_STEP = 1.0  # steps are cheap there, and short ones follow a front better
-AUTOMATIC_RADII = (1 / 8, 1 / 16)  # of the domain's length
-MOST_LOCALISED_MEMBERS = 128  # more seldom need it, and its cost grows with their square
-CHANCE = 0.05  # that a sound analysis fits so badly that a local one is tried
 
 
 class Updated(NamedTuple):
+    """The result of an update.
+
+    Attributes:
+        representation: The one that decodes the rows. Its columns may differ from those of the one given.
+        rows: The new rows (member, column).
+        shares: Each tempered step's share of the likelihood.
+        radius: The update's radius in the grid's units, if it was local.
+    """
+
     representation: Representation
     rows: np.ndarray
-    shares: list[float]  # of the likelihood, one per tempered step
+    shares: list[float]
     radius: float | None = None
 
 
+@dataclass(frozen=True)
 class Updater:
-    def __init__(
-        self,
-        forecast: Ensemble,
-        representation: Representation,
-        observations: Observations,
-        method: MethodSettings,
-        random: np.random.Generator,
-    ) -> None:
-        self.geometry, self.representation = forecast.geometry, representation
-        self.observations, self.method, self.random = observations, method, random
-        self.predicted = observations.operator(forecast.fields)
-        # Each member keeps its own misfit, so that the first step sees the forecast itself, as in the paper.
-        self.misfit = self.predicted - representation.observe(representation.rows, observations.operator)
-        self.sigma = observations.sigma
-        if method.representation_error:
-            self.sigma = np.sqrt(self.sigma**2 + np.mean(self.misfit**2, axis=0))
-        self.trusted = self.sigma * np.sqrt(method.observation_inflation)
+    """Moves the rows toward the observations. By default it takes one step of the stochastic EnKF.
 
-    def update(self) -> Updated:
-        radius = self.method.localisation
-        if isinstance(radius, float):
-            return self._local(radius, self._widening())
-        best = self._global(self._widening())
-        if radius is None or self.observations.positions is None or self.representation.pooled:
-            return best
-        if len(best.rows) > MOST_LOCALISED_MEMBERS:
-            return best
-        # No blend of few members fits many independent fronts, though each place has a blend that does.
-        count, misfit = self.sigma.size, self._misfit(best)
-        for share in AUTOMATIC_RADII:
-            if misfit < chdtri(count, CHANCE) / count:
+    Attributes:
+        step: The update of the rows, such as `stochastic`, `etkf` or `particle` in kalman.py.
+        step_needs_values: Whether `step` must see the encoded values themselves. Ours need not: they make
+            each new row a weighted sum of the old ones, so a row may hold only those weights, which is far
+            smaller. Set it for a step that does anything else, such as adding noise or clipping.
+        tempering: Splits the update into several steps.
+        sampling: Samples the posterior in place of `step`, if the observations allow it.
+        localisation: Takes a local ETKF in place of both: always, or where they fail.
+        adaptive_inflation: Widens the forecast before the update.
+        observation_inflation: A factor on the variance of every observation.
+        representation_error: Whether the encoding's mean squared error at each sensor is added to the
+            variance of that observation.
+    """
+
+    step: Update = stochastic
+    step_needs_values: bool = False
+    tempering: Tempering = field(default_factory=Tempering)
+    sampling: Sampling | None = None
+    localisation: FixedLocalisation | AutomaticLocalisation | None = None
+    adaptive_inflation: AdaptiveInflation | None = None
+    observation_inflation: float = 1.0
+    representation_error: bool = False
+
+    def compare(
+        self, forecast: Ensemble, representation: Representation, observations: Observations
+    ) -> SensorComparison:
+        """Set a forecast and its representation beside the observations, as `update` needs them."""
+        return SensorComparison(
+            forecast, representation, observations, self.representation_error, self.observation_inflation
+        )
+
+    def update(
+        self, representation: Representation, comparison: SensorComparison, random: np.random.Generator
+    ) -> Updated:
+        """Return the updated rows of a representation, given what `compare` returned for it."""
+        localisation = self.localisation
+        widening = self._widening(comparison)
+        if isinstance(localisation, FixedLocalisation):
+            lattice = Lattice(comparison.geometry, localisation.radius, localisation.density)
+            return self._local(representation, comparison, lattice, widening, random)
+
+        updated = self._global(representation, comparison, widening, random)
+        if localisation is None:
+            return updated
+        has_places = representation.has_places and comparison.observations.positions is not None
+        if not has_places or len(updated.rows) > localisation.most_members:
+            return updated
+        return self._local_if_better(updated, localisation, representation, comparison, random)
+
+    def _widening(self, comparison: SensorComparison, in_trouble: bool = False) -> float:
+        """Return the factor on the forecast's anomalies."""
+        if self.adaptive_inflation is None:
+            return 1.0
+        return self.adaptive_inflation.factor(
+            comparison.predicted, comparison.observations.values, comparison.inflated_sigma, in_trouble
+        )
+
+    def _global(
+        self,
+        representation: Representation,
+        comparison: SensorComparison,
+        widening: float,
+        random: np.random.Generator,
+    ) -> Updated:
+        if self.sampling is not None and self.sampling.suits(comparison.observations):
+            return _sampled(self.sampling, representation, comparison, widening, random)
+        if self.step_needs_values:
+            representation, _ = representation.spelled_out(representation.rows)
+        return self._tempered(self.step, representation, comparison, widening, random)
+
+    def _local(
+        self,
+        representation: Representation,
+        comparison: SensorComparison,
+        lattice: Lattice,
+        widening: float,
+        random: np.random.Generator,
+    ) -> Updated:
+        positions = comparison.observations.positions
+        if positions is None:
+            raise InputError("localisation: needs sensors with a place, and an operator of your own has none")
+        coordinates = comparison.geometry.coordinates
+        localised, places = representation.localised(lattice, lambda points: coordinates[:, points])
+        step = LocalUpdate(lattice, places, positions)
+        updated = self._tempered(step, localised, comparison, widening, random)
+        return updated._replace(radius=lattice.radius)
+
+    def _local_if_better(
+        self,
+        best: Updated,
+        localisation: AutomaticLocalisation,
+        representation: Representation,
+        comparison: SensorComparison,
+        random: np.random.Generator,
+    ) -> Updated:
+        """Try ever more local updates, for as long as the `best` so far fails a chi-squared test."""
+        count = comparison.sigma.size
+        acceptable_misfit = chdtri(count, localisation.chance) / count
+        best_misfit = comparison.misfit(best.representation, best.rows)
+        for share in localisation.radii:
+            if best_misfit < acceptable_misfit:
                 break
-            length = self.geometry.extent
-            local = self._local(share * length, self._widening(in_trouble=True))
-            if (local_misfit := self._misfit(local)) < misfit:
-                best, misfit = local, local_misfit
+            lattice = Lattice(comparison.geometry, share * comparison.geometry.extent, localisation.density)
+            widening = self._widening(comparison, in_trouble=True)
+            local = self._local(representation, comparison, lattice, widening, random)
+            misfit = comparison.misfit(local.representation, local.rows)
+            if misfit < best_misfit:
+                best = local
+                best_misfit = misfit
         return best
 
-    def _widening(self, in_trouble: bool = False) -> float:
-        if not self.method.adaptive_inflation:
-            return 1.0
-        return adaptive_factor(self.predicted, self.observations.values, self.trusted, in_trouble)
-
-    def _predict(self, representation: Representation, rows: np.ndarray) -> np.ndarray:
-        if rows is representation.rows:
-            return self.predicted
-        return representation.observe(rows, self.observations.operator) + self.misfit
-
-    def _misfit(self, updated: Updated) -> float:
-        """The typical member's mean squared error at the sensors, of which a broken one counts little."""
-        errors = self._predict(updated.representation, updated.rows) - self.observations.values
-        squares = np.median((errors / self.trusted) ** 2, axis=0)
-        return float(np.minimum(squares, SUSPECT**2).mean())
-
-    def _global(self, widening: float) -> Updated:
-        if self.method.update != "sampled":
-            return self._tempered(self.representation, UPDATES[self.method.update], widening)
-        if self.observations.operator.probes and self.sigma.size <= MOST_SAMPLED_SENSORS:
-            return self._sampled(widening)
-        return self._tempered(self.representation, etkf, widening)
-
-    def _local(self, radius: float, widening: float) -> Updated:
-        if (positions := self.observations.positions) is None:
-            raise InputError("localisation: needs sensors with a place, and an operator of your own has none")
-        lattice, coordinates = Lattice(self.geometry, radius), self.geometry.coordinates
-        representation, places = self.representation.localised(lattice, lambda points: coordinates[:, points])
-        step = LocalUpdate(lattice, places, positions)
-        return self._tempered(representation, step, widening)._replace(radius=lattice.radius)
-
-    def _tempered(self, representation: Representation, step: Update, widening: float) -> Updated:
-        rows, shares = temper(
+    def _tempered(
+        self,
+        step: Update,
+        representation: Representation,
+        comparison: SensorComparison,
+        widening: float,
+        random: np.random.Generator,
+    ) -> Updated:
+        rows, shares = self.tempering.apply(
             step,
             widened(representation.rows, widening),
-            partial(self._predict, representation),
-            self.observations.values,
-            self.trusted,
-            self.method.tempering_steps,
-            self.random,
-            MISFIT_PER_WARPED_STEP if self.method.warp else MISFIT_PER_STEP,
+            partial(comparison.predict, representation),
+            comparison.observations.values,
+            comparison.inflated_sigma,
+            random,
         )
         return Updated(representation, rows, shares)
 
-    def _sampled(self, widening: float) -> Updated:
-        representation, seen = self.representation, self.observations
-        rows, operator = widened(representation.rows, widening), replace(seen.operator, rough=True)
-        variance = seen.sigma**2
-        if self.method.representation_error:
-            lost = self.predicted - representation.observe(representation.rows, operator)
-            variance = variance + np.mean(lost**2, axis=0)
-        blends, shares = sample(
-            leading_directions(self.predicted / seen.sigma, *representation.blocks()),
-            lambda draws: representation.observe(draws @ rows, operator),
-            seen.values,
-            np.sqrt(variance * self.method.observation_inflation),
-            self.random,
-        )
-        return Updated(representation, blends @ rows, shares)
+
+def _sampled(
+    sampling: Sampling,
+    representation: Representation,
+    comparison: SensorComparison,
+    widening: float,
+    random: np.random.Generator,
+) -> Updated:
+    observations = comparison.observations
+    rows = widened(representation.rows, widening)
+    sigma = comparison.rough_sigma(representation)
+    scaled_predictions = comparison.predicted / observations.sigma
+    directions = sampling.leading_directions(scaled_predictions, *representation.blocks())
+
+    def predict(blends: np.ndarray) -> np.ndarray:
+        return representation.observe(blends @ rows, comparison.rough_operator)
+
+    blends, shares = sampling.sample(directions, predict, observations.values, sigma, random)
+    return Updated(representation, blends @ rows, shares)
