@@ -269,6 +269,13 @@ def test_a_part_may_come_from_a_package_or_be_any_callable():
     assert_alike(analysed(update=partial(stochastic)), wanted)
 
 
+def test_the_digest_covers_the_file_of_a_part_however_it_is_given():
+    by_name = MethodSettings(representation="log", update="neural_enkf.methods.updates.kalman:stochastic")
+    as_object = MethodSettings(representation="log", update=stochastic)
+    assert by_name.code == as_object.code != ""
+    assert by_name.model_dump_json() == as_object.model_dump_json()
+
+
 def test_the_tutorials_python_form_runs(config, monkeypatch):
     shutil.copytree(ROOT / "examples", config.parent / "examples")
     monkeypatch.chdir(config.parent)
@@ -279,7 +286,7 @@ def test_the_tutorials_python_form_runs(config, monkeypatch):
     assert names["analysis"].depth.std("member").mean() < names["forecast"].depth.std("member").mean()
 
     by_name = {"representation": "ideas.py:Pca", "update": "ideas:half_step"}
-    again = neural_enkf.analyse(names["forecast"], names["observations"], method="enkf", settings=by_name)
+    again = neural_enkf.analyse(names["forecast"], names["observations"], settings=by_name)
     xr.testing.assert_equal(again, names["analysis"])
 
 

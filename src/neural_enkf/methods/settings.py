@@ -10,7 +10,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.methods.network.settings import Shape, Training
 from neural_enkf.methods.part_names import PART_SERIALIZER, is_users, name_of_part, part_validator
 from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Settings
-from neural_enkf.support.user_code import digest_of, location_of
+from neural_enkf.support.user_code import digest_of, digest_of_object, location_of
 
 # The keys by the part of a method that reads them.
 NETWORK_KEYS = ("network", "training", "network_per_variable", "keep_residual", "module")
@@ -200,7 +200,9 @@ class MethodSettings(Settings):
 
         digests = []
         for key, part in parts.items():
-            if isinstance(part, str) and is_users(part):
+            if callable(part):
+                digests.append(digest_of_object(part))
+            elif is_users(part):
                 try:
                     digests.append(digest_of(part))
                 except (ValueError, OSError) as error:

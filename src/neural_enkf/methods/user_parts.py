@@ -17,7 +17,7 @@ import numpy as np
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.methods.chains.chain import NO_PARENT, Chain
 from neural_enkf.methods.part_names import Part, name_of_part
-from neural_enkf.support.user_code import load, location_of, names_a_file, source_of
+from neural_enkf.support.user_code import file_of, load, location_of, names_a_file, source_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class UserPart:
     def named(cls, key: str, part: Part) -> Self:
         """Return the part that the setting `key` names. This runs its file, if it is not loaded yet."""
         if callable(part):
-            file = _file_of(part)
+            file = file_of(part)
             title = f"{key}: {name_of_part(part)}"
             return cls(f"{title} in {file}" if file else title, part)
 
@@ -63,7 +63,7 @@ class UserPart:
         try:
             yield
         except (Exception, SystemExit) as error:
-            raise self.fault(_cause(error, _file_of(self.code))) from error
+            raise self.fault(_cause(error, file_of(self.code))) from error
 
     def checked_array(self, returned: Any, what: str, **sizes: int | None) -> np.ndarray:
         """Return what the part gave as a new float64 array, if it is finite and has the right shape.
@@ -104,13 +104,6 @@ def _load_as_script(reference: str) -> Any:
         return load(reference)
     finally:
         sys.path.remove(folder)
-
-
-def _file_of(code: Callable[..., Any]) -> str | None:
-    try:
-        return inspect.getfile(code)
-    except (TypeError, OSError):  # a class in a notebook, or a callable instance
-        return None
 
 
 def _cause(error: BaseException, file: str | None) -> str:

@@ -5,6 +5,7 @@ file's code.
 """
 
 import hashlib
+import inspect
 import sys
 from importlib import import_module
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -98,8 +99,27 @@ def _origin_of_module(module_name: str) -> str | None:
 
 def digest_of(reference: str) -> str:
     """Return a short checksum of the file that holds the object."""
-    content = source_of(reference).read_bytes()
-    return hashlib.sha256(content).hexdigest()[:DIGEST_LENGTH]
+    return _digest_of_file(source_of(reference))
+
+
+def file_of(code: Any) -> str | None:
+    """Return the file in which a function or a class was defined, if Python knows one."""
+    try:
+        return inspect.getfile(code)
+    except (TypeError, OSError):  # a class in a notebook, or a callable instance
+        return None
+
+
+def digest_of_object(code: Any) -> str:
+    """Return a short checksum of the file that defines a function or a class, or "" if there is none."""
+    file = file_of(code)
+    if file is None or not Path(file).is_file():
+        return ""
+    return _digest_of_file(Path(file))
+
+
+def _digest_of_file(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:DIGEST_LENGTH]
 
 
 def load(reference: str) -> Any:
