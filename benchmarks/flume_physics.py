@@ -5,13 +5,13 @@ import logging
 import numpy as np
 
 import neural_enkf
-from neural_enkf.support.yaml_files import SHIPPED, read_yaml
+from neural_enkf.support.yaml_files import SHIPPED_CONFIG, read_yaml
 
 
 def main() -> None:
     logging.disable(logging.INFO)
-    case = read_yaml(SHIPPED / "cases/flume.yaml")
-    case["observations"]["sensors"] = SHIPPED / "cases/flume/sensors.csv"
+    case = read_yaml(SHIPPED_CONFIG / "cases/flume.yaml")
+    case["observations"]["sensors"] = SHIPPED_CONFIG / "cases/flume/sensors.csv"
     for level in (0.3, 0.35, 0.4):
         prior = {"level": {"mean": level, "std": 1e-9}, "manning": {"mean": 0.01, "std": 1e-9, "log": True}}
         states = neural_enkf.run(case | {"members": 2, "prior": prior}, method="none").isel(stage=0, member=0)

@@ -21,7 +21,7 @@ from loop_cost import loop
 from numba import njit
 
 from neural_enkf.methods.network.architecture import Network
-from neural_enkf.methods.network.engine import FusedDescent, Problem
+from neural_enkf.methods.network.engine import FitProblem, FusedDescent
 from neural_enkf.methods.network.member import RATIO_WEIGHT
 from neural_enkf.methods.network.sampling import draw_batches
 from neural_enkf.methods.network.settings import Training
@@ -86,7 +86,9 @@ def kernel() -> None:
         batch = Training().for_dimensions(network.dimensions).batch
         inputs = twin.mesh.reshape(network.dimensions, -1).astype(np.float32)
         targets = random.random((len(network.positive), inputs.shape[1]), np.float32)
-        descent = FusedDescent(Problem(network, inputs, targets, RATIO_WEIGHT), network.spread_start(random))
+        descent = FusedDescent(
+            FitProblem(network, inputs, targets, RATIO_WEIGHT), network.spread_start(random)
+        )
         fused = partial(descent.run, draw_batches(targets[0], steps, batch, random), np.full(steps, 1e-3))
         layers, gradients = (
             tuple(random.random(s, np.float32) for s in network.layer_shapes) for _ in range(2)
@@ -136,7 +138,20 @@ def startup() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (sod, blast, kernel, solvers, startup, morphing, cube, large, sharp, scaling, openfoam, loop)
+        for part in (
+            sod,
+            blast,
+            kernel,
+            solvers,
+            startup,
+            morphing,
+            cube,
+            large,
+            sharp,
+            scaling,
+            openfoam,
+            loop,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"unknown part {', '.join(unknown)}; allowed: {', '.join(parts)}")

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from neural_enkf.ensembles.datasets.options import StateOptions
-from neural_enkf.ensembles.formats.limits import Demand
+from neural_enkf.ensembles.formats.limits import MemoryDemand
 from neural_enkf.ensembles.memory import load_or_stream_dataset
 from neural_enkf.errors import InputError
 from neural_enkf.methods.catalogue import SMOOTHER, Methods
@@ -23,7 +23,7 @@ from neural_enkf.runs.analysis.analyse import Measurements, analyse_forecast
 from neural_enkf.runs.analysis.changes import Change, Request
 from neural_enkf.runs.analysis.predicted import Predicted, analyse_traces
 from neural_enkf.sensors.placement import UserOperator
-from neural_enkf.sensors.settings import checked_length
+from neural_enkf.sensors.settings import checked_correlation_length
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.console import log_lines
 
@@ -186,11 +186,11 @@ def analyse(
     context = Context(int(seed), warm_start._cycle, int(threads), warm_start._weights)
     troubles: list[str] = []
     request = Request(
-        method_name, method_settings, context, troubles.append, checked_length(correlation_length)
+        method_name, method_settings, context, troubles.append, checked_correlation_length(correlation_length)
     )
 
     needs_memory = "an operator of your own" if operator else method_settings.held_in_memory_by
-    demand = Demand(method_settings.copies + 1, options.analysed)  # the caller keeps the forecast
+    demand = MemoryDemand(method_settings.copies + 1, options.analysed)  # the caller keeps the forecast
     folder = None if scratch is None else Path(scratch)
     ensemble = load_or_stream_dataset(forecast, demand, needs_memory, folder)
     with log_lines():

@@ -221,7 +221,7 @@ def analyse(
         from neural_enkf.ensembles.formats.outputs import Output, check_plot
         from neural_enkf.methods.catalogue import SMOOTHER
         from neural_enkf.runs.cases.config import Config
-        from neural_enkf.sensors.settings import checked_length
+        from neural_enkf.sensors.settings import checked_correlation_length
         from neural_enkf.sensors.tables.sensor_columns import read_observations
 
         # All that is quick to check comes before the ensemble is read.
@@ -255,7 +255,9 @@ def analyse(
         with progress_bar() as bar:
             context = Context(seed, threads=threads, on_progress=_progress_on(bar, method_name))
             warn = logging.getLogger("neural_enkf").warning
-            request = Request(method_name, method_settings, context, warn, checked_length(correlation_length))
+            request = Request(
+                method_name, method_settings, context, warn, checked_correlation_length(correlation_length)
+            )
             if predicted:
                 from neural_enkf.runs.analysis.predicted import analyse_traces, traces_in
 
@@ -283,23 +285,23 @@ def _read_forecast(
 
     It streams through `scratch`, or beside the output if it must. `cleanup` removes what that needed.
     """
-    from neural_enkf.ensembles.formats.limits import Demand
+    from neural_enkf.ensembles.formats.limits import MemoryDemand
     from neural_enkf.ensembles.formats.loading import read_ensemble
     from neural_enkf.ensembles.memory import load_or_stream
-    from neural_enkf.ensembles.streaming.tasks import check_shared, commands_cluster
+    from neural_enkf.ensembles.streaming.tasks import check_shared, cluster_from_environment
     from neural_enkf.support.parallel import BackgroundTasks
 
-    def read(demand: Demand) -> "LoadedEnsemble":
+    def read(demand: MemoryDemand) -> "LoadedEnsemble":
         if demand.scratch:
             print(f"streaming through {demand.scratch.parent}", flush=True)
             cleanup.callback(demand.scratch.remove)
-            cleanup.enter_context(commands_cluster())
+            cleanup.enter_context(cluster_from_environment())
             check_shared(demand.scratch)
         return read_ensemble(paths, options.skip_failed, demand)
 
     with BackgroundTasks(threads) as background:
-        background.do(_load_the_filters)
-        demand = Demand(method.copies, options.analysed)
+        background.submit(_load_the_filters)
+        demand = MemoryDemand(method.copies, options.analysed)
         return load_or_stream(read, demand, method.held_in_memory_by, scratch, lambda: output.parent)
 
 

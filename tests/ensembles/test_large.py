@@ -90,7 +90,7 @@ def test_float32_keeps_ripples_on_a_large_value(monkeypatch, method):
     table = table.assign(value=table.value + 1e4)
     settings = {"update": "etkf"}  # the sampled one would take other turns
     precise = neural_enkf.analyse(forecast, table, method=method, settings=settings)[name]
-    monkeypatch.setattr(dataset_fields, "LARGE", 0)
+    monkeypatch.setattr(dataset_fields, "LARGE_ENSEMBLE", 0)
     lean = neural_enkf.analyse(forecast, table, method=method, settings=settings)[name]
     assert (
         lean.dtype == np.float32 and abs(lean - precise).mean() < 0.02 * abs(forecast[name] - precise).mean()

@@ -14,7 +14,7 @@ from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
 from neural_enkf.runs.cases.config import Config, RunName
 from neural_enkf.runs.running import run_experiment
-from neural_enkf.sensors.tables.downloads import at_hand
+from neural_enkf.sensors.tables.downloads import local_copy
 from studies.tube import shot_scores
 
 AIR = 287.05
@@ -146,7 +146,7 @@ def test_a_mistake_in_a_tube_is_named(changes, words):
 
 @pytest.mark.slow
 @pytest.mark.skipif(
-    not at_hand(Config().case("stanford-tube").observations.table[0]),
+    not local_copy(Config().case("stanford-tube").observations.table[0]),
     reason="needs the tube's measurements: run stanford-tube once, or set NEURAL_ENKF_DATA",
 )
 def test_the_first_shot_is_forecast_with_a_band_that_holds():

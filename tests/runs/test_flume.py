@@ -13,7 +13,7 @@ from neural_enkf.runs.cases.config import Config
 from neural_enkf.runs.cases.priors import Gaussian
 from neural_enkf.runs.checkpoints import Checkpoints
 from neural_enkf.runs.results import Result
-from neural_enkf.sensors.tables.downloads import at_hand
+from neural_enkf.sensors.tables.downloads import local_copy
 from studies.flume import coverage_table, errors_table, forecast_scores
 
 
@@ -26,7 +26,7 @@ def run(case, folder, *options):
 @pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.skipif(
-    not all(map(at_hand, Config().case("flume").observations.table)),
+    not all(map(local_copy, Config().case("flume").observations.table)),
     reason="needs the flume's measurements: run the flume once, or set NEURAL_ENKF_DATA",
 )
 def test_the_flume_finds_its_parameters_and_improves_the_withheld_gauges(tmp_path):

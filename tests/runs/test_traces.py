@@ -201,12 +201,12 @@ def test_a_setting_that_the_update_from_traces_cannot_heed_is_named(own_cycle):
     forecast, table, sensors, traces = own_cycle
     given = {"sensors": sensors, "predicted": traces}
     summaries = []
-    with pytest.warns(UserWarning, match="of enkf have no effect: update: stochastic, inflation: 1.5$"):
+    with pytest.warns(UserWarning, match="place of update: stochastic. The setting inflation has no effect"):
         neural_enkf.analyse(
             forecast, table, **given, method="enkf", settings={"inflation": 1.5}, report=summaries.append
         )
     assert "smoother's update, in the representation of enkf" in summaries[0]
-    with pytest.warns(UserWarning, match="of smoother have no effect: most_runs: 3$"):
+    with pytest.warns(UserWarning, match="method smoother: The setting most_runs has no effect"):
         neural_enkf.analyse(forecast, table, **given, settings={"most_runs": 3})
 
     warped = neural_enkf.analyse(forecast, table, **given)

@@ -18,7 +18,7 @@ from studies.comparison import (
     variables_table,
 )
 from studies.figures.catalogue import FIGURES
-from studies.tables import figure, networks_table, variants_table
+from studies.tables import networks_table, significant_digits, variants_table
 from studies.twin import Twin
 
 SMALL_BENCHMARKS = {
@@ -144,15 +144,20 @@ def test_the_short_tables_set_methods_against_the_first(small_run):
     ours = results[0].average("rmse", "p")
     blind = results[1].average("rmse", "p")
     overview = overview_table(results).splitlines()[-1].split(" | ")
-    assert overview[1:5] == [f"**{figure(ours)}**", figure(blind), "-", f"{ours / blind:.2f}"]
+    assert overview[1:5] == [
+        f"**{significant_digits(ours)}**",
+        significant_digits(blind),
+        "-",
+        f"{ours / blind:.2f}",
+    ]
     means = [line.split("|")[-2].strip() for line in ablation_table(results).splitlines()[2:]]
     _, _, first, _, diverged = variables_table(results).splitlines()
-    assert first.split(" | ")[3].startswith(figure(ours)) and diverged.endswith("| - | 1 of 1 |")
+    assert first.split(" | ")[3].startswith(significant_digits(ours)) and diverged.endswith("| - | 1 of 1 |")
     assert means == ["1.00", f"{blind / ours:.2f}", "-"]
 
 
 def test_figures_keep_their_significant_digits():
-    texts = [figure(value) for value in (0.04, 0.00996, 1.0, 13.4, 1234.5)]
+    texts = [significant_digits(value) for value in (0.04, 0.00996, 1.0, 13.4, 1234.5)]
     assert texts == ["0.040", "0.010", "1.0", "13", "1234"]
 
 

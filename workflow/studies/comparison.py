@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.runs.results import Result
-from studies.tables import figure, markdown, summarise
+from studies.tables import markdown, significant_digits, summarise
 
 # These are the scores in the table of all methods, with their headings.
 COLUMNS = {
@@ -173,7 +173,7 @@ def limit_table(results: list[Result], posterior: pd.DataFrame) -> str:
 
     rows = []
     for count in sorted(posterior.particles.unique()):
-        cells = [figure(posterior_rmse[count, variable], 3) for variable in variables]
+        cells = [significant_digits(posterior_rmse[count, variable], 3) for variable in variables]
         rows.append([f"posterior, {count:,} particles", *cells, "-"])
 
     sod_results = [result for result in results if result.experiment.case_name == "sod"]
@@ -184,7 +184,7 @@ def limit_table(results: list[Result], posterior: pd.DataFrame) -> str:
         row = [f"`{method}`"]
         for variable in variables:
             rmse = medians.rmse[variable]
-            row.append(f"{figure(rmse, 3)} ({rmse / limit[variable]:.2f})")
+            row.append(f"{significant_digits(rmse, 3)} ({rmse / limit[variable]:.2f})")
         row.append(", ".join(f"{medians.roughness[variable]:.2f}" for variable in variables))
         rows.append(row)
 
@@ -228,7 +228,7 @@ def _first_two_methods(medians: pd.DataFrame) -> tuple[str, str]:
 
 
 def _two_digits(value: float) -> str:
-    return "-" if np.isnan(value) else figure(value)
+    return "-" if np.isnan(value) else significant_digits(value)
 
 
 def _two_decimals(value: float) -> str:
@@ -249,4 +249,4 @@ def _format_score(value: float, score: str) -> str:
         return f">{COLLAPSED}"
     if score in ("roughness", "overshoot"):
         return f"{value:.2f}"
-    return figure(value)
+    return significant_digits(value)

@@ -6,7 +6,7 @@ import pandas as pd
 from neural_enkf.reports.checks.evidence import BAND
 from neural_enkf.runs.cases.experiment import BASELINE
 from neural_enkf.runs.results import Result
-from studies.tables import figure, markdown
+from studies.tables import markdown, significant_digits
 
 # The sensors are scored in three groups: the depths that are used, the withheld depth, and the velocities.
 GROUPS = ("G1-G5", "G6", "velocities")
@@ -71,7 +71,10 @@ def errors_table(results: list[Result]) -> str:
         if scores.isna().all():
             cells = ["diverged"] * (len(header) - 1)
         else:
-            cells = [f"{figure(scores[group])} ({scores[group] / baseline[group]:.2f})" for group in GROUPS]
+            cells = [
+                f"{significant_digits(scores[group])} ({scores[group] / baseline[group]:.2f})"
+                for group in GROUPS
+            ]
             cells.append(f"{scores['level']:.3f} ± {scores['level spread']:.3f}")
             cells.append(f"{scores['manning']:.4f} ± {scores['manning spread']:.4f}")
         rows.append([f"`{method}`", *cells])

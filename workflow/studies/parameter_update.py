@@ -13,7 +13,7 @@ import pandas as pd
 from neural_enkf.methods.updates.kalman import stochastic
 from neural_enkf.runs.metrics import SCORES, scores
 from neural_enkf.support.randomness import generator
-from studies.tables import figure, markdown
+from studies.tables import markdown, significant_digits
 from studies.twin import Twin
 
 
@@ -47,5 +47,12 @@ def seeds_table(scores: pd.DataFrame) -> str:
     for seed, analyses in scores.query("variable == 'p'").groupby("seed"):
         first = analyses.iloc[0]
         last = analyses.iloc[-1]
-        rows.append([seed, figure(first.rmse), figure(last.rmse), figure(last.spread)])
+        rows.append(
+            [
+                seed,
+                significant_digits(first.rmse),
+                significant_digits(last.rmse),
+                significant_digits(last.spread),
+            ]
+        )
     return markdown(["Seed", "First RMSE of p", "Last RMSE", "Last spread"], rows)

@@ -23,7 +23,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "".join(lines)
 
 
-def figure(value: float, digits: int = 2) -> str:
+def significant_digits(value: float, digits: int = 2) -> str:
     """Return the value with this many significant digits. A large one is written whole, with no exponent."""
     needs_more_digits = abs(value) >= 10**digits - 0.5
     if needs_more_digits:

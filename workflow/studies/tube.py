@@ -6,7 +6,7 @@ import pandas as pd
 from neural_enkf.reports.checks.evidence import BAND
 from neural_enkf.runs.cases.experiment import BASELINE
 from neural_enkf.runs.results import Result
-from studies.tables import figure, markdown
+from studies.tables import markdown, significant_digits
 
 MEASURED_MACH = {"stanford-tube": 2.40, "stanford-tube-2": 2.52, "stanford-tube-3": 2.41}  # no run sees them
 ARRIVAL_PRESSURE = 15_000  # Pa, between the fill and the reflected shock's plateau
@@ -76,8 +76,8 @@ def shots_table(results: list[Result]) -> str:
             shot,
             f"`{method}`",
             f"{scores.arrival:.2f}",
-            f"{figure(scores.error)} ({scores.error / baseline_error:.2f})",
-            figure(scores.spread),
+            f"{significant_digits(scores.error)} ({scores.error / baseline_error:.2f})",
+            significant_digits(scores.spread),
             f"{scores.inside:.0%}",
             f"{scores.mach:.2f} ({MEASURED_MACH[case]:.2f})",
         ]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from neural_enkf.ensembles.space.geometry import Geometry
-from neural_enkf.ensembles.streaming.arrays import groups, read
+from neural_enkf.ensembles.streaming.arrays import member_groups, read
 from neural_enkf.support.parallel import thread_map
 
 
@@ -50,7 +50,7 @@ def extremes(fields: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarr
         values = read(fields, members)
         return values.min(axis=(0, 2)), values.max(axis=(0, 2))
 
-    by_group = thread_map(extremes_of, groups(fields), threads)
+    by_group = thread_map(extremes_of, member_groups(fields), threads)
     lows = [low for low, _ in by_group]
     highs = [high for _, high in by_group]
     return np.min(lows, axis=0), np.max(highs, axis=0)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from neural_enkf.ensembles.formats.limits import Demand, TooLarge, check_memory
+from neural_enkf.ensembles.formats.limits import MemoryDemand, TooLarge, check_memory
 from neural_enkf.ensembles.formats.loading import LoadedEnsemble
 from neural_enkf.ensembles.streaming.scratch import Scratch
 from neural_enkf.ensembles.streaming.tasks import check_shared, workers_see
@@ -18,8 +18,8 @@ COPIES_ON_DISK = 5  # the most copies of the ensemble that a scratch folder hold
 
 
 def load_or_stream(
-    read: Callable[[Demand], LoadedEnsemble],
-    demand: Demand,
+    read: Callable[[MemoryDemand], LoadedEnsemble],
+    demand: MemoryDemand,
     needs_memory: str | None,
     folder: Path | None,
     default_folder: Callable[[], Path],
@@ -52,7 +52,7 @@ def load_or_stream(
 
 
 def load_or_stream_dataset(
-    dataset: xr.Dataset, demand: Demand, needs_memory: str | None, folder: Path | None
+    dataset: xr.Dataset, demand: MemoryDemand, needs_memory: str | None, folder: Path | None
 ) -> LoadedEnsemble:
     """Do what `load_or_stream` does, with the same arguments, for a Dataset that the user passed.
 
@@ -60,7 +60,7 @@ def load_or_stream_dataset(
     """
     variables = dataset.variables.values()
 
-    def read(demand: Demand) -> LoadedEnsemble:
+    def read(demand: MemoryDemand) -> LoadedEnsemble:
         if demand.scratch:
             check_shared(demand.scratch)
         loaded_bytes = sum(variable.nbytes for variable in variables if variable._in_memory)

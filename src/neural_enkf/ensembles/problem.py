@@ -15,10 +15,10 @@ from neural_enkf.ensembles.datasets.fields import Field, as_written, read_fields
 from neural_enkf.ensembles.datasets.layout import Layout, Site
 from neural_enkf.ensembles.datasets.members import MemberStatus
 from neural_enkf.ensembles.datasets.options import StateOptions
-from neural_enkf.ensembles.datasets.oriented import following, is_oriented
+from neural_enkf.ensembles.datasets.oriented import is_oriented, oriented_analysis
 from neural_enkf.ensembles.datasets.parameters import Parameters
 from neural_enkf.ensembles.datasets.rewriting import Rewrite, RewriteOnDisk
-from neural_enkf.ensembles.datasets.shared import Shared, shared_fields
+from neural_enkf.ensembles.datasets.shared import SharedField, shared_fields
 from neural_enkf.ensembles.datasets.stacking import StackedFields
 from neural_enkf.ensembles.datasets.times import member_times
 from neural_enkf.ensembles.ensemble import Ensemble, varies
@@ -30,8 +30,8 @@ from neural_enkf.ensembles.laws.laws import Laws
 from neural_enkf.ensembles.laws.shores import above_its_bed, with_dry_nodes
 from neural_enkf.ensembles.laws.user_laws import declared_positive, refuse_unknown, with_bounds
 from neural_enkf.ensembles.laws.walls import held_cells
-from neural_enkf.ensembles.streaming.arrays import edited, groups, read
-from neural_enkf.ensembles.streaming.chunks import by_member
+from neural_enkf.ensembles.streaming.arrays import edited, member_groups, read
+from neural_enkf.ensembles.streaming.chunks import chunked_by_member
 from neural_enkf.errors import Warn
 from neural_enkf.support.parallel import thread_map
 
@@ -91,14 +91,14 @@ class Problem:
         self.declared = declared
         self.disposable = forecast.disposable
         self.members = MemberStatus(forecast)
-        self._shared: dict[Site, list[Shared]] = {}
+        self._shared: dict[Site, list[SharedField]] = {}
         self._dropped: frozenset[str] = frozenset()
         self._released: Mapping[str, np.ndarray] = {}
 
         dataset = forecast.dataset
         dimension = self.members.dimension
         if forecast.scratch:
-            dataset = by_member(dataset, dimension, forecast.scratch)
+            dataset = chunked_by_member(dataset, dimension, forecast.scratch)
         observed_names = [] if observed is None else observed.variables
         self.layout = Layout(
             dataset,
@@ -126,7 +126,7 @@ class Problem:
         self._named_positive = declared_positive(
             fields, options.positive, self.gas, self.layout, self.members
         )
-        for cause in self.members.settle(options.skip_failed):
+        for cause in self.members.refuse_or_skip_failed(options.skip_failed):
             warn(cause)
 
         self.oriented: list[Field] = []
@@ -142,7 +142,7 @@ class Problem:
         """Whether laws are found from the ensemble, which neither a built-in flow nor the user forbids."""
         return self.options.guesses_laws and not self.declared
 
-    def shared(self, site: Site) -> list[Shared]:
+    def shared(self, site: Site) -> list[SharedField]:
         """Return the fields on a site that all sound members have in common, such as a bed."""
         if site not in self._shared:
             self._shared[site] = shared_fields(self.layout, site, self.members.sound)
@@ -160,7 +160,7 @@ class Problem:
             fields = with_dry_nodes(fields, self.shared, self.members.sound)
         self.members.check_values(fields)
         for field in fields:
-            self.members.check_written(field)
+            self.members.check_not_blank(field)
 
         def has_values(field: Field) -> bool:
             return any(not np.isnan(field.values[member]).all() for member in self.members.sound)
@@ -259,7 +259,7 @@ class Problem:
         other._dropped = self._dropped.union(descriptions)
         other._released = {**self._released, **(released or {})}
 
-        bed_forms = {f.name: f.form for f in self.fields if f.form and f.form.said in descriptions}
+        bed_forms = {f.name: f.form for f in self.fields if f.form and f.form.description in descriptions}
         if bed_forms:
             levels = {
                 field.name: replace(field, limits=bed_forms[field.name].limits)
@@ -292,7 +292,7 @@ class Problem:
         """
         sound = self.members.sound
         varying = np.flatnonzero(self.state.varies).tolist()
-        oriented = {field: following(field, sound, self.state, analysis) for field in self.oriented}
+        oriented = {field: oriented_analysis(field, sound, self.state, analysis) for field in self.oriented}
         rewrite: Rewrite | RewriteOnDisk
         if self.layout.scratch:
             rewrite = RewriteOnDisk(self.layout, self.changing, self.layout.scratch)
@@ -316,7 +316,7 @@ class Problem:
                 changes[field] = read(values, group)
             rewrite.put(changes, sound[group])
 
-        thread_map(write_group, groups(analysis), self.threads)
+        thread_map(write_group, member_groups(analysis), self.threads)
         return rewrite.dataset()
 
     def each_member(self, fields: np.ndarray) -> dict[str, xr.Dataset]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from neural_enkf.ensembles.datasets.shared import differs
+from neural_enkf.ensembles.datasets.shared import differs_between_members
 from neural_enkf.ensembles.datasets.times import is_time
 from neural_enkf.ensembles.formats.conventions import is_real, marks_members, physical, stale_fluxes
 from neural_enkf.ensembles.formats.outputs import FILE_NAMES
@@ -30,7 +30,7 @@ def not_analysed(problem: Problem) -> list[str]:
             continue
         if variable.size == variable.sizes[member] and is_time(dataset, str(name)):
             continue
-        if differs(variable, member, problem.members.sound):
+        if differs_between_members(variable, member, problem.members.sound):
             names.append(str(name))
     return names
 

@@ -8,14 +8,14 @@ from typing import Any
 from neural_enkf.errors import InputError
 from neural_enkf.methods.settings import NETWORK_KEYS, MethodSettings
 from neural_enkf.support.user_code import anchored
-from neural_enkf.support.yaml_files import SHIPPED, choose, merge, read_yaml, validate
+from neural_enkf.support.yaml_files import SHIPPED_CONFIG, check_choice, merge, read_yaml, validate
 
 DEFAULT = "morphing"  # the method for a user's own flow
 NEURAL = "tempered"  # the method for a user who changes a setting of the networks
 SMOOTHER = "smoother"  # the method for whole traces
 
 
-def with_module_in(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
+def with_code_in(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return a method's keys with an absolute path for each file of the user's code that they name.
 
     Args:
@@ -39,7 +39,7 @@ def _with_anchored(block: Mapping[str, Any], keys: tuple[str, ...], folder: Path
 
 @cache
 def _shipped_blocks() -> Mapping[str, Mapping[str, Any]]:
-    return read_yaml(SHIPPED / "config.yaml")["methods"]
+    return read_yaml(SHIPPED_CONFIG / "config.yaml")["methods"]
 
 
 class Methods:
@@ -57,11 +57,11 @@ class Methods:
     @classmethod
     def shipped(cls) -> "Methods":
         """Return the methods of the shipped config.yaml."""
-        return cls(_shipped_blocks(), SHIPPED / "config.yaml")
+        return cls(_shipped_blocks(), SHIPPED_CONFIG / "config.yaml")
 
     def __getitem__(self, name: str) -> MethodSettings:
         """Return a method's checked settings, with those of the methods that it is `based_on`."""
-        choose("method", "method", name, self.blocks)
+        check_choice("method", "method", name, self.blocks)
         return validate(MethodSettings, self._keys_of(name), self.source, "methods", name)
 
     def resolve(self, name: str | None, settings: Mapping[str, Any]) -> tuple[str, MethodSettings]:
@@ -74,7 +74,7 @@ class Methods:
         """
         if name is None:
             name = NEURAL if self._is_meant_to_be_neural(settings) else DEFAULT
-        keys = merge(self[name].model_dump(), with_module_in(Path(), settings))
+        keys = merge(self[name].model_dump(), with_code_in(Path(), settings))
         return name, validate(MethodSettings, keys, "settings")
 
     def _is_meant_to_be_neural(self, settings: Mapping[str, Any]) -> bool:
@@ -87,12 +87,12 @@ class Methods:
 
     def _keys_of(self, name: str, derived: tuple[str, ...] = ()) -> dict[str, Any]:
         """Return a method's keys laid over its base's. `derived` are the methods that led to this one."""
-        keys = with_module_in(self.source.parent, self.blocks[name])
+        keys = with_code_in(self.source.parent, self.blocks[name])
         base = keys.pop("based_on", None)
         if base is None:
             return keys
         place = f"{self.source}: methods.{name}.based_on"
-        choose(place, "method", base, self.blocks)
+        check_choice(place, "method", base, self.blocks)
         if base in (name, *derived):
             raise InputError(f"{place}: '{base}' leads back to '{name}'")
         return merge(self._keys_of(base, (*derived, name)), keys)

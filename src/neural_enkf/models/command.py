@@ -41,7 +41,7 @@ from neural_enkf.models.protocol import (
 )
 from neural_enkf.models.settings import Commands
 from neural_enkf.models.slurm import Slurm
-from neural_enkf.sensors.tables.probe_files import read_traces, uncovered
+from neural_enkf.sensors.tables.probe_files import read_traces, why_not_covered
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.atomic import atomic_path, write_text
 from neural_enkf.support.extras import MissingLibrary
@@ -251,7 +251,7 @@ class CommandModel(Model):
         earliest = step.start * (1 - TIME_ROUNDING)
         latest = step.end + LEEWAY * (step.end - step.start)
         in_step = (times >= earliest) & (times <= latest)
-        cause = uncovered(times[in_step] if in_step.any() else times, step.start, step.end)
+        cause = why_not_covered(times[in_step] if in_step.any() else times, step.start, step.end)
         if cause:
             raise Failure(f"its traces {cause}")
         with atomic_path(target) as partial:

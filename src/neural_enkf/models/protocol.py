@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.ensembles.datasets.options import StateOptions
-from neural_enkf.ensembles.datasets.times import Stamp, member_times
+from neural_enkf.ensembles.datasets.times import TimeStamp, member_times
 from neural_enkf.ensembles.formats.conventions import with_values
 from neural_enkf.ensembles.laws.declared import Declared
 from neural_enkf.sensors.reader import StateReader
@@ -242,7 +242,7 @@ class Model(ABC):
         return None
 
 
-def time_of(state: xr.Dataset) -> Stamp | None:
+def time_of(state: xr.Dataset) -> TimeStamp | None:
     """Return a state's time on the run's clock, if it has one."""
     has_single_value = any(variable.size == 1 for variable in state.variables.values())
     if not has_single_value and "time" not in state.attrs:

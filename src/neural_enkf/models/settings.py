@@ -18,7 +18,7 @@ from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.errors import InputError
 from neural_enkf.models.placeholders import RUN_PLACEHOLDERS, commands_in, names_in
 from neural_enkf.sensors.settings import Observing
-from neural_enkf.support.schema import Count, Inside, Positive, Settings, Whole, require_known
+from neural_enkf.support.schema import Count, Positive, RelativePath, Settings, Whole, require_known
 
 # These keys may change between an interruption and the next try, so they are no part of a run's fingerprint.
 KEYS_FREE_TO_CHANGE = {"time_limit", "retries", "least_members", "slurm"}
@@ -160,7 +160,7 @@ class ModelSettings(Settings):
         """
 
 
-class OwnModel(ModelSettings):
+class UsersModel(ModelSettings):
     """A model that the user brings, as commands or as Python functions.
 
     Attributes:
@@ -190,7 +190,7 @@ class OwnModel(ModelSettings):
             raise ValueError("observations.sensors: a count needs a built-in grid; list their places")
 
 
-class Commands(OwnModel):
+class Commands(UsersModel):
     """A user's solver, which commands run in a folder for each member.
 
     Attributes:
@@ -208,9 +208,9 @@ class Commands(OwnModel):
     template: str
     start: str = ""
     advance: Annotated[str, Field(min_length=1)]
-    state: Inside
-    traces: Inside | None = None
-    fill: list[Inside] = Field(default_factory=list)
+    state: RelativePath
+    traces: RelativePath | None = None
+    fill: list[RelativePath] = Field(default_factory=list)
     environment: dict[str, str | int | float] = Field(default_factory=dict)
     time_limit: Positive | None = None
     slurm: dict[str, str | int | bool] | None = None
@@ -325,7 +325,7 @@ Function = Annotated[
 ]
 
 
-class Functions(OwnModel):
+class Functions(UsersModel):
     """A user's model that is two Python functions, given either in a file or as objects.
 
     Attributes:

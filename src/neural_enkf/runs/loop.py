@@ -56,6 +56,7 @@ class Run:
         self.experiment = experiment
         self.folder = folder
         self.threads = threads
+        self.fingerprint = experiment.fingerprint
         self.plan = Plan(experiment)
         self.series = self.plan.series
         self.cycles = len(self.series.times)
@@ -65,7 +66,7 @@ class Run:
         self.model = self._built_model()
         self.forecaster = Forecaster(experiment, self.plan, self.model, threads, self.progress)
         self.observer = Observer(self.forecaster)
-        self.checkpoints = Checkpoints(folder, experiment.fingerprint, STORED)
+        self.checkpoints = Checkpoints(folder, self.fingerprint, STORED)
 
     def cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:
         """Forecast, observe, analyse and record. Return the record, and the members after the analysis."""
@@ -177,7 +178,7 @@ class Run:
             source=experiment.place,
             case_folder=experiment.folder,
             run_folder=self.folder,
-            fingerprint=experiment.fingerprint,
+            fingerprint=self.fingerprint,
             seed=experiment.seed,
             members=case.members,
             exact_truth=case.truth is not None and case.truth.solution == "exact",

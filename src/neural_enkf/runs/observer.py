@@ -95,7 +95,7 @@ class Observer:
         )
 
         # A sensor's uncertain zero may carry a reading out of the flow's range too.
-        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.slack / written.sigma.T)
+        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.zero_std / written.sigma.T)
         impossible = self._impossible(forecast, traces.values.T, allowance).T & traces.present
         for sensor in np.flatnonzero(impossible.any(axis=1)):
             self.forecaster.progress.warner(forecast.cycle)(

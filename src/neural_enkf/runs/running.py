@@ -20,7 +20,7 @@ from neural_enkf.runs.results import Result
 from neural_enkf.runs.smoothing import RunSimulator
 from neural_enkf.runs.unfinished import announce
 from neural_enkf.runs.writing import Ending, write_run
-from neural_enkf.sensors.usage import tell_usage
+from neural_enkf.sensors.usage import log_usage
 from neural_enkf.support.parallel import serial_blas
 
 log = logging.getLogger(__name__)
@@ -42,6 +42,8 @@ def run_experiment(
     case = experiment.case
     method = experiment.method
     run = Run(experiment, folder, threads, bar)
+    for sentence in method.unused_settings(with_network=method.network != case.network):
+        log.warning("%s: %s", experiment.method_name, sentence)
     with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
         _prepare(run)
         with serial_blas():
@@ -80,14 +82,14 @@ def _prepare(run: Run) -> None:
     first_step = run.plan.steps(1, run.plan.first)[0]
     run.checkpoints.open(run.model.prepare(first_step) if run.folder else "")
     if run.experiment.method.assimilates:
-        tell_usage(run.series, case.observations.window, run.plan.follows_traces and case.gives_traces)
+        log_usage(run.series, case.observations.window, run.plan.follows_traces and case.gives_traces)
 
 
 def _filter(run: Run) -> tuple[Result, Members]:
     ending, sweep = run.filter()
     members = sweep.members
     assert members
-    ending = _with_losses(ending, members, run)
+    ending = _completed(ending, members, run)
     result = write_run(run.folder, run.experiment, run.series.times, sweep.records(), ending)
     if run.folder and run.has_baseline:
         log.info("the same members without assimilation, to compare with")
@@ -109,7 +111,7 @@ def _smooth(run: Run) -> tuple[Result, Members]:
     log.info("solver runs: %.4g of the whole time, which is %.3g for each member", solver_runs, runs_of_each)
 
     complete = Ending(run.cycles, run.cycles, None)
-    ending = _with_losses(complete._replace(solver_runs=solver_runs), members, run)
+    ending = _completed(complete._replace(solver_runs=solver_runs), members, run)
     result = write_run(run.folder, experiment, run.series.times, simulator.records(), ending)
     if run.folder and run.has_baseline:
         blind = experiment.without_assimilation()
@@ -120,9 +122,9 @@ def _smooth(run: Run) -> tuple[Result, Members]:
     return result, members
 
 
-def _with_losses(ending: Ending, members: Members, run: Run) -> Ending:
-    """A run with files has the causes of its losses in the members' logs."""
-    return ending if run.folder else ending._replace(losses=members.losses)
+def _completed(ending: Ending, members: Members, run: Run) -> Ending:
+    """Add the run's fingerprint, and the causes of its losses unless the members' logs have them."""
+    return ending._replace(fingerprint=run.fingerprint, losses=() if run.folder else members.losses)
 
 
 @contextmanager

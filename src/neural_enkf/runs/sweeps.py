@@ -104,11 +104,11 @@ class Sweep:
         earlier_ends = self._batch_ends
         self._batch_ends = [*earlier_ends, self.done]
         progress = {"members": self.members, "batch_ends": self._batch_ends}
-        tasks.do(self.checkpoints.save, self._key("cycle", self.done), records)
-        tasks.do(self.checkpoints.save, self._key("members", self.done), progress)
+        tasks.submit(self.checkpoints.save, self._key("cycle", self.done), records)
+        tasks.submit(self.checkpoints.save, self._key("members", self.done), progress)
         if earlier_ends:
-            tasks.do(self.checkpoints.remove, self._key("members", earlier_ends[-1]))
-        tasks.do(forget, spent)
+            tasks.submit(self.checkpoints.remove, self._key("members", earlier_ends[-1]))
+        tasks.submit(forget, spent)
 
     def _key(self, kind: str, cycle: int) -> str:
         return f"{kind}-{self.name}{cycle:04d}"

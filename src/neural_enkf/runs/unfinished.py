@@ -53,7 +53,7 @@ def _from_checkpoints(folder: Path) -> Result:
         raise InputError(f"{folder}: the run has finished no cycle yet")
 
     status = f"unfinished, after {len(best)} of {times.size} cycles"
-    ending = Ending(len(best), len(best), None, status=status)
+    ending = Ending(len(best), len(best), None, status=status, fingerprint=notice["label"])
     result = write_run(None, experiment, times, best, ending)
     if unassimilated:
         blind = experiment.without_assimilation()

@@ -31,6 +31,7 @@ class Ending(NamedTuple):
         losses: Why each lost member was lost, if no log says so.
         solver_runs: What a smoother spent, in runs of one member through the whole time.
         status: Its status, unless it diverged.
+        fingerprint: The one that it started with, in case a file of the user's has been edited since.
     """
 
     done: int
@@ -39,6 +40,7 @@ class Ending(NamedTuple):
     losses: Sequence[str] = ()
     solver_runs: float | None = None
     status: str = "complete"
+    fingerprint: str = ""
 
 
 def write_run(
@@ -120,7 +122,7 @@ def _attributes(experiment: Experiment, ending: Ending) -> dict[str, Any]:
         "method": experiment.method_name,
         "seed": experiment.seed,
         "settings": experiment.model_dump_json(),
-        "fingerprint": experiment.fingerprint,
+        "fingerprint": ending.fingerprint or experiment.fingerprint,
         "versions": ", ".join(f"{package} {version(package)}" for package in PACKAGES),
     }
 

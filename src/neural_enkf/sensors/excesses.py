@@ -63,7 +63,7 @@ class ExcessMeter:
             if field.form and rests_on_a_bed(field):
                 sensors = np.flatnonzero((self.variables == index) & self._is_clear_of_walls)
                 lowest_bed, _ = self._range_around(sensors, field.form.base[self._nodes(index, sensors)])
-                yield self._excess(field.form.said, sensors, lowest_bed, -1, field.size)
+                yield self._excess(field.form.description, sensors, lowest_bed, -1, field.size)
 
     def walls(self, index: int) -> Iterator[Excess]:
         """Yield how far the readings in a field's held cells are below the held value, and above it."""

@@ -49,7 +49,7 @@ class Instruments:
         clock: The offset of the record's clock, if the case gives one.
 
     Attributes:
-        slack: The standard deviation of each sensor's zero (sensor,), which is 0 if that is certain.
+        zero_std: The standard deviation of each sensor's zero (sensor,), which is 0 if that is certain.
         low: The least that each sensor can show (sensor,), or -inf.
         high: The most that each sensor can show (sensor,), or inf.
         priors: The mean and the standard deviation of each of those parameters, by its name.
@@ -59,7 +59,7 @@ class Instruments:
     def __init__(self, sensors: Table, names: Sequence[str], clock: Clock | None) -> None:
         sensors = _with_standard_headings(sensors)
         columns = _instrument_numbers(sensors)
-        self.slack = np.nan_to_num(columns["zero_std"])
+        self.zero_std = np.nan_to_num(columns["zero_std"])
         self.low = np.where(np.isnan(columns["saturation_low"]), -np.inf, columns["saturation_low"])
         self.high = np.where(np.isnan(columns["saturation_high"]), np.inf, columns["saturation_high"])
         sensors.refuse(self.low >= self.high, "saturation_high", "must be above saturation_low")

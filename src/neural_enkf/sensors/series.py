@@ -14,9 +14,9 @@ from neural_enkf.sensors.averaging import INSTANT_TOLERANCE, averaged, rows_arou
 from neural_enkf.sensors.schedule import analysis_times, forecast_times
 from neural_enkf.sensors.settings import Noise, Observing
 from neural_enkf.sensors.sources import sensor_list, tables_of_readings
-from neural_enkf.sensors.tables.clocks import last_run
+from neural_enkf.sensors.tables.clocks import without_superseded_rows
 from neural_enkf.sensors.tables.rows import listed_sigmas, rows_from_columns, sensors_and_rows
-from neural_enkf.sensors.tables.sensor_columns import with_headed_units, with_time_column
+from neural_enkf.sensors.tables.sensor_columns import with_heading_units, with_time_column
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.randomness import generator
 
@@ -238,14 +238,14 @@ def named_rows(tables: list[Table], sensors: Table | None, warn: Warn) -> tuple[
         The list of sensors, and the time, sensor, value and sigma of each reading, in the order of time.
     """
     if sensors is None:
-        tables = [last_run(table, warn, per_row=True) for table in tables]
+        tables = [without_superseded_rows(table, warn, per_row=True) for table in tables]
         all_cells = pd.concat([table.cells for table in tables])
         sensors, rows = sensors_and_rows(replace(tables[0], cells=all_cells))
     else:
         prepared = []
         for table in tables:
-            table, sensors = with_headed_units(with_time_column(table), sensors, warn)
-            prepared.append(last_run(table, warn, per_row=False))
+            table, sensors = with_heading_units(with_time_column(table), sensors, warn)
+            prepared.append(without_superseded_rows(table, warn, per_row=False))
         rows = rows_from_columns(prepared, sensors, warn)
 
     sensors = _with_names(sensors).without_column("time")

@@ -206,7 +206,7 @@ class Observing(Settings):
             raise ValueError("span: has no use without a count of sensors")
 
 
-def checked_length(length: Any) -> float | None:
+def checked_correlation_length(length: Any) -> float | None:
     """Check a correlation length that is given outside any case as a case's would be, and return it."""
     # The empty table only stands in for the one that the block requires.
     settings = validate(Observing, {"table": "", "correlation_length": length}, "")

@@ -26,7 +26,7 @@ class _UnevenWindow(NamedTuple):
     sensor_name: str
 
 
-def tell_usage(series: Series, window: float | None, along_traces: bool) -> None:
+def log_usage(series: Series, window: float | None, along_traces: bool) -> None:
     """Log how many of a table's readings a run uses, and warn if its windows average over fronts.
 
     Args:

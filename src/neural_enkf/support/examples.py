@@ -5,9 +5,9 @@ import shutil
 from pathlib import Path
 
 from neural_enkf.errors import InputError
-from neural_enkf.support.yaml_files import SHIPPED, choose
+from neural_enkf.support.yaml_files import SHIPPED_CONFIG, check_choice
 
-EXAMPLES = SHIPPED.with_name("examples")
+EXAMPLES = SHIPPED_CONFIG.with_name("examples")
 # Most examples are a folder with a case file. These are only the input files of `neural-enkf analyse`.
 ANALYSIS_EXAMPLES = {"analyse": ("forecast.nc", "observations.csv")}
 
@@ -20,7 +20,7 @@ def example_names() -> list[str]:
 
 def copy_example(name: str, folder: Path) -> str:
     """Copy the example `name` into a new or empty `folder`, and return the shell command that runs it."""
-    choose("example", "example", name, example_names())
+    check_choice("example", "example", name, example_names())
     if folder.exists() and not _is_empty_folder(folder):
         raise InputError(f"{folder}: exists already, and is no empty folder; choose another")
 

@@ -63,7 +63,7 @@ class BackgroundTasks:
         self.pool = ThreadPoolExecutor(1) if threads > 1 else None
         self.started: list[Future[Any]] = []
 
-    def do(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Call `function(*arguments)`, in the background if there is a thread for that."""
         if self.pool is None:
             function(*arguments)

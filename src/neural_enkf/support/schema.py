@@ -21,7 +21,9 @@ def _refuse_path_outside(name: str) -> str:
     return name
 
 
-Inside = Annotated[str, AfterValidator(_refuse_path_outside)]  # a relative path that stays in its folder
+RelativePath = Annotated[
+    str, AfterValidator(_refuse_path_outside)
+]  # a relative path that stays in its folder
 Number = Annotated[float, BeforeValidator(_refuse_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]

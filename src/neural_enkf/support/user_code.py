@@ -6,6 +6,7 @@ file's code.
 
 import hashlib
 import inspect
+import os
 import sys
 from importlib import import_module
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -127,7 +128,8 @@ def load(reference: str) -> Any:
     place, name = _place_and_name(reference)
     if not place.endswith(".py"):
         return getattr(import_module(place), name)
-    module_name = f"neural_enkf_user_code_{digest_of(reference)}"
+    folder = hashlib.sha256(os.fsencode(place)).hexdigest()[:DIGEST_LENGTH]  # equal files may read other data
+    module_name = f"neural_enkf_user_code_{folder}_{digest_of(reference)}"
     if module_name in sys.modules:
         return getattr(sys.modules[module_name], name)
     return getattr(_run_as_module(place, module_name), name)

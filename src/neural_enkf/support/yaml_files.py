@@ -25,7 +25,7 @@ def _shipped_config_folder() -> Path:
     return repository / "config"
 
 
-SHIPPED = _shipped_config_folder()
+SHIPPED_CONFIG = _shipped_config_folder()
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -71,7 +71,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
-def choose(source: object, kind: str, name: object, allowed: Any) -> None:
+def check_choice(source: object, kind: str, name: object, allowed: Any) -> None:
     """Raise an InputError unless the user has chosen one of the allowed names.
 
     Args:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from studies.tables import figure, markdown
+from studies.tables import markdown, significant_digits
 
 MOST_SEEDS_NAMED = 4
 
@@ -86,7 +86,7 @@ def _number(value: float) -> str:
         return "diverged"
     if value == round(value) and abs(value) < 10:
         return f"{value:.0f}"
-    return figure(value, 3 if 0.95 <= value < 2 else 2)
+    return significant_digits(value, 3 if 0.95 <= value < 2 else 2)
 
 
 def claims_table(claims: Iterable[Claim]) -> str:

@@ -10,7 +10,7 @@ from studies.claims.claim import Claim
 from studies.claims.measures import LOW, average, last
 from studies.claims.networks import CASE_NAMES
 from studies.claims.runs import Runs, ratio
-from studies.tables import figure, markdown
+from studies.tables import markdown, significant_digits
 
 STRATEGIES = {
     "chain-unaligned": ("the paper's chain", "no"),
@@ -75,11 +75,11 @@ def parameter_update_table(runs: Runs, parameter_scores: pd.DataFrame) -> str:
         final = scores.groupby("seed").last()
         lost = final.rmse[final.rmse > LOW * unobserved[final.index]]
         kept = final.drop(lost.index)
-        lost_runs = ", ".join(f"{figure(rmse)} on seed {seed}" for seed, rmse in lost.items())
+        lost_runs = ", ".join(f"{significant_digits(rmse)} on seed {seed}" for seed, rmse in lost.items())
         rows.append(
             [
                 name,
-                figure(first.rmse.median()),
+                significant_digits(first.rmse.median()),
                 f"{len(lost)} of {len(final)}" + (f": {lost_runs}" if lost_runs else ""),
                 _range(kept.rmse),
                 _range(kept.spread),
@@ -92,7 +92,8 @@ def parameter_update_table(runs: Runs, parameter_scores: pd.DataFrame) -> str:
 def _range(values: pd.Series) -> str:
     if values.empty:
         return "none"
-    return f"{figure(values.median())} ({figure(values.min())} to {figure(values.max())})"
+    median, least, most = map(significant_digits, (values.median(), values.min(), values.max()))
+    return f"{median} ({least} to {most})"
 
 
 def strategies_table(runs: Runs) -> str:
@@ -113,7 +114,7 @@ def _rmse_cell(results: list[Result], variable: str) -> str:
     errors = [run.average("rmse", variable) for run in results if not run.diverged]
     parts = []
     if errors:
-        parts.append(f"{figure(np.median(errors), 3)} ({figure(max(errors), 3)})")
+        parts.append(f"{significant_digits(np.median(errors), 3)} ({significant_digits(max(errors), 3)})")
     if len(errors) < len(results):
         parts.append(f"{len(results) - len(errors)} diverged")
     return "; ".join(parts)

@@ -11,7 +11,9 @@ from studies.claims.claim import claims_table
 from studies.claims.runs import Runs
 
 
-def reproduction_tables(results: Iterable[Result], parameter_scores: pd.DataFrame, config: Config) -> dict[str, str]:
+def reproduction_tables(
+    results: Iterable[Result], parameter_scores: pd.DataFrame, config: Config
+) -> dict[str, str]:
     """Return each table under the name that it has in the page's template."""
     runs = Runs(results)
     return {

@@ -13,7 +13,7 @@ import xarray as xr
 
 from neural_enkf.ensembles.datasets.fields import Field
 from neural_enkf.ensembles.datasets.forms import Form
-from neural_enkf.ensembles.streaming.arrays import ends, mapped
+from neural_enkf.ensembles.streaming.arrays import ends, map_members
 from neural_enkf.errors import Warn
 
 DEGREES = 360.0  # in a full turn
@@ -65,7 +65,7 @@ def without_seam(field: Field, variable: xr.Variable, sound: np.ndarray, warn: W
     opposite_the_gap = directions[widest] + (gaps[widest] + turn) / 2
     middle = np.full(values.shape[1], opposite_the_gap)
     form = Form(f"{field.name} is an angle, and may cross {seam:.4g}", middle, circle=(seam, turn))
-    from_middle = mapped(lambda member: form.analysed(member, middle), field.values)
+    from_middle = map_members(lambda member: form.analysed(member, middle), field.values)
     return replace(field, values=from_middle, limits=(-np.inf, np.inf), form=form)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from neural_enkf.ensembles.datasets.fields import Field, working_type
 from neural_enkf.ensembles.datasets.members import MemberStatus
-from neural_enkf.ensembles.streaming.arrays import empty_like, everywhere
+from neural_enkf.ensembles.streaming.arrays import empty_like, in_all_members
 from neural_enkf.errors import InputError
 
 # A file's field is a copy of a primitive one if they differ by less than both of these.
@@ -64,7 +64,7 @@ class ConservedGas:
         """Fail each of the members whose density or pressure is not positive, outside the solids."""
         density = self.primitive[0]
         pressure = self.primitive[-1]
-        solid = everywhere(values == 0 for values in density.values)
+        solid = in_all_members(values == 0 for values in density.values)
         cause = f"; are the conserved variables in the right order, and is gamma {self.gamma:g}?"
         for field in (density, pressure):
             members.fail_where(field, lambda values: (values <= 0) & ~solid, "{:g}", cause)

@@ -13,11 +13,11 @@ from neural_enkf.ensembles.datasets.axes import AXES
 from neural_enkf.ensembles.datasets.forms import Form
 from neural_enkf.ensembles.datasets.layout import Layout, Site
 from neural_enkf.ensembles.formats.conventions import declared_range, physical, plain_name
-from neural_enkf.ensembles.streaming.arrays import ends, groups, read
+from neural_enkf.ensembles.streaming.arrays import ends, member_groups, read
 from neural_enkf.ensembles.streaming.scratch import Scratch
-from neural_enkf.ensembles.streaming.stored import Stored
+from neural_enkf.ensembles.streaming.stored import StoredArray
 
-LARGE = 1 << 22  # an ensemble of more values than this is not converted from float32 to float64
+LARGE_ENSEMBLE = 1 << 22  # an ensemble of more values than this is not converted from float32 to float64
 COMPONENT_SPELLINGS = ("{}[{}]", "{}{}", "{}_{}", "{}.{}", "{}:{}")  # of a variable's name and a suffix
 
 
@@ -53,7 +53,7 @@ class Field:
         """Each member's lowest and highest value (member, 2), or NaN for a member that lacks a value."""
         if not self._cached_extremes:
             rows = []
-            for members in groups(self.values):
+            for members in member_groups(self.values):
                 values = read(self.values, members)
                 rows.append(np.column_stack([values.min(axis=1), values.max(axis=1)]))
             self._cached_extremes.append(np.vstack(rows))
@@ -90,7 +90,7 @@ class Field:
 
 def working_type(fields: Sequence[Field]) -> type:
     """Return the type in which fields are analysed: float32 for a large ensemble of that, else float64."""
-    is_large = sum(field.values.size for field in fields) > LARGE
+    is_large = sum(field.values.size for field in fields) > LARGE_ENSEMBLE
     if is_large and all(field.values.dtype == np.float32 for field in fields):
         return np.float32
     return np.float64
@@ -173,11 +173,11 @@ def _components_in_memory(layout: Layout, name: str) -> dict[tuple[int, ...], np
 def _components_on_disk(layout: Layout, name: str, scratch: Scratch) -> dict[tuple[int, ...], Any]:
     """Return what `_components_in_memory` does as stored arrays, reading one member at a time."""
     member_count = layout.dataset.sizes[layout.member]
-    stored: dict[tuple[int, ...], Stored] = {}
+    stored: dict[tuple[int, ...], StoredArray] = {}
     for member in range(member_count):
         for index, values in _components_in_memory(layout.of_member(member, [name]), name).items():
             if member == 0:
-                stored[index] = Stored.empty(scratch, (member_count, values.size), values.dtype)
+                stored[index] = StoredArray.empty(scratch, (member_count, values.size), values.dtype)
             stored[index][member] = values[0]
     return stored
 

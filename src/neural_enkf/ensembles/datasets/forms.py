@@ -12,7 +12,7 @@ class Form:
     """How a field's analysed values relate to its file's: the file has the analysed value plus `base`.
 
     Attributes:
-        said: What the user is told about the form.
+        description: What the user is told about the form.
         base: Per node, what is subtracted before the analysis, such as the bed's height.
         limits: The lowest and the highest value that the file may have.
         circle: For an angle, the file's lowest value and the size of a full turn.
@@ -21,7 +21,7 @@ class Form:
         dry_mark: The number that the file has at those nodes instead, though no attribute says so.
     """
 
-    said: str
+    description: str
     base: np.ndarray
     limits: tuple[float, float] = (-np.inf, np.inf)
     circle: tuple[float, float] | None = None

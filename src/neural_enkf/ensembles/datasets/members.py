@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.datasets.times import Stamp, tolerance
+from neural_enkf.ensembles.datasets.times import TimeStamp, tolerance
 from neural_enkf.ensembles.formats.conventions import MEMBER_NAMES, member_dimension
 from neural_enkf.ensembles.formats.limits import check_members
 from neural_enkf.ensembles.formats.loading import LoadedEnsemble
-from neural_enkf.ensembles.streaming.arrays import everywhere
+from neural_enkf.ensembles.streaming.arrays import in_all_members
 from neural_enkf.errors import InputError
 
 BLANK_SHARE = 0.25  # if a field is zero throughout in this share of the members or more, it is meant to be
@@ -82,7 +82,7 @@ class MemberStatus:
 
     def _check_holes(self, field: Field) -> None:
         """Fail each member that lacks a value of the field. A cell that every member lacks is solid."""
-        solid = everywhere(np.isnan(values) for values in field.values)
+        solid = in_all_members(np.isnan(values) for values in field.values)
         self.fail_where(
             field,
             lambda values: np.isnan(values) & ~solid,
@@ -90,7 +90,7 @@ class MemberStatus:
             "; other members have a value there (if it is dry, the files need the bed's height)",
         )
 
-    def check_written(self, field: Field) -> None:
+    def check_not_blank(self, field: Field) -> None:
         """Fail the few members in which a field is zero throughout, if it is positive in all others.
 
         A solver that stopped early leaves such zeros.
@@ -98,7 +98,7 @@ class MemberStatus:
         blank = _blank_members(field)
         if not 0 < blank.sum() < BLANK_SHARE * blank.size:
             return
-        empty = everywhere(np.nan_to_num(values) == 0 for values in field.values)
+        empty = in_all_members(np.nan_to_num(values) == 0 for values in field.values)
         for member in np.flatnonzero(~blank):
             if not ((field.values[member] > 0) | empty).all():
                 return
@@ -108,7 +108,7 @@ class MemberStatus:
 
         self.fail_where(field, is_unwritten, "zero throughout")
 
-    def common_time(self, stamps: Sequence[Stamp | None]) -> Stamp | None:
+    def common_time(self, stamps: Sequence[TimeStamp | None]) -> TimeStamp | None:
         """Return the time of most sound members, and fail those that are at another.
 
         Args:
@@ -134,7 +134,7 @@ class MemberStatus:
                 self.failed[member] = f"{self.source}: {cause}"
         return usual
 
-    def settle(self, skip_failed: bool) -> list[str]:
+    def refuse_or_skip_failed(self, skip_failed: bool) -> list[str]:
         """Return a warning for each failed member, which says why it is left out.
 
         Args:

@@ -53,7 +53,9 @@ def is_oriented(field: Field, sound: np.ndarray) -> bool:
     return bool(squared_differences > max(ROUGH * np.sum(squares), IN_STEP * out_of_step))
 
 
-def following(field: Field, sound: np.ndarray, state: StackedFields, analysis: np.ndarray) -> np.ndarray:
+def oriented_analysis(
+    field: Field, sound: np.ndarray, state: StackedFields, analysis: np.ndarray
+) -> np.ndarray:
     """Return the new values (member, node) of an oriented field, which follow the other fields' analysis.
 
     Args:

@@ -8,8 +8,8 @@ import xarray as xr
 from neural_enkf.ensembles.datasets.fields import Field, ordered
 from neural_enkf.ensembles.datasets.forms import MISSING
 from neural_enkf.ensembles.datasets.layout import Layout
-from neural_enkf.ensembles.formats.conventions import missing_mark, note_range, writable
-from neural_enkf.ensembles.streaming.chunks import parked
+from neural_enkf.ensembles.formats.conventions import missing_mark, update_actual_range, writable
+from neural_enkf.ensembles.streaming.chunks import on_scratch
 from neural_enkf.ensembles.streaming.scratch import Scratch
 
 
@@ -58,7 +58,7 @@ class Rewrite:
         """Return the Dataset with the new values. It shares its other variables with the old one."""
         dataset = self.layout.dataset.copy(deep=False)
         for name, variable in self.variables.items():
-            note_range(variable)
+            update_actual_range(variable)
             dataset[name] = variable
         return dataset
 
@@ -98,7 +98,7 @@ class RewriteOnDisk:
         rewrite = Rewrite(self.layout.of_member(member, [name]), [name], in_place=False)
         rewrite.put(changes, np.array([0]))
         new = rewrite.dataset().variables[name]
-        self._written[name][member] = parked(new, self.scratch)
+        self._written[name][member] = on_scratch(new, self.scratch)
 
     def _joined(self, name: str) -> xr.Variable:
         """Return a variable with all members. Those that were never put keep their old values."""

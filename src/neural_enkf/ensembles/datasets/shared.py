@@ -14,7 +14,7 @@ from neural_enkf.ensembles.formats.conventions import is_real, physical
 VOLUME_NAME = re.compile(r"(?i)area|vol|^v$|^d[xv]$")  # of a field that may hold the cells' sizes
 
 
-class Shared(NamedTuple):
+class SharedField(NamedTuple):
     """A field that is the same in all sound members.
 
     Attributes:
@@ -28,7 +28,7 @@ class Shared(NamedTuple):
     units: str
 
 
-def differs(variable: xr.Variable, member: str, sound: np.ndarray) -> bool:
+def differs_between_members(variable: xr.Variable, member: str, sound: np.ndarray) -> bool:
     """Return whether a variable differs between the sound members.
 
     Args:
@@ -42,7 +42,7 @@ def differs(variable: xr.Variable, member: str, sound: np.ndarray) -> bool:
     return not all(first.equals(other) for other in others)
 
 
-def shared_fields(layout: Layout, site: Site, sound: np.ndarray) -> list[Shared]:
+def shared_fields(layout: Layout, site: Site, sound: np.ndarray) -> list[SharedField]:
     """Return the real fields on a site that vary in space, but not between the members.
 
     Args:
@@ -55,16 +55,16 @@ def shared_fields(layout: Layout, site: Site, sound: np.ndarray) -> list[Shared]
         is_on_site = set(layout.axes.spans(str(name))) == set(site.dimensions)
         if not is_on_site or name in site.names.values() or not is_real(variable):
             continue
-        if differs(variable, layout.member, sound):
+        if differs_between_members(variable, layout.member, sound):
             continue
         first_member = variable.isel({layout.member: sound[0]}, missing_dims="ignore")
         values = physical(first_member.transpose(..., *site.dimensions)).ravel()
         if np.fmin.reduce(values) < np.fmax.reduce(values):
-            found.append(Shared(str(name), values, str(variable.attrs.get("units", ""))))
+            found.append(SharedField(str(name), values, str(variable.attrs.get("units", ""))))
     return found
 
 
-def volumes(site: Site, shared: list[Shared]) -> Iterator[np.ndarray]:
+def volume_guesses(site: Site, shared: list[SharedField]) -> Iterator[np.ndarray]:
     """Yield guesses at the volumes (node,) of a site's nodes, up to a factor. The likeliest come first.
 
     Args:

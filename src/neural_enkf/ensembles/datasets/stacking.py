@@ -14,11 +14,11 @@ from neural_enkf.ensembles.ensemble import varies
 from neural_enkf.ensembles.streaming.arrays import (
     empty_like,
     ends,
-    everywhere,
-    groups,
+    in_all_members,
     is_stored,
+    member_groups,
     read,
-    side_by_side,
+    stack_stored,
 )
 from neural_enkf.errors import InputError
 from neural_enkf.support.parallel import thread_map
@@ -223,7 +223,7 @@ class StackedFields:
         arrays = [field.values for field in self.fields]
         dtype = working_type(self.fields)
         if self._can_stack_without_copy(dtype):
-            return side_by_side(arrays)
+            return stack_stored(arrays)
         shape = (len(arrays[0]), len(arrays), self._main_nodes.size)
         stacked = empty_like(arrays[0], shape, dtype)
 
@@ -233,7 +233,7 @@ class StackedFields:
                 values = read(array, members if self.varies[index] else slice(1))
                 stacked[members, index] = values.take(link.sources, axis=1, mode="clip")
 
-        thread_map(gather, groups(stacked), self.threads)
+        thread_map(gather, member_groups(stacked), self.threads)
         return stacked
 
     def _can_stack_without_copy(self, dtype: type) -> bool:
@@ -286,7 +286,7 @@ def _undeclared_solid(field: Field) -> np.ndarray:
     marked[marked] = is_marker(first[marked])
     if not marked.any():
         return marked
-    marked = marked & everywhere(values == first for values in field.values)
+    marked = marked & in_all_members(values == first for values in field.values)
     if not marked.any():
         return marked
     low, high = ends(values[~marked] for values in field.values)

@@ -37,7 +37,7 @@ COARSE_ROUNDING = 1e-9  # of a time; one that is stored less exactly is shown wi
 
 
 @dataclass(frozen=True)
-class Stamp:
+class TimeStamp:
     """A time. With units that name a date, it is a date as well as a number.
 
     Attributes:
@@ -97,7 +97,7 @@ class Stamp:
         return f"{self.number:.{digits}g} {self.units}".strip()
 
 
-def tolerance(stamp: Stamp, step: float = np.inf) -> float:
+def tolerance(stamp: TimeStamp, step: float = np.inf) -> float:
     """Return what rounding may have done to a time: in its file, in a sum of steps, or in print.
 
     Args:
@@ -129,7 +129,7 @@ def is_time(dataset: xr.Dataset, name: str) -> bool:
     return bool(pattern.fullmatch(plain_name(name)))
 
 
-def member_times(dataset: xr.Dataset, member: str) -> list[Stamp | None]:
+def member_times(dataset: xr.Dataset, member: str) -> list[TimeStamp | None]:
     """Return each member's time, or None for a member that has none.
 
     The time is that of a variable, or else the sum of a reference time and a forecast period, or else the
@@ -186,20 +186,20 @@ def _possible_state_times(dataset: xr.Dataset, names: list[str]) -> list[str]:
     return sorted(filter(is_possible, names), key=likeliest_first)
 
 
-def _stamps(variable: xr.Variable, count: int) -> list[Stamp | None]:
+def _stamps(variable: xr.Variable, count: int) -> list[TimeStamp | None]:
     """Return the times of `count` members, from a variable with a value for each or one for all."""
     values = variable.values.ravel()
     return [_stamp(values[member % values.size], variable) for member in range(count)]
 
 
-def _stamp(value: Any, variable: xr.Variable) -> Stamp | None:
+def _stamp(value: Any, variable: xr.Variable) -> TimeStamp | None:
     """Return one of a variable's values as a time, or None if it is none."""
     units = str(declared(variable, "units", ""))
     calendar = str(declared(variable, "calendar", "standard")).lower()
     if isinstance(value, np.timedelta64):
         stamp = _duration_stamp(value, units, calendar)
     elif isinstance(value, np.number | float | int):
-        stamp = Stamp(float(value), units, calendar)
+        stamp = TimeStamp(float(value), units, calendar)
     else:
         stamp = _date_stamp(value, units, calendar)
     if not np.isfinite(stamp.number):
@@ -209,26 +209,26 @@ def _stamp(value: Any, variable: xr.Variable) -> Stamp | None:
     return replace(stamp, rounding=float(rounding))
 
 
-def _duration_stamp(duration: np.timedelta64, units: str, calendar: str) -> Stamp:
+def _duration_stamp(duration: np.timedelta64, units: str, calendar: str) -> TimeStamp:
     """Return a duration that xarray decoded as the file's own number, or in seconds if that is unknown."""
     seconds = float(duration / np.timedelta64(1, "s"))
     to_units = conversion("s", units or "s")
     if to_units is None:
-        return Stamp(seconds, "s", calendar)
+        return TimeStamp(seconds, "s", calendar)
     factor, _ = to_units
-    return Stamp(seconds * factor, units, calendar)
+    return TimeStamp(seconds * factor, units, calendar)
 
 
-def _date_stamp(date: Any, units: str, calendar: str) -> Stamp:
+def _date_stamp(date: Any, units: str, calendar: str) -> TimeStamp:
     """Return a decoded date or a text in these units, or since EPOCH if they name no date."""
-    origin = Stamp(0, units, calendar)
+    origin = TimeStamp(0, units, calendar)
     if not origin.is_date:
-        origin = Stamp(0, EPOCH, getattr(date, "calendar", None) or "standard")
+        origin = TimeStamp(0, EPOCH, getattr(date, "calendar", None) or "standard")
     text = date.decode(errors="replace") if isinstance(date, bytes) else str(date)
     return replace(origin, number=origin.number_of(text.strip()))
 
 
-def _later(start: Stamp | None, period: Stamp | None) -> Stamp | None:
+def _later(start: TimeStamp | None, period: TimeStamp | None) -> TimeStamp | None:
     """Return the date that is a period after a start, or None if either is not known as such."""
     if start is None or period is None or not start.is_date:
         return None

@@ -258,7 +258,7 @@ def missing_mark(variable: xr.Variable) -> float:
     return np.nan
 
 
-def note_range(variable: xr.Variable) -> None:
+def update_actual_range(variable: xr.Variable) -> None:
     """Bring a variable's attribute `actual_range` up to date with its values, if it has one."""
     if "actual_range" not in variable.attrs:
         return
@@ -281,7 +281,7 @@ def with_values(old: xr.Variable, values: np.ndarray) -> xr.Variable:
         newly_missing = missing & ~np.isnan(physical(old))
         np.copyto(new.values, missing_mark(new), where=newly_missing)
     np.copyto(new.values, values, where=~missing)
-    note_range(new)
+    update_actual_range(new)
     return new
 
 

@@ -34,7 +34,7 @@ class TooLarge(InputError):
     """The memory does not suffice. That is no member's fault, so no member is skipped for it."""
 
 
-class Demand(NamedTuple):
+class MemoryDemand(NamedTuple):
     """What is to be done with a file, from which the memory that it needs is estimated.
 
     Attributes:
@@ -50,7 +50,7 @@ class Demand(NamedTuple):
     scratch: Scratch | None = None
 
 
-ONLY_READING = Demand()
+ONLY_READING = MemoryDemand()
 
 
 def refuse_over(limit: int, count: int, what: str, source: object) -> None:
@@ -66,7 +66,7 @@ def check_members(dataset: xr.Dataset, source: object, files: int = 1) -> None:
     refuse_over(MOST_MEMBERS, files * members_per_file, "members", source)
 
 
-def check_memory(dataset: xr.Dataset, source: object, demand: Demand, loaded: int = 0) -> None:
+def check_memory(dataset: xr.Dataset, source: object, demand: MemoryDemand, loaded: int = 0) -> None:
     """Raise `TooLarge` if the work on a Dataset would not fit in the free memory.
 
     Args:
@@ -86,7 +86,7 @@ def check_memory(dataset: xr.Dataset, source: object, demand: Demand, loaded: in
         )
 
 
-def _needed_memory(dataset: xr.Dataset, member: str | None, demand: Demand, loaded: int) -> int:
+def _needed_memory(dataset: xr.Dataset, member: str | None, demand: MemoryDemand, loaded: int) -> int:
     """Estimate the bytes that the demand takes, with those that are loaded already."""
     fields = _analysed_fields(dataset, member, demand.analysed)
     if demand.scratch:

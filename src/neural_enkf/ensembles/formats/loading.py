@@ -12,7 +12,7 @@ import xarray as xr
 from neural_enkf.ensembles.formats.comparing import grid_difference, most_typical, unit_difference
 from neural_enkf.ensembles.formats.concatenating import concatenate_members
 from neural_enkf.ensembles.formats.conventions import member_dimension
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand, TooLarge, check_memory
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand, TooLarge, check_memory
 from neural_enkf.ensembles.formats.protocol import format_of
 from neural_enkf.ensembles.streaming.chunks import out_of_memory
 from neural_enkf.ensembles.streaming.scratch import Scratch
@@ -57,7 +57,7 @@ def relative_names(paths: Sequence[Path]) -> list[Path]:
 
 
 def read_ensemble(
-    paths: Sequence[Path], skip_failed: bool = False, demand: Demand = ONLY_READING
+    paths: Sequence[Path], skip_failed: bool = False, demand: MemoryDemand = ONLY_READING
 ) -> LoadedEnsemble:
     """Read an ensemble from files of any known format.
 
@@ -77,7 +77,7 @@ def read_ensemble(
         try:
             outcomes[path] = _read_member(path, file_demand)
             # The first sound file has been checked for all, so each of the others need only fit by itself.
-            file_demand = Demand(scratch=demand.scratch)
+            file_demand = MemoryDemand(scratch=demand.scratch)
         except (MissingLibrary, TooLarge):
             raise
         except InputError as error:
@@ -95,7 +95,7 @@ def _refuse_repeats(paths: Sequence[Path]) -> None:
         raise InputError(f"{path}: is given {count} times")
 
 
-def _read_member(path: Path, demand: Demand) -> xr.Dataset:
+def _read_member(path: Path, demand: MemoryDemand) -> xr.Dataset:
     member = format_of(path).read(path, demand)
     check_memory(member, path, demand)  # a format without a header has not checked it yet
     if demand.scratch:

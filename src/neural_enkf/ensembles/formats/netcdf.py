@@ -12,7 +12,7 @@ import xarray as xr
 
 from neural_enkf.ensembles.formats.conventions import member_dimension, plain_name
 from neural_enkf.ensembles.formats.layouts import is_plain_hdf5, unread_layout
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand, check_memory
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand, check_memory
 from neural_enkf.ensembles.formats.netcdf3 import declared_size
 from neural_enkf.ensembles.formats.netcdf_copies import copy_file
 from neural_enkf.ensembles.formats.netcdf_groups import (
@@ -40,7 +40,7 @@ def opens(path: Path) -> bool:
         return False
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+def read(path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
     """Return the variables of the file at `path` as they are stored, if they can meet the `demand`."""
     try:
         return _read_dataset(path, demand)
@@ -54,7 +54,7 @@ def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
         raise InputError(f"{path}: cannot be read ({cause}){hint}") from error
 
 
-def _read_dataset(path: Path, demand: Demand) -> xr.Dataset:
+def _read_dataset(path: Path, demand: MemoryDemand) -> xr.Dataset:
     size = path.stat().st_size
     if size == 0:
         raise InputError(f"{path}: the file is empty")

@@ -21,7 +21,7 @@ from neural_enkf.ensembles.formats.foam_files import (
 )
 from neural_enkf.ensembles.formats.foam_mesh import read_cells
 from neural_enkf.ensembles.formats.layouts import unread_layout
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand
 from neural_enkf.errors import InputError
 
 BASE_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")  # in the order of the exponents in `dimensions`
@@ -51,7 +51,7 @@ class _FieldClass(NamedTuple):
     key: str
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+def read(path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
     """Return the fields of a case's latest time, along the dimension "cell".
 
     Fields on faces or points, and those of further regions, are not analysed. It must still be known whether

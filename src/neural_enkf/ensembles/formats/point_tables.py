@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.ensembles.formats.layouts import RECIPE
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand
 from neural_enkf.errors import InputError
 
 # The names that programs give to the columns of x, y and z.
@@ -44,7 +44,7 @@ class _TableHeader(NamedTuple):
     axes: tuple[str, str, str]
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+def read(path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
     """Return a table's columns along the dimension "point", with the axes as coordinates.
 
     Args:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from neural_enkf.ensembles.formats import netcdf, openfoam, point_tables, vtk, zarr_stores
 from neural_enkf.ensembles.formats.layouts import HDF5_SIGNATURE, unread_layout
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand
 from neural_enkf.errors import InputError
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt")
@@ -19,7 +19,7 @@ NETCDF_SIGNATURES = (b"CDF", HDF5_SIGNATURE)  # the first bytes of netCDF3 and o
 class Format(Protocol):
     """A file format. Each is a module with these two functions."""
 
-    def read(self, path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+    def read(self, path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
         """Return a file's variables as they are stored, without unpacking or masking them.
 
         Args:

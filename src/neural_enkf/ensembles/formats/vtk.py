@@ -10,7 +10,7 @@ import xarray as xr
 
 from neural_enkf.ensembles.formats import vtk_grids, vtk_legacy
 from neural_enkf.ensembles.formats.conventions import VOLUMES
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand
 from neural_enkf.ensembles.formats.vtk_grids import XML_KINDS, GridArray
 from neural_enkf.errors import InputError
 
@@ -33,7 +33,7 @@ class _SiteLayout(NamedTuple):
     blanked: np.ndarray
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+def read(path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
     """Return a file's arrays, with NaN where they are blanked.
 
     Cell data and point data have dimensions and coordinates of their own, such as `i_cell` and `cell_x`.

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.ensembles.formats.conventions import member_dimension
-from neural_enkf.ensembles.formats.limits import ONLY_READING, Demand, check_memory
+from neural_enkf.ensembles.formats.limits import ONLY_READING, MemoryDemand, check_memory
 from neural_enkf.ensembles.streaming.chunks import is_large, left_in_file, region_of, write
 from neural_enkf.errors import InputError
 from neural_enkf.support.extras import DASK, require
@@ -24,7 +24,7 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in GROUP_FILES)
 
 
-def read(path: Path, demand: Demand = ONLY_READING) -> xr.Dataset:
+def read(path: Path, demand: MemoryDemand = ONLY_READING) -> xr.Dataset:
     """Return the variables of the store at `path` as they are stored, if they can meet the `demand`."""
     with _quiet_zarr(path), _blaming_the_store(path):
         dataset = _open_raw(path)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.datasets.shared import Shared
+from neural_enkf.ensembles.datasets.shared import SharedField
 from neural_enkf.ensembles.laws.cell_laws import FEWEST_MEMBERS, ROUNDING, CellLaw
 
 SAMPLED_NODES = 3000
@@ -23,7 +23,7 @@ EXACT_RESIDUAL = 1e-13  # of a regression that holds to rounding
 Terms = dict[Field, float]  # each field's factor in a sum
 
 
-def find_identities(fields: Sequence[Field], shared: Sequence[Shared]) -> list[CellLaw]:
+def find_identities(fields: Sequence[Field], shared: Sequence[SharedField]) -> list[CellLaw]:
     """Return the identities that all members obey.
 
     Args:
@@ -151,7 +151,7 @@ def _sum_as_text(terms: Terms, sign: int = 1) -> str:
     return " ".join(words).removeprefix("+ ")
 
 
-def _description(terms: Terms, shared: Sequence[Shared], allowed: float) -> str:
+def _description(terms: Terms, shared: Sequence[SharedField], allowed: float) -> str:
     """Return the identity as an equation, whose right side is a number or a shared field if one fits."""
     total = np.sum([factor * field.as_written(0) for field, factor in terms.items()], axis=0)
     if np.nanmax(total) - np.nanmin(total) <= 2 * allowed:

@@ -7,7 +7,7 @@ import numpy as np
 
 from neural_enkf.ensembles.datasets.conserved import ConservedGas
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.datasets.shared import Shared, volumes
+from neural_enkf.ensembles.datasets.shared import SharedField, volume_guesses
 from neural_enkf.ensembles.laws.bounds import Bounds
 from neural_enkf.ensembles.laws.cell_laws import FEWEST_MEMBERS, CellLaw, FieldRange, MemberValues, obey
 from neural_enkf.ensembles.laws.identities import find_identities
@@ -59,13 +59,15 @@ class Laws:
                 for field in fields:
                     self._find_total(field, shared(site), gas)
 
-    def _find_total(self, field: Field, shared: list[Shared], gas: ConservedGas | None) -> None:
+    def _find_total(self, field: Field, shared: list[SharedField], gas: ConservedGas | None) -> None:
         name, density, inputs = self._density(field, gas)
 
         def density_of(member: int) -> np.ndarray:
             return density({source: source.values[member] for source in inputs})
 
-        found = volumes_that_conserve(density_of, len(self.bounds.state.values), volumes(field.site, shared))
+        found = volumes_that_conserve(
+            density_of, len(self.bounds.state.values), volume_guesses(field.site, shared)
+        )
         if found is None:
             return
         for total in self.totals:
@@ -100,7 +102,7 @@ class Laws:
     @property
     def descriptions(self) -> list[str]:
         """All that is kept, for the summary: the fields' forms, these laws, and the floors and ceilings."""
-        forms = [field.form.said for field in self.bounds.state.fields if field.form]
+        forms = [field.form.description for field in self.bounds.state.fields if field.form]
         cell_laws = [law.description for laws in self.cell_laws for law in laws]
         ends = [end.description for end in self.bounds.shared_ends]
         totals = [f"the total of {total.name}" for total in self.totals]

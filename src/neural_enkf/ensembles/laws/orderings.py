@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from neural_enkf.ensembles.datasets.fields import Field
-from neural_enkf.ensembles.datasets.shared import Shared
+from neural_enkf.ensembles.datasets.shared import SharedField
 from neural_enkf.ensembles.laws.cell_laws import ROUNDING, CellLaw
 from neural_enkf.ensembles.streaming.arrays import ends
 
@@ -23,7 +23,7 @@ def slack(values: np.ndarray) -> np.ndarray:
     return ROUNDING * np.abs(values) + ROUNDING_NEAR_ZERO * np.nanmax(np.abs(values))
 
 
-def with_either_sign(shared: Sequence[Shared], field: Field) -> Iterator[Shared]:
+def with_either_sign(shared: Sequence[SharedField], field: Field) -> Iterator[SharedField]:
     """Yield the shared fields that may be in this field's units, and each also upside down.
 
     A bed may be given as a depth below the datum.
@@ -90,7 +90,7 @@ def touches(pair_of: Pair, members: Iterable[int], share: float = NEAR) -> bool:
     return bool(at_several_values or away_from_rest)
 
 
-def find_orderings(fields: Sequence[Field], shared: Sequence[Shared]) -> list[CellLaw]:
+def find_orderings(fields: Sequence[Field], shared: Sequence[SharedField]) -> list[CellLaw]:
     """Return the orderings that all members obey.
 
     Args:
@@ -115,7 +115,7 @@ def _between_fields(fields: Sequence[Field]) -> list[CellLaw]:
     return laws
 
 
-def _against_shared(fields: Sequence[Field], shared: Sequence[Shared]) -> list[CellLaw]:
+def _against_shared(fields: Sequence[Field], shared: Sequence[SharedField]) -> list[CellLaw]:
     members = range(len(fields[0].values))
     laws = []
     for field in fields:

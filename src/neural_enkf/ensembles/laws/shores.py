@@ -11,11 +11,11 @@ from neural_enkf.ensembles.datasets.fields import Field
 from neural_enkf.ensembles.datasets.forms import MISSING, Form
 from neural_enkf.ensembles.datasets.layout import Site
 from neural_enkf.ensembles.datasets.neighbourhood import Neighbourhood
-from neural_enkf.ensembles.datasets.shared import Shared
+from neural_enkf.ensembles.datasets.shared import SharedField
 from neural_enkf.ensembles.datasets.stacking import MARKERS, is_marker
 from neural_enkf.ensembles.ensemble import varies
 from neural_enkf.ensembles.laws.orderings import NEAR, holds, over, slack, touches, with_either_sign
-from neural_enkf.ensembles.streaming.arrays import ends, everywhere, mapped
+from neural_enkf.ensembles.streaming.arrays import ends, in_all_members, map_members
 
 SHALLOW = 0.2  # of the greatest depth: the usual depth beside a shore is less
 DEEP = 0.6  # of the greatest depth: a gap with this beside it is a hole, and not dry land
@@ -24,7 +24,9 @@ SHOALING = 0.8  # the depth beside a shore is at most this share of that two nod
 FEWEST_FOR_A_DEPTH = 4  # members, before a field with gaps and no bed is taken for a depth
 MARK_DISTANCE = 2  # ranges of the other values, by which a mark of missing values lies below them
 
-SharedFields = Callable[[Site], list[Shared]]  # gives the fields of a site that all members have in common
+SharedFields = Callable[
+    [Site], list[SharedField]
+]  # gives the fields of a site that all members have in common
 
 
 class _Gaps(NamedTuple):
@@ -37,7 +39,7 @@ class _Gaps(NamedTuple):
 class _Shore(NamedTuple):
     """A bed on which a field runs out beside its gaps."""
 
-    bed: Shared
+    bed: SharedField
     members: list[int]  # those in which it does, and those with no gaps
 
 
@@ -87,7 +89,7 @@ def _as_depth(field: Field, bed: np.ndarray, sound: np.ndarray, form: Form) -> F
     below_the_waves = min(2 * low - high, lowest)
     base = np.maximum(bed, below_the_waves)
     form = replace(form, base=base, limits=field.limits, is_depth=True)
-    depths = mapped(lambda level: np.maximum(form.analysed(level, base), 0), field.values)
+    depths = map_members(lambda level: np.maximum(form.analysed(level, base), 0), field.values)
     return replace(field, values=depths, limits=(-np.inf, np.inf), form=form)
 
 
@@ -130,8 +132,8 @@ def _gaps_in(field: Field) -> _Gaps:
     if field.size >= min(MARKERS) and is_marker(np.array(mark)):
         low, high = ends(values[values > mark] for values in field.values)
         if mark < low - MARK_DISTANCE * (high - low):
-            return _Gaps(mapped(lambda values: np.isnan(values) | (values == mark), field.values), mark)
-    return _Gaps(mapped(np.isnan, field.values), MISSING)
+            return _Gaps(map_members(lambda values: np.isnan(values) | (values == mark), field.values), mark)
+    return _Gaps(map_members(np.isnan, field.values), MISSING)
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray, members: list[int]) -> bool:
@@ -146,15 +148,15 @@ def _find_shore(
     With no `shared` fields, the field is tried as a depth, whose bed is zero.
     """
     around = Neighbourhood(field.site)
-    solid = everywhere(missing[sound])
+    solid = in_all_members(missing[sound])
     with_gaps = [member for member in sound if (missing[member] & ~solid).any()]
-    beds: Iterable[Shared] = []
+    beds: Iterable[SharedField] = []
     if shared:
         beds = with_either_sign(shared(field.site), field)
     elif sound.size >= FEWEST_FOR_A_DEPTH and 2 * len(with_gaps) >= sound.size:
-        beds = [Shared("0", np.zeros(missing.shape[1]), "")]
+        beds = [SharedField("0", np.zeros(missing.shape[1]), "")]
 
-    def depths_of(member: int, bed: Shared) -> np.ndarray:
+    def depths_of(member: int, bed: SharedField) -> np.ndarray:
         return np.where(missing[member], np.nan, field.values[member] - bed.values)
 
     for bed in beds:
@@ -195,7 +197,7 @@ def _filled(field: Field, gaps: _Gaps, level: Field, shore: _Shore) -> Field:
     if field is level:
         filled = _as_depth(field, shore.bed.values, np.array(shore.members), form)
     else:
-        values = mapped(partial(form.analysed, base=form.base), field.values)
+        values = map_members(partial(form.analysed, base=form.base), field.values)
         filled = replace(field, values=values, form=form)
 
     # The other members' gaps are holes, which must still fail them.

@@ -13,7 +13,7 @@ from neural_enkf.ensembles.datasets.layout import Layout
 from neural_enkf.ensembles.datasets.members import MemberStatus
 from neural_enkf.ensembles.datasets.options import Limits, narrowed
 from neural_enkf.ensembles.datasets.stacking import is_marker
-from neural_enkf.ensembles.streaming.arrays import everywhere
+from neural_enkf.ensembles.streaming.arrays import in_all_members
 from neural_enkf.errors import InputError, Warn
 
 OVERSHOOT = 0.01  # of its range: by so much a forecast may leave its declared bounds without a warning
@@ -79,7 +79,7 @@ def declared_positive(
     named = list(compress(fields, is_named))
     for field in named:
         if field.range[0] < 0:
-            solid = everywhere(member < 0 for member in field.values) & is_marker(field.values[0])
+            solid = in_all_members(member < 0 for member in field.values) & is_marker(field.values[0])
             members.fail_where(field, partial(_negative_outside, solid), "{:g}", ", but was named positive")
     return {field.name for field in named}
 

@@ -11,7 +11,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from neural_enkf.ensembles.streaming.stored import Stored
+from neural_enkf.ensembles.streaming.stored import StoredArray
 from neural_enkf.ensembles.streaming.tasks import fill_on_dask
 from neural_enkf.support.parallel import VALUES_AT_ONCE, pieces, thread_map
 
@@ -21,9 +21,9 @@ VALUES_READ_AT_ONCE = 1 << 22
 Result = TypeVar("Result")
 
 
-def is_stored(array: Any) -> TypeGuard[Stored]:
+def is_stored(array: Any) -> TypeGuard[StoredArray]:
     """Return whether the array is on disk."""
-    return isinstance(array, Stored)
+    return isinstance(array, StoredArray)
 
 
 def empty_like(array: np.ndarray, shape: tuple[int, ...] | None = None, dtype: Any = None) -> Any:
@@ -31,18 +31,18 @@ def empty_like(array: np.ndarray, shape: tuple[int, ...] | None = None, dtype: A
     shape = shape or array.shape
     dtype = dtype or array.dtype
     if is_stored(array):
-        return Stored.empty(array.scratch, shape, dtype)
+        return StoredArray.empty(array.scratch, shape, dtype)
     return np.empty(shape, dtype)
 
 
-def side_by_side(arrays: Sequence[Any]) -> Any:
+def stack_stored(arrays: Sequence[Any]) -> Any:
     """Stack stored arrays (member, point) into one (member, array, point) that shares their files."""
     first = arrays[0]
     rows = np.stack([array.rows for array in arrays], axis=1)
-    return Stored(first.scratch, rows, first.shape[1], first.dtype)
+    return StoredArray(first.scratch, rows, first.shape[1], first.dtype)
 
 
-def mapped(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
+def map_members(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
     """Apply `function` to each member of `array`. The results are stacked on disk if `array` is there."""
     first = function(array[0])
     result = empty_like(array, (len(array), *first.shape), first.dtype)
@@ -54,7 +54,7 @@ def mapped(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> n
 
 def copied(array: np.ndarray) -> np.ndarray:
     """Return a copy of the array, which is on disk if the array is."""
-    return mapped(np.asarray, array)
+    return map_members(np.asarray, array)
 
 
 def fill(target: np.ndarray, function: Callable[[int], np.ndarray], threads: int) -> None:
@@ -93,7 +93,7 @@ def column_map(function: Callable[[slice], Result], array: np.ndarray, threads: 
     return thread_map(function, blocks, threads)
 
 
-def groups(array: np.ndarray) -> list[slice]:
+def member_groups(array: np.ndarray) -> list[slice]:
     """Cut an array's members into slices that are each worth a call. A large member gets its own."""
     values_per_member = array.size // len(array)
     return pieces(len(array), values_per_member)
@@ -122,7 +122,7 @@ def _full_key(array: np.ndarray, key: tuple[slice, ...]) -> tuple[slice, ...]:
     return key + other_axes
 
 
-def everywhere(masks: Iterable[np.ndarray]) -> np.ndarray:
+def in_all_members(masks: Iterable[np.ndarray]) -> np.ndarray:
     """Return, for each point, whether the masks of all members are true there."""
     return reduce(np.logical_and, masks)
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.ensembles.streaming.scratch import Scratch
-from neural_enkf.ensembles.streaming.stored import Stored
+from neural_enkf.ensembles.streaming.stored import StoredArray
 
 SMALL = 1 << 14  # a variable with no more values than this may as well be in memory
 WHOLE_AXIS = -1  # dask's chunk size for an axis that is not cut
@@ -60,7 +60,7 @@ def left_in_file(like: xr.Variable, member: str | None, read: Callable[..., np.n
     return like.copy(data=_lazy_array(read, like.shape, like.dtype, chunk_sizes))
 
 
-def _read_stored_chunk(stored: Stored, block_info: Any) -> np.ndarray:
+def _read_stored_chunk(stored: StoredArray, block_info: Any) -> np.ndarray:
     chunk = block_info[None]
     row = chunk["chunk-location"][0]
     return stored[row].reshape(chunk["chunk-shape"]).copy()
@@ -71,13 +71,13 @@ def _move_to_scratch(values: np.ndarray, scratch: Scratch) -> Any:
 
     The files last as long as the dask array does.
     """
-    stored = Stored.empty(scratch, (len(values), values[0].size), values.dtype)
+    stored = StoredArray.empty(scratch, (len(values), values[0].size), values.dtype)
     stored[:] = values.reshape(stored.shape)
     chunk_sizes = [1] + [WHOLE_AXIS] * (values.ndim - 1)
     return _lazy_array(partial(_read_stored_chunk, stored), values.shape, values.dtype, chunk_sizes)
 
 
-def parked(variable: xr.Variable, scratch: Scratch) -> xr.Variable:
+def on_scratch(variable: xr.Variable, scratch: Scratch) -> xr.Variable:
     """Return a copy of `variable` whose values are one chunk in the `scratch` folder."""
     stack_of_one = _move_to_scratch(variable.values[np.newaxis], scratch)
     return variable.copy(data=stack_of_one[0])
@@ -88,11 +88,11 @@ def out_of_memory(member: xr.Dataset, scratch: Scratch) -> xr.Dataset:
     member = member.copy(deep=False)
     for name, variable in member.variables.items():
         if is_large(variable) and not variable.chunks and name not in member.indexes:
-            variable.data = parked(variable, scratch).data
+            variable.data = on_scratch(variable, scratch).data
     return member
 
 
-def by_member(dataset: xr.Dataset, member: str | None, scratch: Scratch) -> xr.Dataset:
+def chunked_by_member(dataset: xr.Dataset, member: str | None, scratch: Scratch) -> xr.Dataset:
     """Return a copy of a chunked Dataset in which a member can be read without the others.
 
     A chunked variable that is no numeric field of the members is loaded into memory.

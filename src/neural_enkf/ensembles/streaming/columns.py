@@ -5,14 +5,14 @@ import threading
 
 import numpy as np
 
-from neural_enkf.ensembles.streaming.stored import Stored
+from neural_enkf.ensembles.streaming.stored import StoredArray
 
 KEPT_BYTES = 200_000_000  # the size of the cache, unless a single request needs more
 PAGE_POINTS = 8  # consecutive points that are fetched together, as a neighbour is soon asked for too
 NOT_CACHED = -1
 
 
-class Columns:
+class ColumnCache:
     """Keeps some columns of a stored table in memory. Several threads may share it.
 
     A column is all members' values of one variable at one point. Columns are fetched in pages of
@@ -26,7 +26,7 @@ class Columns:
         used_slots: The number of pages in the cache.
     """
 
-    def __init__(self, table: Stored) -> None:
+    def __init__(self, table: StoredArray) -> None:
         member_count, variable_count, point_count = table.shape
         self.table = table
         self.lock = threading.Lock()

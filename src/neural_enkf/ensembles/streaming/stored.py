@@ -10,7 +10,7 @@ from neural_enkf.ensembles.streaming.scratch import Scratch, ScratchFile
 ALL_POINTS = slice(None)
 
 
-class Stored:
+class StoredArray:
     """An array on the scratch disk, which is indexed much as a NumPy array is.
 
     The key decides whether values are read. For an array (member, variable, point):
@@ -36,7 +36,7 @@ class Stored:
         self.size = rows.size * length
 
     @classmethod
-    def empty(cls, scratch: Scratch, shape: tuple[int, ...], dtype: Any) -> "Stored":
+    def empty(cls, scratch: Scratch, shape: tuple[int, ...], dtype: Any) -> "StoredArray":
         """Return a new array of this `shape` and `dtype` in `scratch`. It must be written before a read."""
         rows = np.empty(shape[:-1], object)
         for index in np.ndindex(rows.shape):
@@ -61,7 +61,7 @@ class Stored:
         members = key[0] if isinstance(key, tuple) else key
         if isinstance(members, int | np.integer):
             return self._read(rows, ALL_POINTS)
-        return Stored(self.scratch, rows, self.shape[-1], self.dtype)
+        return StoredArray(self.scratch, rows, self.shape[-1], self.dtype)
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         rows, points = self._split_key(key)

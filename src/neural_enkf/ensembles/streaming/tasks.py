@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from neural_enkf.ensembles.streaming.scratch import Scratch, ScratchFile
-from neural_enkf.ensembles.streaming.stored import Stored
+from neural_enkf.ensembles.streaming.stored import StoredArray
 from neural_enkf.errors import InputError
 from neural_enkf.support.extras import DASK, require
 from neural_enkf.support.parallel import serial_blas
@@ -39,7 +39,7 @@ def _connect(address: str) -> Any:
 
 
 @contextmanager
-def commands_cluster() -> Iterator[None]:
+def cluster_from_environment() -> Iterator[None]:
     """Connect a command to the cluster that DASK_SCHEDULER_ADDRESS names, if it names one.
 
     Only `fill_on_dask` uses the cluster. The user's files are read and written in this process, one chunk
@@ -73,7 +73,7 @@ def check_shared(scratch: Scratch) -> None:
         )
 
 
-def fill_on_dask(target: Stored, work: Work, threads: int) -> None:
+def fill_on_dask(target: StoredArray, work: Work, threads: int) -> None:
     """Replace each member of a stored array with the result of some work.
 
     Only the names of files travel to and from a cluster. The work and its results are on the scratch disk,

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from neural_enkf.ensembles.ensemble import Ensemble, extremes
 from neural_enkf.ensembles.space.meshes import Stencils
-from neural_enkf.ensembles.streaming.arrays import column_map, empty_like, mapped
+from neural_enkf.ensembles.streaming.arrays import column_map, empty_like, map_members
 from neural_enkf.methods.context import Context
 from neural_enkf.methods.representations.protocol import EVERYWHERE, Representation
 from neural_enkf.methods.representations.spans import Blends, LocalBlends, PlaceOf, Points, Span, Values
@@ -149,7 +149,7 @@ class Logarithm(Pointwise):
     def __init__(self, forecast: Ensemble, threads: int = 1) -> None:
         low, high = extremes(forecast.fields, threads)
         self.logarithms = Logarithms(np.array(forecast.positive), low, high)
-        table = mapped(lambda member: self.logarithms.take(member.copy()), forecast.fields)
+        table = map_members(lambda member: self.logarithms.take(member.copy()), forecast.fields)
         super().__init__(forecast, table, threads)
 
     def decode(self, rows: np.ndarray, points: Points = EVERYWHERE) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from neural_enkf.ensembles.streaming.arrays import is_stored
-from neural_enkf.ensembles.streaming.columns import Columns
+from neural_enkf.ensembles.streaming.columns import ColumnCache
 from neural_enkf.methods.representations import kernels
 from neural_enkf.methods.updates.localisation import Lattice
 from neural_enkf.sensors.observations import Probes
@@ -65,7 +65,7 @@ class _BlendedTable:
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table
-        self._cache = Columns(table) if is_stored(table) else None
+        self._cache = ColumnCache(table) if is_stored(table) else None
 
     def _in_memory(self, probes: Probes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a table in memory that has what the probes read, and their variables and points in it."""

@@ -24,11 +24,11 @@ from neural_enkf.sensors.innovations import COLLAPSE_WARNING, has_collapsed
 from neural_enkf.sensors.observations import Observations
 from neural_enkf.sensors.placement import Sensors, UserOperator, observed_by, require_ideal, sensors_of_rows
 from neural_enkf.sensors.screening import judge, misfit, screen
-from neural_enkf.sensors.tables.clocks import last_run
+from neural_enkf.sensors.tables.clocks import without_superseded_rows
 from neural_enkf.sensors.tables.sensor_columns import (
     as_rows,
     unlisted_columns,
-    with_headed_units,
+    with_heading_units,
     with_time_column,
 )
 from neural_enkf.sensors.tables.table import Table
@@ -104,6 +104,8 @@ def analyse_forecast(
     """
     if request.method.reruns:
         raise InputError(f"method: {request.method_name} needs the members' traces; give them as predicted")
+    for sentence in request.method.unused_settings(with_network=True):
+        request.warn(f"{request.method_name}: {sentence}")
     places = None
     if not measurements.operator:
         places = measurements.sensors or measurements.table
@@ -167,7 +169,7 @@ def analyse_problem(
 
     if change.analysis:
         _tell_of_method(summary, problem, change.analysis, request.warn)
-    tell_changes(summary, problem, change, request.context.threads)
+    add_changes(summary, problem, change, request.context.threads)
     if observations.values.size:
         summary.misfit = misfit(problem.state.values, observations), misfit(change.fields, observations)
         if change.variables:
@@ -281,7 +283,7 @@ def _warn_of_unanalysed(problem: Problem, names: list[str], warn: Warn) -> None:
         warn(f"{source}: these differ between the members, and are not analysed: {', '.join(unexpected)}")
 
 
-def tell_changes(summary: Summary, problem: Problem, change: Change, threads: int) -> None:
+def add_changes(summary: Summary, problem: Problem, change: Change, threads: int) -> None:
     """Add to a summary what a change did to the problem's spreads and totals, and which laws it kept."""
     state = problem.state
     for index in np.flatnonzero(state.varies):
@@ -320,8 +322,8 @@ def _current_rows(
     if sensors and measurements.operator:
         raise InputError("sensors: has no use with an operator, whose table has a row per value")
     if sensors:
-        table, sensors = with_headed_units(with_time_column(table), sensors, warn)
-    table = last_run(table, warn, per_row=not sensors)
+        table, sensors = with_heading_units(with_time_column(table), sensors, warn)
+    table = without_superseded_rows(table, warn, per_row=not sensors)
     is_current, time = rows_at(table, problem.time, measurements.time, warn)
     if sensors:
         unlisted = unlisted_columns(table, sensors)

@@ -10,14 +10,15 @@ import pandas as pd
 
 from neural_enkf.ensembles.datasets.forms import Form
 from neural_enkf.ensembles.datasets.options import StateOptions
-from neural_enkf.ensembles.datasets.times import Stamp
+from neural_enkf.ensembles.datasets.times import TimeStamp
 from neural_enkf.ensembles.formats.loading import LoadedEnsemble
 from neural_enkf.ensembles.problem import Problem
 from neural_enkf.errors import InputError, Warn
 from neural_enkf.methods.building import encoder_of
+from neural_enkf.methods.part_names import name_of_part
 from neural_enkf.methods.smoothers.regression import blends_at, member_coordinates
 from neural_enkf.methods.smoothers.trace_fit import TraceFit
-from neural_enkf.runs.analysis.analyse import Measurements, Outcome, problem_of, summary_of, tell_changes
+from neural_enkf.runs.analysis.analyse import Measurements, Outcome, add_changes, problem_of, summary_of
 from neural_enkf.runs.analysis.changes import Request, change_problem
 from neural_enkf.runs.analysis.member_traces import Predicted, as_table, for_each_member, read_all_members
 from neural_enkf.sensors.contradictions import placed_again, without_contradicted_laws
@@ -37,11 +38,6 @@ LATEST_END = 1.5  # samples, by which one member's traces may end before another
 MOST_DISAGREEMENT = (
     0.25  # between a trace's end and its state, as a variance over the members' and the noise's
 )
-# The update from traces is always the smoother's. Of a method, only these keys can play a part in it.
-HEEDED = {
-    *("representation", "warp", "floors", "keep_residual"),
-    *("network", "network_per_variable", "module", "module_arguments", "training"),
-}
 
 
 class _Span(NamedTuple):
@@ -114,7 +110,7 @@ def analyse_traces(
     summary.time = f"traces from {span.start:g} to {span.end:g}"
     if edges is not None:
         summary.time += f", averaged over {edges[1] - edges[0]:.3g}"
-    tell_changes(summary, problem, change, request.context.threads)
+    add_changes(summary, problem, change, request.context.threads)
     if fit.present.any():
         summary.misfit = _misfit(fit, fit.predicted), _misfit(fit, np.tensordot(blends, fit.predicted, 1))
         judge(*summary.misfit, request.warn)
@@ -138,16 +134,14 @@ def _check_request(measurements: Measurements, request: Request) -> None:
             f"predicted: the method {request.method_name} cannot use traces; "
             "use smoother, with no model_error"
         )
-    unheeded = {} if method.reruns else {"update": method.update}
-    for key, field in type(method).model_fields.items():
-        if key not in HEEDED and key != "update" and getattr(method, key) != field.get_default():
-            unheeded[key] = getattr(method, key)
+    # The update from traces is always one step of the smoother's, whatever the method.
+    unheeded = method.model_copy(update={"update": "smoother"}).unused_settings(with_network=True)
+    if method.most_runs:
+        unheeded.append("The setting most_runs has no effect, because no member is run again.")
+    if not method.reruns:
+        unheeded.insert(0, f"The smoother's update takes the place of update: {name_of_part(method.update)}.")
     if unheeded:
-        listed = ", ".join(f"{key}: {value}" for key, value in unheeded.items())
-        request.warn(
-            "predicted: the update from traces is one step of smoother's, so these settings of "
-            f"{request.method_name} have no effect: {listed}"
-        )
+        request.warn(f"predicted: with the method {request.method_name}: {' '.join(unheeded)}")
 
 
 def _sound_members_tables(predicted: Predicted, problem: Problem, sensors: Table, source: str) -> list[Table]:
@@ -158,7 +152,7 @@ def _sound_members_tables(predicted: Predicted, problem: Problem, sensors: Table
     return [as_table(each[index], index, sensors) for index in problem.members.sound]
 
 
-def _time_factor(measurements: Measurements, traces: Table, now: Stamp | None, warn: Warn) -> float:
+def _time_factor(measurements: Measurements, traces: Table, now: TimeStamp | None, warn: Warn) -> float:
     """Return the factor from the table's times to the traces'. Traces with no unit have the forecast's."""
     table = with_time_column(measurements.table) if measurements.sensors else measurements.table
     forecast_unit = now.units if now else ""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neural_enkf.ensembles.datasets.shared import volumes
+from neural_enkf.ensembles.datasets.shared import volume_guesses
 from neural_enkf.ensembles.problem import Problem
 from neural_enkf.ensembles.streaming.arrays import column_map
 
@@ -138,7 +138,7 @@ def changes_of_totals(problem: Problem, analysis: np.ndarray) -> dict[str, tuple
             continue
         site = summed.site
         if site not in volumes_by_site:
-            volumes_by_site[site] = next(volumes(site, problem.shared(site)))
+            volumes_by_site[site] = next(volume_guesses(site, problem.shared(site)))
         point_volumes = volumes_by_site[site][state.links[index].sources]
         before = np.array([member @ point_volumes for member in state.values[:, index]])
         after = np.array([member @ point_volumes for member in analysis[:, index]])

@@ -8,14 +8,14 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import Field
 
 from neural_enkf.errors import InputError
-from neural_enkf.methods.catalogue import DEFAULT, SMOOTHER, Methods, with_module_in
+from neural_enkf.methods.catalogue import DEFAULT, SMOOTHER, Methods, with_code_in
 from neural_enkf.methods.settings import MethodSettings
 from neural_enkf.runs.cases.case import Case
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.cases.inputs import check_inputs, digest_inputs
 from neural_enkf.runs.cases.variants import Variant
 from neural_enkf.support.schema import Settings, Whole
-from neural_enkf.support.yaml_files import SHIPPED, choose, merge, read_yaml, validate
+from neural_enkf.support.yaml_files import SHIPPED_CONFIG, check_choice, merge, read_yaml, validate
 
 UNNAMED = Path("case")  # stands for the file of a case that Python gave as a dict
 PAPERS_METHOD = "chain"
@@ -98,7 +98,7 @@ class Config:
     """
 
     def __init__(
-        self, folder: Path = SHIPPED, changes: dict[str, Any] | None = None, source: Path | None = None
+        self, folder: Path = SHIPPED_CONFIG, changes: dict[str, Any] | None = None, source: Path | None = None
     ) -> None:
         self.source = source or folder / "config.yaml"
         keys = merge(read_yaml(folder / "config.yaml"), changes or {})
@@ -134,7 +134,7 @@ class Config:
             path = Path(name)
             if path.suffix.lower() in (".yaml", ".yml") or path.is_file():
                 return path
-        choose("case", "case", name, self.case_files)
+        check_choice("case", "case", name, self.case_files)
         return self.case_files[name]
 
     def case(self, name: str) -> Case:
@@ -154,7 +154,7 @@ class Config:
         case = validate(Case, _with_its_base(content, path), path)
         check_inputs(case, path.parent, path)
         for method in case.methods:
-            choose(f"{path}: methods", "method", method, self.file.methods)
+            check_choice(f"{path}: methods", "method", method, self.file.methods)
             self._method_in(case, path, method)  # so that a mistake in its changes is refused at once
         self._cases[path] = case
         return str(path)
@@ -164,7 +164,7 @@ class Config:
         settings = self.method(name).model_dump()
         if case.network and not settings["network"]:
             settings["network"] = case.network.model_dump()
-        changes = with_module_in(path.parent, case.methods.get(name, {}))
+        changes = with_code_in(path.parent, case.methods.get(name, {}))
         return validate(MethodSettings, merge(settings, changes), path, "methods", name)
 
     def default_method(self, name: str) -> str:
@@ -193,7 +193,7 @@ class Config:
         """Return all the settings of the named run."""
         case = self.case(run.case)
         path = self.case_file(run.case)
-        choose(path, "variant", run.variant, self.variants_of(run.case))
+        check_choice(path, "variant", run.variant, self.variants_of(run.case))
         source = f"{path}, variant {run.variant}"
         try:
             varied = case.varied(self.file.variants[run.variant])
@@ -217,7 +217,7 @@ class Config:
         """Return the runs of the named groups of the matrix, or of all of it, each once."""
         runs: list[RunName] = []
         for group in groups or self.file.matrix:
-            choose(f"{self.source}: matrix", "group", group, self.file.matrix)
+            check_choice(f"{self.source}: matrix", "group", group, self.file.matrix)
             for index, block in enumerate(self.file.matrix[group]):
                 runs.extend(self._runs_of_block(block, f"{self.source}: matrix.{group}.{index}"))
         return list(dict.fromkeys(runs))
@@ -225,12 +225,12 @@ class Config:
     def _runs_of_block(self, block: MatrixBlock, place: str) -> Iterator[RunName]:
         """Yield the runs of a block of the matrix, which messages call `place`."""
         for case, method in product(block.cases, block.methods):
-            choose(f"{place}.cases", "case", case, self.case_files)
-            choose(f"{place}.methods", "method", method, self.file.methods)
+            check_choice(f"{place}.cases", "case", case, self.case_files)
+            check_choice(f"{place}.methods", "method", method, self.file.methods)
             possible_variants = self.variants_of(case)
             variants = possible_variants if block.variants == "all" else block.variants
             for variant in variants:
-                choose(f"{place}.variants", f"variant of {case}", variant, possible_variants)
+                check_choice(f"{place}.variants", f"variant of {case}", variant, possible_variants)
                 for seed in block.seeds:
                     yield RunName(case, variant, method, seed)
 

@@ -62,7 +62,10 @@ class Experiment(Settings):
     def essence(self) -> str:
         """The settings as JSON, without those that may change while a run is interrupted."""
         free_in_case: dict[str, Any] = {"model": KEYS_FREE_TO_CHANGE, "baseline": True, "check": True}
-        return self.model_dump_json(exclude={"source": True, "case": free_in_case})
+        # A portable dump names a user's file without its folder, so that the checkout may move.
+        return self.model_dump_json(
+            exclude={"source": True, "case": free_in_case}, context={"portable": True}
+        )
 
     @property
     def code(self) -> str:

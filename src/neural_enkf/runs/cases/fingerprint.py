@@ -75,6 +75,7 @@ OPTIONAL_PARTS = {
         "methods/representations/fits.py",
         "methods/representations/neural.py",
         "methods/representations/scaling.py",
+        "methods/representations/weights.py",
     ),
     "shipped modules": ("network/*",),
     "warp": (

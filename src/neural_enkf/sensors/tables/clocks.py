@@ -53,7 +53,7 @@ def rescaled(table: Table, factor: float) -> Table:
     return table.with_column("time", times).without_unit("time")
 
 
-def last_run(table: Table, warn: Warn, per_row: bool) -> Table:
+def without_superseded_rows(table: Table, warn: Warn, per_row: bool) -> Table:
     """Return the table without the rows that an appended rerun repeats.
 
     Args:

@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from neural_enkf.errors import InputError
-from neural_enkf.support.schema import Inside, Positive, Settings, Whole
+from neural_enkf.support.schema import Positive, RelativePath, Settings, Whole
 
 # This environment variable may name the *data folder*, where the user keeps copies of public files.
 FOLDER_VARIABLE = "NEURAL_ENKF_DATA"
@@ -26,7 +26,7 @@ class PublicFile(Settings):
         sampling: The time between its rows, counted from 0, in place of a time column.
     """
 
-    file: Inside
+    file: RelativePath
     url: Annotated[str, Field(pattern=r"^https?://")]
     sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
     columns: list[str] | None = None
@@ -36,7 +36,7 @@ class PublicFile(Settings):
 
 def fetch(public: PublicFile) -> Path:
     """Return the path of a copy of a public file, after downloading it if none is at hand."""
-    local = at_hand(public)
+    local = local_copy(public)
     if local is not None:
         return local
 
@@ -53,7 +53,7 @@ def fetch(public: PublicFile) -> Path:
     return cached
 
 
-def at_hand(public: PublicFile) -> Path | None:
+def local_copy(public: PublicFile) -> Path | None:
     """Return the path of a public file's copy in the data folder, or else in the cache, or else None."""
     users_copy = _copy_in_data_folder(public)
     if users_copy is not None:

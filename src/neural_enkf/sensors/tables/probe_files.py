@@ -107,7 +107,7 @@ def _traces_in(
     return pd.DataFrame(values, index=times, columns=names)
 
 
-def uncovered(times: np.ndarray, start: float, end: float) -> str | None:
+def why_not_covered(times: np.ndarray, start: float, end: float) -> str | None:
     """Say why samples at these times do not span the time from `start` to `end`, or return None if they do.
 
     A probe need not write at either end. The text goes on from a subject such as "its traces".

@@ -61,7 +61,7 @@ def with_time_column(table: Table) -> Table:
     return table
 
 
-def with_headed_units(table: Table, sensors: Table, warn: Warn) -> tuple[Table, Table]:
+def with_heading_units(table: Table, sensors: Table, warn: Warn) -> tuple[Table, Table]:
     """Bring the units in the columns' headings into agreement with the list of sensors.
 
     A sensor with no unit takes its column's. If it has one already, its readings are converted to that.

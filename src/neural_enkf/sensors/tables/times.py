@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neural_enkf.ensembles.datasets.times import EPOCH, Stamp, tolerance
+from neural_enkf.ensembles.datasets.times import EPOCH, TimeStamp, tolerance
 from neural_enkf.errors import InputError, Warn
 from neural_enkf.sensors.tables.clocks import time_factor, time_unit
 from neural_enkf.sensors.tables.table import EMPTY, Table
@@ -39,7 +39,9 @@ class _DistinctTimes:
         return text
 
 
-def rows_at(table: Table, forecast: Stamp | None, time: object, warn: Warn) -> tuple[np.ndarray, str | None]:
+def rows_at(
+    table: Table, forecast: TimeStamp | None, time: object, warn: Warn
+) -> tuple[np.ndarray, str | None]:
     """Choose the rows of a table that one analysis uses.
 
     Args:
@@ -91,24 +93,24 @@ def rows_at(table: Table, forecast: Stamp | None, time: object, warn: Warn) -> t
     return rows, f"{label} {unit}".strip()
 
 
-def _chosen_time(time: object, forecast: Stamp | None) -> Stamp:
+def _chosen_time(time: object, forecast: TimeStamp | None) -> TimeStamp:
     """Read the time that the user names, in the forecast's units.
 
     A date counts from 1970 instead, if the forecast's time is no date.
     """
-    clock = forecast or Stamp(0)
+    clock = forecast or TimeStamp(0)
     try:
         number = float(str(time))
     except ValueError:
         if not clock.is_date:
-            clock = Stamp(0, EPOCH)
+            clock = TimeStamp(0, EPOCH)
         number = clock.number_of(str(time).strip())
         if np.isnan(number):
             raise InputError(f"time: '{time}' is neither a number nor an ISO date") from None
-    return Stamp(number, clock.units, clock.calendar)
+    return TimeStamp(number, clock.units, clock.calendar)
 
 
-def _table_times(table: Table, wanted: Stamp | None) -> tuple[np.ndarray, bool]:
+def _table_times(table: Table, wanted: TimeStamp | None) -> tuple[np.ndarray, bool]:
     """Return each row's time as a number, and whether those numbers can be compared with the wanted time."""
     try:
         numbers = table.numbers("time")
@@ -117,9 +119,9 @@ def _table_times(table: Table, wanted: Stamp | None) -> tuple[np.ndarray, bool]:
     return numbers, wanted is not None and wanted.units != EPOCH
 
 
-def _table_dates(table: Table, wanted: Stamp | None) -> tuple[np.ndarray, bool]:
+def _table_dates(table: Table, wanted: TimeStamp | None) -> tuple[np.ndarray, bool]:
     """Do what `_table_times` does, for a time column that holds texts."""
-    clock = wanted if wanted and wanted.is_date else Stamp(0, EPOCH)
+    clock = wanted if wanted and wanted.is_date else TimeStamp(0, EPOCH)
     texts = np.array(table.texts("time"))
     distinct_texts, text_of_row = np.unique(texts, return_inverse=True)
     distinct_numbers = np.array([clock.number_of(text) for text in distinct_texts])
@@ -133,7 +135,7 @@ def _table_dates(table: Table, wanted: Stamp | None) -> tuple[np.ndarray, bool]:
     return numbers, clock is wanted
 
 
-def _factor_to_forecast(table: Table, times: np.ndarray, forecast: Stamp, must_be_sure: bool) -> float:
+def _factor_to_forecast(table: Table, times: np.ndarray, forecast: TimeStamp, must_be_sure: bool) -> float:
     """Return the factor from the table's unit of time to the forecast's.
 
     A forecast that names no unit is in the table's or in seconds, whichever gives a row at its time. If each
@@ -175,7 +177,7 @@ def _refuse_readings_without_time(table: Table, times: np.ndarray) -> None:
         table.refuse(np.isnan(times) & has_value, "time", "is empty, though other rows have one")
 
 
-def _matching_time(table: Table, distinct: _DistinctTimes, wanted: Stamp, comparable: bool) -> int:
+def _matching_time(table: Table, distinct: _DistinctTimes, wanted: TimeStamp, comparable: bool) -> int:
     """Return which of the distinct times is the wanted one, and raise an error unless exactly one is."""
     gaps = np.abs(distinct.numbers - wanted.number)
     nearest = int(gaps.argmin())
