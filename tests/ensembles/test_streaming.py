@@ -36,7 +36,7 @@ def as_if_large(monkeypatch, tmp_path):
     monkeypatch.setattr(chunks, "SMALL", 50)
     monkeypatch.setattr(arrays, "VALUES_READ_AT_ONCE", 20_000)
     monkeypatch.setattr(columns, "KEPT_BYTES", 100_000)
-    monkeypatch.setattr(stored.Stored, "__array__", lambda *_, **__: pytest.fail("all was loaded"))
+    monkeypatch.setattr(stored.StoredArray, "__array__", lambda *_, **__: pytest.fail("all was loaded"))
     monkeypatch.chdir(tmp_path)
     taps().to_csv("taps.csv", index=False)
     with dask.config.set({"temporary-directory": str(tmp_path / "temporary")}):

@@ -103,7 +103,7 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     script = (
         "import sys; sys.modules['mlflow'] = sys.modules['snakemake'] = None\n"
-        "from neural_enkf.runs.cases.config import SHIPPED; print(SHIPPED)\n"
+        "from neural_enkf.runs.cases.config import SHIPPED_CONFIG; print(SHIPPED_CONFIG)\n"
         "from neural_enkf.cli import app; app()"
     )
     for words in ("run tanh --method enkf -o out", "example openfoam-dambreak dam"):
@@ -115,6 +115,7 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
         )
         assert said.startswith(str(tmp_path / "site"))
     assert (tmp_path / "out/report.html").exists()
+    assert not list((tmp_path / "site").rglob("claims"))  # the paper's studies belong to the workflow
     copied, shipped = (
         {path.relative_to(folder) for path in folder.rglob("*")}
         for folder in (tmp_path / "dam", ROOT / "examples/openfoam-dambreak")

@@ -21,7 +21,9 @@ from neural_enkf.runs.running import run_experiment
 
 # The only files that a run may execute although they do not count.
 HARMLESS = {
+    "runs/cost.py",
     "runs/progress.py",
+    "runs/unfinished.py",
     "runs/cases/fingerprint.py",
     "runs/cases/source_digests.py",
     "support/console.py",

@@ -210,6 +210,6 @@ def study_code(*patterns):
 def figure_fingerprint(wildcards):
     entry = FIGURES[wildcards.figure]
     cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]
-    module = entry.drawer.split(".")[-2]
-    code = picture_code(), study_code(f"figures/{module}.py", "figures/common.py", "twin.py", "replays.py")
+    drawing_module = entry.drawer.split(".")[-2]
+    code = picture_code(), study_code(f"figures/{drawing_module}.py", "figures/common.py", "twin.py", "replays.py")
     return digest(entry.drawer, cases, code, whole_code_digest())

@@ -129,7 +129,7 @@ def _check_request(measurements: Measurements, request: Request) -> None:
         raise InputError(
             "predicted: the traces decide which readings are used, so give no operator and no time"
         )
-    if not method.changes_states or method.update == "particle" or method.model_error:
+    if not method.changes_states or method.model_error:
         raise InputError(
             f"predicted: the method {request.method_name} cannot use traces; "
             "use smoother, with no model_error"
