@@ -13,7 +13,7 @@ from neural_enkf.methods.smoothers.array_simulator import ArraySimulator
 from neural_enkf.methods.smoothers.building import smoother_of
 from neural_enkf.methods.smoothers.es_mda import EsMda
 from neural_enkf.methods.smoothers.misfits import correlation_time, whiten
-from neural_enkf.methods.smoothers.protocol import Record
+from neural_enkf.methods.smoothers.protocol import SensorRecord
 from neural_enkf.sensors.traces import Rows, TraceReadings
 
 X = (np.arange(80) + 0.5) / 80
@@ -29,7 +29,9 @@ def record_of(times, values, sigma, windows):
     )
     borders = np.linspace(0, times[-1], windows + 1)
     window_of = np.searchsorted(borders, times - 1e-9)
-    return Record(TraceReadings.of(rows, sensors.size), window_of, borders, windows, list(map(str, sensors)))
+    return SensorRecord(
+        TraceReadings.of(rows, sensors.size), window_of, borders, windows, list(map(str, sensors))
+    )
 
 
 def line(members, seed=0):
@@ -111,7 +113,7 @@ def test_a_field_of_the_smoother_changes_what_it_does():
     assert hasty.windows_left == 20 * 4 - 2 * 4 > patient.windows_left
 
     capped, _ = ring(0.15, seed=0)
-    replace(SMOOTHER, windows=replace(SMOOTHER.windows, largest_size=0.025)).smooth(capped)
+    replace(SMOOTHER, window_updates=replace(SMOOTHER.window_updates, largest_size=0.025)).smooth(capped)
     assert max(result.model_error for result in capped.results) == 0.025
 
 

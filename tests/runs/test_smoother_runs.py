@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import bits
-from ring import advance, errors, measured, ring, start
+from ring import X, advance, errors, measured, ring, start
 
 import neural_enkf
 from neural_enkf.runs.checkpoints import Checkpoints
@@ -251,3 +251,16 @@ def test_a_smoother_that_stores_moments_stores_those_of_its_members():
     moments = neural_enkf.run(case | {"store": "moments"}, method="es-mda")
     np.testing.assert_allclose(moments.q_average, whole.q.mean("member"), rtol=1e-6)
     xr.testing.assert_equal(moments.rank_histogram, whole.rank_histogram)
+
+
+def test_a_grid_that_moves_is_read_where_it_is_at_each_windows_end():
+    def on_cells(parameters):
+        return xr.Dataset({"q": ("cell", 1 + X * parameters["height"]), "x": ("cell", X)})
+
+    def moving(state, t0, t1, parameters):
+        return state.assign(x=state.x + 0.04 * (t1 - t0))
+
+    case = ring(members=6, check=False, periodic={}, methods={"es-mda": {"most_runs": 2}})
+    states = neural_enkf.run(case | {"model": {"start": on_cells, "advance": moving}}, method="es-mda")
+    expected = 1 + states.height * (states.sensor_x - 0.04 * states.time)
+    np.testing.assert_allclose(states.predicted, expected.transpose(*states.predicted.dims))

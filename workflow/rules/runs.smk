@@ -61,7 +61,7 @@ rule log_runs:
     conda:
         CONDA
     shell:
-        "python -m neural_enkf.jobs log > {log:q} 2>&1; sed -n '/^warning: /p' {log:q} >&2"
+        "python -m neural_enkf.jobs log > {log:q} 2>&1; grep '^warning: ' {log:q} >&2 || true"
 
 
 rule mlflow:

@@ -4,7 +4,7 @@ Model error has two parts. A displacement moves each member's fields, and noise 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,6 @@ from neural_enkf.support.randomness import generator
 WAVES = 256  # the random waves in one field of noise
 POINTS_AT_ONCE = 4096  # the waves are evaluated at so many points at a time, to save memory
 TAPER = 0.25  # the share of the domain, beside each end, over which a displacement fades to zero
-
-# These shape the error whose size a smoother finds.
-FOUND_LENGTH = 0.2  # the correlation length, as a share of the domain's mean side
-LEAST_MEAN_SIDE = 0.25  # the mean side counts as at least this share of the longest
-LARGEST_DISPLACEMENT = 0.06  # as a share of the domain
-NOISE_PER_SIZE = 3.0  # in a field's standard deviations, per domain length of displacement
 
 
 def smooth_noise(geometry: Geometry, length: float, members: int, random: np.random.Generator) -> np.ndarray:
@@ -86,30 +80,45 @@ def with_model_error(
     return noisy
 
 
-def with_found_error(forecast: Ensemble, size: float, random: np.random.Generator) -> Ensemble:
-    """Return a copy of the forecast with model error of one overall size, as a smoother finds it.
+@dataclass(frozen=True)
+class FoundError:
+    """The shape of the model error whose overall size a smoother finds.
 
-    Args:
-        forecast: The members.
-        size: The displacement, as a share of the domain. Each variable's noise is in proportion to this
-            and to the variable's standard deviation.
-        random: The source of the random fields.
+    Attributes:
+        length: Its correlation length, as a share of the domain's mean side.
+        least_mean_side: The mean side counts as at least this share of the longest.
+        largest_displacement: No displacement is larger, as a share of the domain.
+        noise_per_size: The noise on a field in its standard deviations, for each unit of size.
     """
-    # The longest side would make a long channel's error the same all across it.
-    sides = np.ptp(forecast.geometry.coordinates, axis=1)
-    mean_side = float(np.prod(sides) ** (1 / sides.size))
-    length = FOUND_LENGTH * max(mean_side, LEAST_MEAN_SIDE * sides.max())
 
-    share = min(size, LARGEST_DISPLACEMENT)
-    noisy = replace(forecast, fields=_displaced_fields(forecast, share, length, random))
-    for variable in np.flatnonzero(~forecast.shared).tolist():
-        fields = noisy.fields[:, variable]
-        scale = fields.std(dtype=float)
-        if _keeps_its_sign(forecast, variable):
-            # The noise is no larger than the value, so that the still air beside a blast stays quiet.
-            scale = np.minimum(np.maximum(fields, 0), scale)
-        _add_noise(noisy, variable, NOISE_PER_SIZE * size * scale, length, random)
-    return noisy
+    length: float = 0.2
+    least_mean_side: float = 0.25
+    largest_displacement: float = 0.06
+    noise_per_size: float = 3.0
+
+    def added_to(self, forecast: Ensemble, size: float, random: np.random.Generator) -> Ensemble:
+        """Return a copy of the forecast with such an error.
+
+        Args:
+            forecast: The members.
+            size: The displacement, as a share of the domain. The noise is in proportion to it.
+            random: The source of the random fields.
+        """
+        # The longest side would make a long channel's error the same all across it.
+        sides = np.ptp(forecast.geometry.coordinates, axis=1)
+        mean_side = float(np.prod(sides) ** (1 / sides.size))
+        length = self.length * max(mean_side, self.least_mean_side * sides.max())
+
+        share = min(size, self.largest_displacement)
+        noisy = replace(forecast, fields=_displaced_fields(forecast, share, length, random))
+        for variable in np.flatnonzero(~forecast.shared).tolist():
+            fields = noisy.fields[:, variable]
+            scale = fields.std(dtype=float)
+            if _keeps_its_sign(forecast, variable):
+                # The noise is no larger than the value, so that the still air beside a blast stays quiet.
+                scale = np.minimum(np.maximum(fields, 0), scale)
+            _add_noise(noisy, variable, self.noise_per_size * size * scale, length, random)
+        return noisy
 
 
 def _keeps_its_sign(ensemble: Ensemble, variable: int) -> bool:

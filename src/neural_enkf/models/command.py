@@ -10,6 +10,7 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
@@ -281,7 +282,11 @@ class CommandModel(Model):
     def forget(self, states: Iterable[State]) -> None:
         for state in states:
             finished = self.restart_folder / state.folder
-            shutil.rmtree(finished, ignore_errors=True)
+            # Renamed first, because a kill must not leave half a folder that counts as a finished step.
+            forgotten = self.restart_folder / f"forgotten-{uuid4().hex}"
+            with suppress(FileNotFoundError):
+                finished.rename(forgotten)
+            shutil.rmtree(forgotten, ignore_errors=True)
             _traces_file(finished).unlink(missing_ok=True)
 
     def interrupt(self) -> None:

@@ -1,7 +1,7 @@
 """What the loop asks of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -91,8 +91,8 @@ class State:
     def nbytes(self) -> int:
         return self.content.nbytes if isinstance(self.content, xr.Dataset) else self.content.values.nbytes
 
-    def has_form_of(self, other: "State") -> bool:
-        """Test whether two states of one model differ in nothing but their values."""
+    def has_form_of(self, other: "State", fields: Collection[str]) -> bool:
+        """Test whether two states of one model differ only in their `fields` and in single numbers."""
         if isinstance(self.content, BareFields):
             return True
         ours = self.dataset.variables
@@ -102,8 +102,9 @@ class State:
         for name, variable in ours.items():
             if _outline(variable) != _outline(theirs[name]):
                 return False
-        grids = [name for name in self.dataset.coords if ours[name].size > 1]
-        return all(np.array_equal(ours[name].values, theirs[name].values) for name in grids)
+        # The grid is among the others, whether or not the Dataset calls it a coordinate.
+        others = [name for name, variable in ours.items() if name not in fields and variable.size > 1]
+        return all(np.array_equal(ours[name].values, theirs[name].values) for name in others)
 
     def with_samples(self, samples: Samples) -> "State":
         return State(self.content, self.changed, self.folder, self.file, samples)

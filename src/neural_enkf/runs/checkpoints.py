@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from itertools import count
@@ -13,13 +14,15 @@ from zipfile import ZipFile
 
 import numpy as np
 import xarray as xr
+from numpy.lib.format import read_array, write_array
 
 from neural_enkf.ensembles.formats.conventions import PACKING
 from neural_enkf.errors import InputError
 from neural_enkf.support.atomic import atomic_path
 
 log = logging.getLogger(__name__)
-KINDS = ("cycle", "members", "pass")  # with which the files' names begin
+# The files' names begin with these. Each kind leads to those after it, so they are removed in this order.
+KINDS = ("pass", "members", "cycle")
 NOTICE = "run.json"  # with which another process can read them
 BYTES_AT_ONCE = 1 << 22
 
@@ -64,7 +67,10 @@ class Checkpoints:
             archive.writestr("outline", outline)
             with archive.open("arrays", "w", force_zip64=True) as stream:
                 for array in encoder.arrays:
-                    stream.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+                    if _is_plain(array):
+                        stream.write(array.reshape(-1).view(np.uint8).data)
+                    else:
+                        write_array(stream, array, allow_pickle=False)
 
     def read(self, name: str) -> Any:
         """Return a stored value. The archive's checksums are verified as it is read."""
@@ -118,6 +124,11 @@ class Checkpoints:
         log.warning("%s; the checkpoints are set aside in %s", cause, aside)
 
 
+def _is_plain(array: np.ndarray) -> bool:
+    """Test whether its type's name, its shape and its bytes say all. numpy's own format is much slower."""
+    return array.flags.c_contiguous and array.dtype.names is None
+
+
 class _Encoder:
     """Outlines what JSON cannot hold, with its kind under "@". The arrays' bytes are kept apart, in order."""
 
@@ -134,6 +145,8 @@ class _Encoder:
             if array.dtype != object:
                 self.arrays.append(array)
                 kind = "array" if isinstance(part, np.ndarray) else "number"
+                if not _is_plain(array):
+                    return {"@": kind}
                 return {"@": kind, "dtype": array.dtype.str, "shape": array.shape}
         if isinstance(part, xr.Variable):
             encoding = {key: value for key, value in part.encoding.items() if key in PACKING}
@@ -193,7 +206,9 @@ class _Decoder:
             return self._datasets[identity]
         return self.types[kind](**keys)
 
-    def _array(self, dtype: str, shape: list[int]) -> np.ndarray:
+    def _array(self, dtype: str | None = None, shape: Sequence[int] = ()) -> np.ndarray:
+        if dtype is None:
+            return read_array(self.stream)
         array = np.empty(shape, dtype)
         if array.dtype.hasobject:
             raise ValueError("an array of objects")

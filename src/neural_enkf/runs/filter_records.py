@@ -8,7 +8,8 @@ import xarray as xr
 from neural_enkf.methods.filter import Analysis
 from neural_enkf.methods.representations.fits import Fits
 from neural_enkf.runs.analysis.analyse import Outcome
-from neural_enkf.runs.forecaster import Forecast, Forecaster
+from neural_enkf.runs.cases.experiment import Experiment
+from neural_enkf.runs.forecaster import Forecast
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.records import Cycle, Recorder, StageArrays, Variables
@@ -17,25 +18,31 @@ from neural_enkf.sensors.reader import Snapshot
 HISTORY_SAMPLES = 64  # of each fit's losses
 
 
-class FilterRecord:
+class FilterRecorder:
     """Gathers what one analysis has to store.
 
     Args:
-        forecaster: It made the forecast.
+        experiment: The run's settings.
+        recorder: It makes what every cycle's record has.
         forecast: The members before the analysis.
         measured: What they are scored against.
         traces: What the sensors read of them all through the cycle, if the run follows traces.
     """
 
     def __init__(
-        self, forecaster: Forecaster, forecast: Forecast, measured: Measured, traces: np.ndarray | None
+        self,
+        experiment: Experiment,
+        recorder: Recorder,
+        forecast: Forecast,
+        measured: Measured,
+        traces: np.ndarray | None,
     ) -> None:
-        self.experiment = forecaster.experiment
+        self.experiment = experiment
         self.forecast = forecast
         self.reader = forecast.reader
         self.measured = measured
         self.traces = traces
-        self.recorder = Recorder.of(forecaster, forecast)
+        self.recorder = recorder
 
     def cycle(self, outcome: Outcome, analysed: Members) -> Cycle:
         """Return the record, from the analysis's `outcome` and the members after it."""

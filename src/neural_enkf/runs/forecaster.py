@@ -155,9 +155,10 @@ class Forecaster:
         if self._last_look is None or not states:
             return None
         reader, known_state = self._last_look
-        if reader.places is None or not all(state.has_form_of(known_state) for state in states):
+        variables = reader.problem.layout.sites
+        if reader.places is None or not all(state.has_form_of(known_state, variables) for state in states):
             return None
-        return reader.of_arrays(stacked_values(states, reader.problem.layout.sites))
+        return reader.of_arrays(stacked_values(states, variables))
 
     def problem_of(self, states: Mapping[int, xr.Dataset]) -> Problem:
         """Join the states, given by their members' numbers, and take a close look at them.

@@ -1,4 +1,7 @@
-"""The loop, for any model and any observations. `Run.cycle` is one turn of it with a filter."""
+"""The loop, for any model and any observations. `Run.cycle` is one turn of it with a filter.
+
+A smoother takes its own way through the cycles, on the simulator in `smoothing`. Both use `Run.extend`.
+"""
 
 import logging
 import time
@@ -18,13 +21,13 @@ from neural_enkf.runs.analysis.analyse import analyse_problem
 from neural_enkf.runs.analysis.changes import Request
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.checkpoints import Checkpoints
-from neural_enkf.runs.filter_records import FilterRecord
+from neural_enkf.runs.filter_records import FilterRecorder
 from neural_enkf.runs.forecaster import Forecaster
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Observer
 from neural_enkf.runs.pass_records import STORED
 from neural_enkf.runs.progress import Bar, Progress, word_errors, word_estimates
-from neural_enkf.runs.records import Cycle
+from neural_enkf.runs.records import Cycle, Recorder
 from neural_enkf.runs.steps import Plan
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.runs.writing import Ending
@@ -77,12 +80,11 @@ class Run:
         forecast = self.forecaster.advance(number, members, for_analysis=True)
         members = forecast.members
         problem = forecast.reader.problem
-        readings, measured = self.observer.measure(forecast)
-        is_ahead = number > self.series.fitted
-        used = ~self.series.withheld & ~np.isnan(readings.values) & (not is_ahead)
-        sensors = forecast.reader.with_readings(*readings, used, drawn=self.series.rows is None)
-        traces = self.observer.predict(forecast, measured.traces)[0] if measured.traces else None
-        record = FilterRecord(self.forecaster, forecast, measured, traces)
+        in_tables_units, measured = self.observer.measure(forecast)
+        is_ahead = number > self.series.used_cycles
+        used = ~self.series.withheld & ~np.isnan(measured.values) & (not is_ahead)
+        sensors = forecast.reader.with_readings(*in_tables_units, used, drawn=self.series.rows is None)
+        recorder = Recorder.of(self.forecaster, forecast)
 
         # Analyse the fields, and the estimated parameters with them.
         request = self.request(number, members.weights)._replace(is_ahead=is_ahead)
@@ -91,24 +93,28 @@ class Run:
         analysed = members.analysed(problem, outcome.change, parameters)
 
         # Score and record, without the readings that no flow like these could give.
-        measured.values[np.flatnonzero(used)[outcome.left_out]] = np.nan
-        fault = problem.fault(outcome.change.fields, members.numbers)
-        return replace(record.cycle(outcome, analysed), fault=fault), analysed
+        values = measured.values.copy()
+        values[np.flatnonzero(used)[outcome.left_out]] = np.nan
+        measured = replace(measured, values=values)
+        traces = self.observer.predict(forecast, measured.traces)[0] if measured.traces else None
+        record = FilterRecorder(self.experiment, recorder, forecast, measured, traces).cycle(
+            outcome, analysed
+        )
+        return replace(record, fault=problem.fault(outcome.change.fields, members.numbers)), analysed
 
     def filter(self) -> tuple[Ending, Sweep]:
         """Run all cycles with a filter, or as many as come before it diverges."""
         sweep = Sweep(self.checkpoints, "")
-        ending = None
-        if not (sweep.members and sweep.record(sweep.done).fault):
-            try:
-                self.extend(
-                    sweep, self._told_cycle, self.plan.first, self.cycles, stops=lambda cycle: cycle.fault
-                )
-            except DivergenceError as error:
-                if not sweep.done:  # no filter has acted yet, so it is no result
-                    raise
-                ending = Ending(sweep.done, sweep.done + 1, str(error))
-        ending = ending or Ending(sweep.done, sweep.done, sweep.record(sweep.done).fault)
+        try:
+            self.extend(
+                sweep, self._told_cycle, self.plan.first, self.cycles, stops=lambda cycle: cycle.fault
+            )
+        except DivergenceError as error:
+            if not sweep.done:  # no filter has acted yet, so it is no result
+                raise
+            ending = Ending(done=sweep.done, cycle=sweep.done + 1, cause=str(error))
+        else:
+            ending = Ending(done=sweep.done, cycle=sweep.done, cause=sweep.record(sweep.done).fault)
         if ending.cause:
             log.warning("diverged in cycle %d: %s", ending.cycle, ending.cause)
         return ending, sweep
@@ -140,12 +146,16 @@ class Run:
         if sweep.members:
             log.info("resuming after cycle %d", sweep.done)
             self.progress.skip(sweep.done + 1 - sweep.first)
+            if stops(sweep.record(sweep.done)):
+                return sweep.members
         members = sweep.members or start
         with sweep.extending(self.model.forget, self.threads, seconds_unsaved) as add:
             for number in range(sweep.done + 1, last + 1):
                 began = time.perf_counter()
                 self.progress.label = f"{title}cycle {number}/{self.cycles}"
-                spent = [] if keeps_start and members is start else list(members.by_number.values())
+                spent = list(members.by_number.values())
+                if keeps_start and number == sweep.first:
+                    spent = []
                 record, members = turn(number, members)
                 add(replace(record, seconds=time.perf_counter() - began), members, spent)
                 if stops(record):
@@ -188,7 +198,7 @@ class Run:
     def _expected_cycles(self) -> int:
         method = self.experiment.method
         if method.reruns:
-            return self.cycles + (min(USUAL_RUNS, method.runs) - 1) * self.series.fitted
+            return self.cycles + (min(USUAL_RUNS, method.runs) - 1) * self.series.used_cycles
         return 2 * self.cycles if self.has_baseline else self.cycles
 
     def _told_cycle(self, number: int, members: Members) -> tuple[Cycle, Members]:

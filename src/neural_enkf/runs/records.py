@@ -123,7 +123,7 @@ class Recorder:
             estimated={name: plan.prior.names.index(name) for name in plan.estimated},
             observed=np.array(forecast.reader.observed),
             withheld=plan.series.withheld,
-            used_cycles=plan.series.fitted,
+            used_cycles=plan.series.used_cycles,
             stores_members=case.store == "members",
             scores_sensors=not case.is_benchmark,
             threads=forecaster.threads,

@@ -15,7 +15,7 @@ from neural_enkf.methods.smoothers.protocol import (
     FieldChange,
     MemberStates,
     Pass,
-    Record,
+    SensorRecord,
     Simulator,
     WindowResult,
     WindowStep,
@@ -34,6 +34,7 @@ from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.traces import TraceReadings
 
 SECONDS_UNSAVED = 1.0  # of a pass's cycles, which a kill may lose
+MOST_UNSCORED_BYTES = 1 << 20  # of a cycle's fields; larger ones are kept only in their stored form
 WINDOWS = ""  # the name of the sweep that follows the passes
 
 
@@ -63,17 +64,25 @@ class RunSimulator(Simulator):
 
     # Passes.
 
-    def start(self) -> tuple[Record, Pass]:
+    @property
+    def prior_scores(self) -> np.ndarray:
+        return self._scores_of(self.run.plan.first)
+
+    def start(self) -> tuple[SensorRecord, Pass]:
         series = self.run.series
         done = self._run_pass(self.run.plan.first, self.run.cycles)
+        assert self._prior_pass.members
+        self._prior_pass.members = replace(self._prior_pass.members, states=())  # only its truth is needed
         self._recorder = self._prior_pass.record(1).recorder
         self._readings = [cycle.measured.traces for cycle in self._prior_pass.records()]
         sizes = [readings.times.size for readings in self._readings]
         window_of = np.repeat(np.arange(1, self.run.cycles + 1), sizes)
-        unused = series.withheld[:, None] | (window_of > series.fitted)
+        unused = series.withheld[:, None] | (window_of > series.used_cycles)
         readings = TraceReadings.joined(self._readings).without(unused)
         source = f"{self.run.experiment.place}: observations"
-        return Record(readings, window_of, series.borders, series.fitted, series.names, source), done
+        return SensorRecord(
+            readings, window_of, series.borders, series.used_cycles, series.names, source
+        ), done
 
     def rerun(self, scores: np.ndarray, windows: int) -> Pass:
         members = self._passes[-1].members
@@ -87,7 +96,7 @@ class RunSimulator(Simulator):
 
     @property
     def windows_left(self) -> float:
-        allowed = (self.run.experiment.method.runs - 1) * self.run.cycles + self.run.series.fitted
+        allowed = (self.run.experiment.method.runs - 1) * self.run.cycles + self.run.series.used_cycles
         return allowed - self._cycles_run
 
     def tell(self, line: str) -> None:
@@ -103,9 +112,14 @@ class RunSimulator(Simulator):
             checkpoints.save(key, summary)
         self._passes.append(summary)
         self._cycles_run = summary.members.cycles_run
-        scores = self.prior.scores(summary.members.parameters, self.prior.names)
+        members = summary.members
+        scores = self._scores_of(members)
+        return Pass(windows, members.numbers, scores, summary.predicted, summary.interpolation_error)
+
+    def _scores_of(self, members: Members) -> np.ndarray:
+        scores = self.prior.scores(members.parameters, self.prior.names)
         assert scores is not None
-        return Pass(windows, summary.members.numbers, scores, summary.predicted, summary.interpolation_error)
+        return scores
 
     def _new_pass(self, start: Members, windows: int) -> PassSummary:
         began = time.perf_counter()
@@ -140,7 +154,8 @@ class RunSimulator(Simulator):
         self._recorder = self._recorder or Recorder.of(self.forecaster, forecast)
         arrays = StageArrays.of(forecast, traces)
         stage: StageArrays | Stage = arrays
-        if not self._recorder.stores_members:
+        is_large = sum(values.nbytes for values in arrays.fields.values()) > MOST_UNSCORED_BYTES
+        if is_large or not self._recorder.stores_members:
             stage = self._recorder.stage("forecast", number, arrays, measured or self._measured(number))
         recorder = self._recorder if measured and number == 1 else None
         return PassCycle(stage, measured, recorder, interpolation_error), forecast.members
@@ -205,7 +220,7 @@ class RunSimulator(Simulator):
             problem, changed, self.prior.updated(members.parameters, parameters, changed.extra)
         )
 
-    def follow(self, step: WindowStep, expected_attempts: int) -> None:
+    def run_windows(self, step: WindowStep, expected_attempts: int) -> None:
         run = self.run
         start = self._last_pass.members
         assert start
@@ -213,8 +228,8 @@ class RunSimulator(Simulator):
         self._windows = Sweep(run.checkpoints, WINDOWS, first)
         if self._windows.members:
             self._cycles_run = self._windows.members.cycles_run
-        ahead = run.cycles - run.series.fitted
-        run.progress.expect(expected_attempts * (run.series.fitted + 1 - first) + ahead)
+        ahead = run.cycles - run.series.used_cycles
+        run.progress.expect(expected_attempts * (run.series.used_cycles + 1 - first) + ahead)
 
         def turn(number: int, members: Members) -> tuple[Cycle, Members]:
             self._attempted = []
@@ -228,7 +243,7 @@ class RunSimulator(Simulator):
         measured = self._measured(number)
         forecast = self._stage("forecast", number, result.forecast.members, result.forecast.predicted)
         analysis = forecast
-        if number <= self.run.series.fitted:
+        if number <= self.run.series.used_cycles:
             analysis = self._stage("analysis", number, result.analysis, result.best.predicted)
         record = self._recorder.cycle(number, forecast, analysis, measured)
         if result.model_error is not None:
@@ -263,7 +278,7 @@ class RunSimulator(Simulator):
     def finish(self) -> Members:
         """Forecast the cycles that the smoother has left, and return the last members with the true run."""
         if self._windows is None:
-            self.follow(self._plain_window, expected_attempts=1)
+            self.run_windows(self._plain_window, expected_attempts=1)
         assert self._windows and self._prior_pass.members
         members = self._windows.members or self._last_pass.members
         assert members

@@ -4,6 +4,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from neural_enkf.models.protocol import State
@@ -38,6 +39,7 @@ class Sweep:
         self.done = first - 1
         self.members: Members | None = None
         self._batch_ends: list[int] = []
+        self._is_broken = False
         self._last_read: tuple[int, list[Any]] = (0, [])
         for end in reversed(checkpoints.numbers(f"members-{name}")):
             saved = checkpoints.read(self._key("members", end))
@@ -101,14 +103,23 @@ class Sweep:
         records, spent = unsaved.take()
         if not records:
             return
-        earlier_ends = self._batch_ends
-        self._batch_ends = [*earlier_ends, self.done]
-        progress = {"members": self.members, "batch_ends": self._batch_ends}
-        tasks.submit(self.checkpoints.save, self._key("cycle", self.done), records)
-        tasks.submit(self.checkpoints.save, self._key("members", self.done), progress)
-        if earlier_ends:
-            tasks.submit(self.checkpoints.remove, self._key("members", earlier_ends[-1]))
-        tasks.submit(forget, spent)
+        self._batch_ends = [*self._batch_ends, self.done]
+        tasks.submit(self._write, records, self.members, self._batch_ends, partial(forget, spent))
+
+    def _write(
+        self, records: list[Any], members: Members, batch_ends: list[int], forget_spent: Callable[[], None]
+    ) -> None:
+        """Nothing that the last checkpoint needs is removed before the new one is whole."""
+        if self._is_broken:  # an earlier write has failed, and this one was queued behind it
+            return
+        self._is_broken = True
+        end = batch_ends[-1]
+        self.checkpoints.save(self._key("cycle", end), records)
+        self.checkpoints.save(self._key("members", end), {"members": members, "batch_ends": batch_ends})
+        self._is_broken = False
+        if len(batch_ends) > 1:
+            self.checkpoints.remove(self._key("members", batch_ends[-2]))
+        forget_spent()
 
     def _key(self, kind: str, cycle: int) -> str:
         return f"{kind}-{self.name}{cycle:04d}"

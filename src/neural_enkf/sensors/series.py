@@ -66,7 +66,7 @@ class Series:
             None in a twin experiment.
         noise: The rule that gives the sigmas, if the case has one in place of the sensors' own.
         sampling: The time between two readings along a twin experiment's traces, if it has traces.
-        fitted: How many cycles' readings are used. The cycles after those are only forecast.
+        used_cycles: How many cycles' readings are used. The cycles after those are only forecast.
         start: The time at which the first cycle starts.
     """
 
@@ -78,7 +78,7 @@ class Series:
     measured: np.ndarray | None
     noise: Noise | None
     sampling: float | None
-    fitted: int
+    used_cycles: int
     start: float = 0.0
 
     @cached_property
@@ -189,7 +189,7 @@ def read_series(
         measured=measured,
         noise=settings.noise,
         sampling=settings.sampling,
-        fitted=analyses.size,
+        used_cycles=analyses.size,
         start=start,
     )
 

@@ -36,7 +36,7 @@ def log_usage(series: Series, window: float | None, along_traces: bool) -> None:
     """
     if series.rows is None:
         return
-    times = series.times[: series.fitted]
+    times = series.times[: series.used_cycles]
     is_withheld = series.withheld[series.rows.sensor.to_numpy()]
     offered = series.rows[~is_withheld]
     in_run = (offered.time > series.start) & (offered.time <= times[-1] * (1 + TIME_TOLERANCE))
@@ -58,7 +58,9 @@ def log_usage(series: Series, window: float | None, along_traces: bool) -> None:
 def _log_count(series: Series, used: int, usable: int, withheld: int) -> None:
     """Log how many readings are used: as a warning, if a smoother could use far more of them."""
     assert series.rows is not None
-    message = f"readings: {used:,} of the table's {len(series.rows):,} are used, in {series.fitted:,} cycles"
+    message = (
+        f"readings: {used:,} of the table's {len(series.rows):,} are used, in {series.used_cycles:,} cycles"
+    )
     if withheld:
         message += f"; {withheld:,} are withheld"
     if used < LEAST_USED_SHARE * usable:

@@ -90,7 +90,8 @@ class Frames:
                 sides = self._values_on_sides(member, fields, side_points)
 
                 points, weights = self.mesh.reach(places[near], sources[near])
-                values[:, near] = unsmeared(values[:, near], fields[:, points], weights, sides)
+                power = fronts.detection.unsmearing_power
+                values[:, near] = unsmeared(values[:, near], fields[:, points], weights, sides, power)
                 added[:, near] = limited(
                     added[:, near],
                     self.logarithms.take(values[:, near]),

@@ -21,25 +21,26 @@ from neural_enkf.ensembles.streaming.arrays import column_map
 from neural_enkf.support.parallel import pieces, thread_map
 
 TEMPORARIES = 4  # about so many values are made for each one that is read, which sizes the pieces of work
-UNSMEARING_POWER = 3  # a higher one leaves more of a partly smeared jump as it was interpolated
 LEAST_MIXTURE = 1e-12  # in a divisor that may be zero
 LEAST_WEIGHT = 1e-30  # so that a weighted mean always exists
 
 
 @dataclass(frozen=True)
 class FrontDetection:
-    """What counts as a front.
+    """What counts as a front, and how it is kept sharp.
 
     Attributes:
         kink: The second difference that marks a front, as a share of the variable's range.
         sharp: A front is sharp, and no solver has smeared it, if it takes more than this share of its
             height in one step from a point to the next.
         widest: The most steps from a point in a front to either of its sides.
+        unsmearing_power: A higher one leaves more of a partly smeared jump as it was interpolated.
     """
 
     kink: float = 0.03
     sharp: float = 0.55
     widest: int = 12
+    unsmearing_power: float = 3
 
 
 class Fronts:
@@ -60,6 +61,7 @@ class Fronts:
     """
 
     def __init__(self, aligned: np.ndarray, mesh: Mesh, detection: FrontDetection, threads: int) -> None:
+        self.detection = detection
         outline = _outline(aligned, threads)
         is_marked = _in_fronts(aligned, outline, mesh, detection, threads)
         self.points = np.flatnonzero(is_marked)
@@ -228,7 +230,9 @@ def _share_of_jump(values: np.ndarray, first: np.ndarray, second: np.ndarray) ->
         return ((values - first) / height).clip(0, 1)
 
 
-def unsmeared(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def unsmeared(
+    values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides: np.ndarray, power: float
+) -> np.ndarray:
     """Return interpolated values that take one side of a jump, if their neighbours lie on both.
 
     Otherwise each move would smear the jump, and the members would agree where they cannot know.
@@ -238,6 +242,7 @@ def unsmeared(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides:
         terms: The values (variable, place, neighbour) that they were interpolated from.
         weights: The weights (place, neighbour) of those.
         sides: The values (2, variable, place) on the two sides of the front.
+        power: The `unsmearing_power`.
     """
     weights = weights.clip(0)
     weights = weights / weights.sum(axis=1, keepdims=True)
@@ -251,7 +256,7 @@ def unsmeared(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, sides:
 
     is_on_nearer_side = (shares > 0.5) == (share > 0.5)[..., None]
     nearer_side = np.average(terms, axis=-1, weights=weights * is_on_nearer_side + LEAST_WEIGHT)
-    return values + smear**UNSMEARING_POWER * (nearer_side - values)
+    return values + smear**power * (nearer_side - values)
 
 
 def limited(

@@ -12,7 +12,7 @@ from neural_enkf.methods.smoothers.protocol import (
     Attempt,
     FieldChange,
     Pass,
-    Record,
+    SensorRecord,
     Simulator,
     WindowResult,
     WindowStep,
@@ -58,12 +58,13 @@ class ArraySimulator(Simulator):
         advance: Callable[[np.ndarray, np.ndarray, float, float], np.ndarray],
         observe: Callable[[np.ndarray], np.ndarray],
         scores: np.ndarray,
-        record: Record,
+        record: SensorRecord,
         most_runs: int = 20,
     ) -> None:
         self._start = start
         self._advance = advance
         self._observe = observe
+        self._prior_scores = scores
         self.record = record
         self.members = ArrayMembers(np.arange(len(scores)), start(scores), scores)
         self.results: list[WindowResult] = []
@@ -71,7 +72,11 @@ class ArraySimulator(Simulator):
         self._windows_left = (most_runs - 1) * self._all_windows + record.used_windows
         self._windows_of_last_pass = 0
 
-    def start(self) -> tuple[Record, Pass]:
+    @property
+    def prior_scores(self) -> np.ndarray:
+        return self._prior_scores
+
+    def start(self) -> tuple[SensorRecord, Pass]:
         return self.record, self.rerun(self.members.scores, self._all_windows)
 
     def rerun(self, scores: np.ndarray, windows: int) -> Pass:
@@ -125,7 +130,7 @@ class ArraySimulator(Simulator):
             scores[:, columns] = analysis.report.parameters
         return ArrayMembers(members.numbers, replace(members.ensemble, fields=analysis.fields), scores)
 
-    def follow(self, step: WindowStep, expected_attempts: int) -> None:
+    def run_windows(self, step: WindowStep, expected_attempts: int) -> None:
         size = 0.0
         for window in range(self._windows_of_last_pass + 1, self._all_windows + 1):
             result = step(window, self.members, size)

@@ -34,6 +34,7 @@ class EsMda:
         """
         passes = Passes(simulator, FitCriteria(), Regression())
         passes.require_readings()
+        passes.tell()
         for update in range(self.updates):
             fit = passes.last_fit
             readings = fit.readings.flat(fit.interpolation_error)

@@ -1,4 +1,8 @@
-"""A smoother's passes so far, in coordinates that are standard normal under the prior."""
+"""A smoother's passes so far, in coordinates that are standard normal under the prior.
+
+A member's coordinates are the scores of its parameters. With no more members than parameters, they are the
+components of those scores along the directions in which the prior's draws differ.
+"""
 
 from dataclasses import replace
 
@@ -32,7 +36,7 @@ class Passes:
         self.record, self.first = simulator.start()
         self.last = self.first
         self.count = 1
-        self._centre, self._axes = _span_of(self.first.scores)
+        self._centre, self._axes = _span_of(simulator.prior_scores)
         self._last_fit: TraceFit | None = None
 
     def leave_out(self, unwanted: np.ndarray) -> None:
@@ -41,11 +45,10 @@ class Passes:
         self._last_fit = None
 
     def require_readings(self) -> None:
-        """Refuse a record with nothing to use, and else tell the user how far the prior is from it."""
+        """Refuse a record with nothing to use."""
         if not self.record.readings.present.any():
             start = self.record.borders[0]
             raise InputError(f"{self.record.source}: no usable reading is between {start:g} and the end")
-        self._tell()
 
     def coordinates(self, done: Pass) -> np.ndarray:
         """Return the coordinates (member, coordinate) of a pass's members."""
@@ -56,7 +59,7 @@ class Passes:
         self.last = self.simulator.rerun(self._centre + coordinates @ self._axes, windows)
         self.count += 1
         self._last_fit = None
-        self._tell()
+        self.tell()
 
     def fit(self, done: Pass, windows: int) -> TraceFit:
         """Return a pass's fit to the readings of the first `windows`."""
@@ -84,7 +87,8 @@ class Passes:
             self.regression,
         )
 
-    def _tell(self) -> None:
+    def tell(self) -> None:
+        """Tell the user how far the last pass is from the readings."""
         title = f"pass {self.count}"
         if self.last.windows < self.record.used_windows:
             title += f", up to {self.record.borders[self.last.windows]:g}"

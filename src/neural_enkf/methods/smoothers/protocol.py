@@ -24,7 +24,7 @@ FieldChange = Callable[[Ensemble, list[str], Context], Analysis]
 
 
 @dataclass(frozen=True)
-class Record:
+class SensorRecord:
     """All that the sensors have read.
 
     Attributes:
@@ -127,8 +127,13 @@ class Simulator(ABC):
     It keeps the result, too: the last pass, and then the windows that follow it.
     """
 
+    @property
     @abstractmethod
-    def start(self) -> tuple[Record, Pass]:
+    def prior_scores(self) -> np.ndarray:
+        """The prior's draws (member, parameter), with those of members that are lost later."""
+
+    @abstractmethod
+    def start(self) -> tuple[SensorRecord, Pass]:
         """Run the prior's members through all windows, and return the readings with that pass."""
 
     @abstractmethod
@@ -169,8 +174,10 @@ class Simulator(ABC):
         """
 
     @abstractmethod
-    def follow(self, step: WindowStep, expected_attempts: int) -> None:
+    def run_windows(self, step: WindowStep, expected_attempts: int) -> None:
         """Take each window after the last pass by `step`, in turn.
+
+        The loop is the simulator's and not the smoother's, so that it can save and resume it.
 
         Args:
             step: It runs the window as often as it needs, and says which attempts count.

@@ -20,28 +20,28 @@ class Smoother:
     """Follows whole traces, with a model that may be wrong. docs/traces.md describes it for users.
 
     1. Fit the parameters to all readings, in repeated passes.
-    2. If the members then follow the readings in every window, stop: the model is taken to be right.
+    2. If the members then explain the readings in every window, stop: the model is taken to be right.
     3. Otherwise fit the parameters afresh, to the first windows alone.
-    4. Take each later window by `windows`, which adds model error and updates the members' states.
+    4. Take each later window by `window_updates`, which add model error and update the members' states.
 
     Attributes:
-        windows: The updates of step 4.
+        window_updates: The updates of step 4.
         regression: The update from traces, of the parameters and of the states.
-        criteria: When the members count as following the readings.
-        usual_passes: From so many passes on, a fit ends once it follows the readings or stops improving.
+        criteria: When the members count as explaining the readings.
+        usual_passes: From so many passes on, a fit ends once it explains the readings or stops improving.
         most_passes: A fit ends after so many passes.
         least_gain: The misfit must fall to this share in two passes for another to be worth its cost.
         settled: A fit ends if another pass would move or narrow the members by less, in their spreads.
         fewest_window_runs: Step 4 is taken only if the budget lets each window be run so many times.
         discrepancy_passes: The passes of step 3 that allow for the misfit of step 1, if even the first
-            windows are not followed.
+            windows are not explained.
         first_windows_share: Step 3 takes enough windows to gain this share of what all windows say about
             the parameters.
-        faulty_sensor_share: A sensor is at fault if it is followed in less than this share of the windows,
-            while two or more others are followed in all.
+        faulty_sensor_share: A sensor is at fault if it is explained in less than this share of the windows,
+            while two or more others are explained in all.
     """
 
-    windows: WindowUpdates
+    window_updates: WindowUpdates
     regression: Regression = field(default_factory=Regression)
     criteria: FitCriteria = field(default_factory=FitCriteria)
     usual_passes: int = 5
@@ -54,7 +54,7 @@ class Smoother:
     faulty_sensor_share: float = 0.5
 
     def smooth(self, simulator: Simulator, seed: int = 0) -> None:
-        """Follow the readings. The simulator's last pass, and any windows after it, are the result.
+        """Use the readings. The simulator's last pass, and any windows after it, are the result.
 
         Args:
             simulator: It runs the members.
@@ -66,14 +66,15 @@ class Smoother:
             faulty_readings(record.readings, passes.first.predicted, record.sensor_names, log.warning)
         )
         passes.require_readings()
+        passes.tell()
         self._fit_parameters(passes, record.used_windows)
 
-        followed = 0 if self.windows.given_error else self._count_followed_windows(passes)
-        if followed == record.used_windows:
+        explained = 0 if self.window_updates.given_error else self._count_explained_windows(passes)
+        if explained == record.used_windows:
             log.info("the parameters explain the readings, so no model error is added")
             return
-        first_windows = self._first_windows(passes, followed)
-        if first_windows == record.used_windows:
+        first_windows = self._first_windows(passes, explained)
+        if first_windows == record.used_windows:  # the record has only one
             _warn_of_narrow_spread(passes, "a shorter observations.interval would let it add some")
             return
         if simulator.windows_left < self.fewest_window_runs * record.used_windows:
@@ -81,13 +82,13 @@ class Smoother:
             return
 
         cause = "do not explain the readings"
-        if self.windows.given_error:
+        if self.window_updates.given_error:
             cause = "are fitted up to then, as model_error is given"
         log.info(
             "the parameters %s; after %g, it goes on window by window", cause, record.borders[first_windows]
         )
         self._fit_first_windows(passes, first_windows)
-        self.windows.follow(passes, seed)
+        self.window_updates.run(passes, seed)
 
     def _fit_parameters(self, passes: Passes, windows: int, reserve: int = 0) -> None:
         """Run passes through the first `windows`, and leave `reserve` windows of the budget."""
@@ -98,8 +99,8 @@ class Smoother:
             if passes.count > 1 and _move_in_spreads(old, new) < self.settled:
                 return
             if len(misfits) >= self.usual_passes:
-                has_stalled = misfits[-1] > self.least_gain * min(misfits[:-2])
-                if has_stalled or passes.last_fit.members_follow():
+                has_stalled = misfits[-1] > self.least_gain * min(misfits[:-2], default=np.inf)
+                if has_stalled or passes.last_fit.is_explained():
                     return
             passes.rerun(new, windows)
             misfits.append(passes.last_fit.member_error)
@@ -113,7 +114,7 @@ class Smoother:
         passes.rerun(posterior.members(prior[is_alive]), windows)
         reserve = self.fewest_window_runs * (passes.record.used_windows - windows)
         self._fit_parameters(passes, windows, reserve)
-        if passes.last_fit.members_follow():
+        if passes.last_fit.is_explained():
             return
         # A wrong model fits a short record with wrong parameters, so allow for the whole record's misfit.
         for _ in range(self.discrepancy_passes):
@@ -121,14 +122,14 @@ class Smoother:
                 fit = passes.last_fit.with_discrepancy(discrepancy_std)
                 passes.rerun(fit.updated(passes.coordinates(passes.last)), windows)
 
-    def _count_followed_windows(self, passes: Passes) -> int:
-        """Count the windows, from the first on, in which the members follow the readings."""
+    def _count_explained_windows(self, passes: Passes) -> int:
+        """Count the windows, from the first on, in which the members explain the readings."""
         fit = passes.last_fit
         spans = [passes.record.span(window, window) for window in range(1, passes.last.windows + 1)]
         if self._has_one_faulty_sensor(passes, spans):
             return len(spans)
         for count, span in enumerate(spans):
-            if not fit.members_follow(span):
+            if not fit.is_explained(span):
                 return count
         return len(spans)
 
@@ -140,10 +141,10 @@ class Smoother:
             return False
         for sensor in working.tolist():
             is_suspect = np.arange(len(fit.present)) == sensor
-            followed_share = np.mean([fit.members_follow(span, is_suspect) for span in spans])
-            if followed_share >= self.faulty_sensor_share:
+            explained_share = np.mean([fit.is_explained(span, is_suspect) for span in spans])
+            if explained_share >= self.faulty_sensor_share:
                 continue
-            if all(fit.members_follow(span, ~is_suspect) for span in spans):
+            if all(fit.is_explained(span, ~is_suspect) for span in spans):
                 log.warning(
                     "the sensor %s disagrees with the others, and counts little; "
                     "check its place, unit and sigma",
@@ -152,8 +153,8 @@ class Smoother:
                 return True
         return False
 
-    def _first_windows(self, passes: Passes, followed: int) -> int:
-        """Count the windows of step 3: those that are followed, and enough to find the parameters."""
+    def _first_windows(self, passes: Passes, explained: int) -> int:
+        """Count the windows of step 3: those that are explained, and enough to find the parameters."""
         coordinates = passes.coordinates(passes.last)
 
         def posterior_variance(windows: int) -> float:
@@ -163,7 +164,7 @@ class Smoother:
         least_variance = posterior_variance(passes.record.used_windows)
         enough = least_variance + (1 - self.first_windows_share) * (prior_variance - least_variance)
         most = max(1, passes.record.used_windows - 1)
-        for windows in range(max(1, followed), most):
+        for windows in range(max(1, explained), most):
             if posterior_variance(windows) <= enough:
                 return windows
         return most

@@ -16,7 +16,7 @@ ALL = slice(None)
 
 @dataclass(frozen=True)
 class FitCriteria:
-    """When members count as following the readings. Variances are in units of a reading's own.
+    """When members count as explaining the readings. Variances are in units of a reading's own.
 
     Attributes:
         tolerance: A smaller mean squared misfit beyond the noise is no reason to doubt the model.
@@ -52,7 +52,7 @@ class TraceFit:
         predicted: What the members read, with the shape (member, sensor, time).
         interpolation_error: The error of that, with the shape (sensor, time).
         entries_per_window: How many of the times a window has.
-        criteria: They decide whether the members follow the readings.
+        criteria: They decide whether the members explain the readings.
         regression: It turns the fit into an update.
     """
 
@@ -121,14 +121,14 @@ class TraceFit:
         return max(0.0, error - noise)
 
     @property
-    def spread(self) -> float:
+    def variance(self) -> float:
         """The members' mean variance."""
         return self._means()[1]
 
     @property
     def member_error(self) -> float:
         """The mean squared error of a typical member, beyond the noise."""
-        return self.mean_error + self.spread
+        return self.mean_error + self.variance
 
     @property
     def misfit_in_sigmas(self) -> float:
@@ -136,7 +136,7 @@ class TraceFit:
         error, spread, _ = self._means()
         return float(np.sqrt(error + spread))
 
-    def members_follow(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> bool:
+    def is_explained(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> bool:
         """Test whether a typical member misses the readings by no more than their noise allows.
 
         Args:

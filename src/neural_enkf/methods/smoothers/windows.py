@@ -1,7 +1,7 @@
 """The smoother's way through a window when the model is wrong."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from neural_enkf.ensembles.ensemble import Ensemble
 from neural_enkf.errors import DivergenceError, SolverError
 from neural_enkf.methods.context import Context
 from neural_enkf.methods.filter import Analysis, Encoder
-from neural_enkf.methods.model_error import with_found_error, with_model_error
+from neural_enkf.methods.model_error import FoundError, with_model_error
 from neural_enkf.methods.settings import ModelError
 from neural_enkf.methods.smoothers.passes import Passes
 from neural_enkf.methods.smoothers.protocol import Attempt, MemberStates, WindowResult
@@ -36,6 +36,7 @@ class WindowUpdates:
     Attributes:
         encoder: It blends the members' fields in an update.
         given_error: The user's description of the model error. With it, no size is looked for.
+        found_error: The shape of the model error, if the user has given none.
         first_size: The size that is tried first.
         largest_size: No size is larger.
         most_enlargements: How often step 1 may enlarge the error in one window.
@@ -55,6 +56,7 @@ class WindowUpdates:
 
     encoder: Encoder
     given_error: ModelError | None = None
+    found_error: FoundError = field(default_factory=FoundError)
     first_size: float = 0.02
     largest_size: float = 0.15
     most_enlargements: int = 3
@@ -69,9 +71,9 @@ class WindowUpdates:
     drift: float = 5.0
     most_drift: float = 0.3
 
-    def follow(self, passes: Passes, seed: int) -> None:
+    def run(self, passes: Passes, seed: int) -> None:
         """Take all windows after the last of the `passes`. `seed` seeds the model error."""
-        passes.simulator.follow(_Follower(self, passes, seed).step, self.usual_attempts)
+        passes.simulator.run_windows(_WindowSteps(self, passes, seed).step, self.usual_attempts)
 
 
 class _Tried(NamedTuple):
@@ -79,7 +81,7 @@ class _Tried(NamedTuple):
     fit: TraceFit
 
 
-class _Follower:
+class _WindowSteps:
     """The steps of `WindowUpdates`, for one run."""
 
     def __init__(self, settings: WindowUpdates, passes: Passes, seed: int) -> None:
@@ -102,7 +104,7 @@ class _Follower:
             return WindowResult(attempt, attempt, attempt.members, self._reported(size), size)
 
         is_first = window == self.passes.last.windows + 1
-        if is_first and not self.settings.given_error and not self.passes.last_fit.members_follow():
+        if is_first and not self.settings.given_error and not self.passes.last_fit.is_explained():
             size = self.settings.first_size  # the model was wrong from the start
         allowed = int(self.simulator.windows_left // (self.used_windows - window + 1))
         tries: list[_Tried] = []
@@ -141,7 +143,7 @@ class _Follower:
             may_grow = not settings.given_error and len(tries) < most_tries and size < settings.largest_size
             if not may_grow or fit.spread_encloses():
                 return start, size
-            growth = (fit.mean_error / (fit.spread + TINY)) ** settings.growth_exponent
+            growth = (fit.mean_error / (fit.variance + TINY)) ** settings.growth_exponent
             grown = size * np.clip(growth, 1, settings.most_growth) if size else settings.first_size
             size = min(settings.largest_size, grown)
 
@@ -166,7 +168,7 @@ class _Follower:
             has_gained = fit.member_error < self.settings.least_gain * best.fit.member_error
             if fit.member_error < best.fit.member_error:
                 best = tries[-1]
-            if fit.members_follow() or not has_gained:
+            if fit.is_explained() or not has_gained:
                 break
         return best
 
@@ -177,8 +179,8 @@ class _Follower:
 
         `disturbed_fit` shows how much spread a model error of this `size` makes at the sensors.
         """
-        remaining = self.settings.end_variance * (fit.mean_error - fit.spread)
-        share = np.sqrt(np.clip(remaining / (disturbed_fit.spread + TINY), 0, 1))
+        remaining = self.settings.end_variance * (fit.mean_error - fit.variance)
+        share = np.sqrt(np.clip(remaining / (disturbed_fit.variance + TINY), 0, 1))
         if self.settings.given_error or share * size == 0:
             return None
         return self._with_error(members, share * size, window, "end")
@@ -190,7 +192,7 @@ class _Follower:
         window = self.passes.last.windows
         fit = self.passes.last_fit
         fit = fit.only(self.passes.record.window_of[: fit.readings.times.size] == window)
-        if fit.members_follow():
+        if fit.is_explained():
             return None
         return self._with_remaining_misfit(members, fit, disturbed_fit, size, window)
 
@@ -198,7 +200,7 @@ class _Follower:
         settings = self.settings
         if disturbed_fit.present.any():
             ratio = min(
-                settings.most_variance_ratio, disturbed_fit.mean_error / (disturbed_fit.spread + TINY)
+                settings.most_variance_ratio, disturbed_fit.mean_error / (disturbed_fit.variance + TINY)
             )
             size = size * np.sqrt(settings.memory + (1 - settings.memory) * ratio)
         return min(size, settings.largest_size)
@@ -219,7 +221,7 @@ class _Follower:
             if given_error:
                 return Analysis.of(with_model_error(ensemble, names, given_error, context))
             random = generator(self.seed, f"model error at the {moment}", window)
-            ensemble = with_found_error(ensemble, size, random)
+            ensemble = self.settings.found_error.added_to(ensemble, size, random)
             if ensemble.parameters is not None and self.drifting and moment == "start":
                 self._drift(ensemble.parameters[:, -len(self.drifting) :], size, random)
             return Analysis.of(ensemble)
