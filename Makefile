@@ -52,7 +52,7 @@ report: all
 	$(SNAKEMAKE) all --report results/report.html $(FLAGS)
 
 benchmark: setup
-	PYTHONPATH=workflow $(RUN) benchmarks/speed.py $(ONLY)
+	$(RUN) benchmarks/speed.py $(ONLY)
 
 Makefile requirements.txt pyproject.toml: ;
 

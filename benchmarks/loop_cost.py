@@ -92,9 +92,8 @@ def loop() -> None:
         run_seconds(shot(5), "smoother", with_files=True)  # compiles, and imports what the report needs
         share = median(solver_share() for _ in range(REPEATS))
         print(f"loop: the solver takes {share:.0%} of the passes' time (target 60%)")
-        # es-mda makes the same five passes however many windows there are.
         for with_files in (False, True):
-            turns = [[run_seconds(shot(n), "es-mda", with_files) for n in (5, 500)] for _ in range(REPEATS)]
+            turns = [[run_seconds(shot(n), "smoother", with_files) for n in (5, 500)] for _ in range(REPEATS)]
             few, many = np.min(turns, axis=0)
             print(
                 f"loop, {'with' if with_files else 'without'} files: 5 windows {few:.2f} s; "

@@ -10,6 +10,7 @@ from statistics import median
 os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 HERE = Path(__file__).parent
+sys.path.append(str(HERE.parent / "workflow"))  # for the package `studies`
 COMMAND = [sys.executable, "-m", "neural_enkf"]
 SCRATCH = tempfile.TemporaryDirectory()
 OUT = Path(SCRATCH.name)

@@ -9,6 +9,7 @@ import copy
 import sys
 from itertools import pairwise
 
+import measure  # noqa: F401  # isort: split
 import numpy as np
 import torch
 from torch import nn

@@ -60,10 +60,10 @@ def carried(fields, scores, t0, t1):
     return np.fft.irfft(np.fft.rfft(fields) * np.exp(-2j * np.pi * np.arange(41) * shifts))
 
 
-def ring(acceleration, seed, most_runs=20):
+def ring(acceleration, seed, windows=4, readings=80):
     """A pulse of uncertain place and speed. The true one may speed up, which no member can."""
     random = np.random.default_rng(seed)
-    times = np.arange(1, 81) * 0.025
+    times = np.arange(1, readings + 1) * (2 / readings)
     places = 0.2 + times + acceleration * times**2 / 2
     sensors = [8, 36, 64]
     values = random.normal(pulse(X[sensors] - places[:, None]), 0.02)
@@ -72,8 +72,7 @@ def ring(acceleration, seed, most_runs=20):
         advance=carried,
         observe=lambda fields: fields[:, 0, sensors],
         scores=random.standard_normal((14, 2)),
-        record=record_of(times, values, 0.02, windows=4),
-        most_runs=most_runs,
+        record=record_of(times, values, 0.02, windows),
     )
     return simulator, pulse(X - places[-1])
 
@@ -103,6 +102,15 @@ def test_a_wrong_model_is_followed_window_by_window_and_ends_nearer_than_es_mda(
         assert ours.results[-1].model_error > 0 and ours.windows_left >= 0
         ratios.append(last_error(ours, truth) / last_error(rival, truth))
     assert np.median(ratios) < 0.6
+
+
+def test_hundreds_of_windows_do_not_make_a_right_model_look_wrong():
+    taken_for_wrong = 0
+    for seed in range(5):
+        simulator, _ = ring(0, seed, windows=500, readings=500)
+        SMOOTHER.smooth(simulator, seed)
+        taken_for_wrong += bool(simulator.results)
+    assert taken_for_wrong <= 1
 
 
 def test_a_field_of_the_smoother_changes_what_it_does():

@@ -202,7 +202,7 @@ class MethodSettings(Settings):
         for key, part in parts.items():
             if callable(part):
                 digests.append(digest_of_object(part))
-            elif is_users(part):
+            elif is_users(part) and not part.startswith("neural_enkf."):  # ours are in the fingerprint
                 try:
                     digests.append(digest_of(part))
                 except (ValueError, OSError) as error:

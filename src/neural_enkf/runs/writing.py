@@ -18,7 +18,7 @@ from neural_enkf.runs.results import FORMAT_VERSION, Result
 from neural_enkf.support.atomic import atomic_path
 
 PACKAGES = ("neural-enkf", "numpy", "scipy", "numba", "torch", "lightning", "xarray")
-BYTES_AT_ONCE = 1 << 24
+BYTES_AT_ONCE = 1 << 20
 
 
 class Ending(NamedTuple):

@@ -1,6 +1,7 @@
 """Our smoother: passes from the parameters while those explain the readings, and then window by window."""
 
 import logging
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,6 +33,8 @@ class Smoother:
         most_passes: A fit ends after so many passes.
         least_gain: The misfit must fall to this share in two passes for another to be worth its cost.
         settled: A fit ends if another pass would move or narrow the members by less, in their spreads.
+        most_tests: If there are more windows, step 2 tests several together. Of hundreds of short ones,
+            some would fail by chance.
         fewest_window_runs: Step 4 is taken only if the budget lets each window be run so many times.
         discrepancy_passes: The passes of step 3 that allow for the misfit of step 1, if even the first
             windows are not explained.
@@ -48,6 +51,7 @@ class Smoother:
     most_passes: int = 12
     least_gain: float = 0.7
     settled: float = 0.25
+    most_tests: int = 40
     fewest_window_runs: int = 2
     discrepancy_passes: int = 2
     first_windows_share: float = 0.5
@@ -125,13 +129,16 @@ class Smoother:
     def _count_explained_windows(self, passes: Passes) -> int:
         """Count the windows, from the first on, in which the members explain the readings."""
         fit = passes.last_fit
-        spans = [passes.record.span(window, window) for window in range(1, passes.last.windows + 1)]
+        windows = passes.last.windows
+        together = math.ceil(windows / self.most_tests)
+        firsts = range(1, windows + 1, together)
+        spans = [passes.record.span(first, min(first + together - 1, windows)) for first in firsts]
         if self._has_one_faulty_sensor(passes, spans):
-            return len(spans)
-        for count, span in enumerate(spans):
+            return windows
+        for first, span in zip(firsts, spans, strict=True):
             if not fit.is_explained(span):
-                return count
-        return len(spans)
+                return first - 1
+        return windows
 
     def _has_one_faulty_sensor(self, passes: Passes, spans: list[slice]) -> bool:
         """Look for a sensor that all along disagrees with two or more that agree, and warn of it."""
