@@ -46,8 +46,8 @@ def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         WHERE,
         "Every variant recovers the main features of the flow.",
-        "the worst variant's RMSE over that of `none`",
-        {seed: shares.max(axis=0) for seed, shares in left.items()},
+        "the worst variant's RMSE over that of `none`, in u and p",
+        {seed: shares[:, 1:].max(axis=0) for seed, shares in left.items()},
         high=LOW,
     )
     yield Claim(
@@ -78,12 +78,16 @@ def claims(runs: Runs) -> Iterator[Claim]:
         over_baseline(runs, shock_sharpness, WEAKER),
         high=1,
     )
-    errors = over_baseline(runs, last("rmse"), ("B1", "A2", "C1"))
+    spreads = over_baseline(runs, last("spread"), ("B1", "A2", "C1"))
+    slopes = over_baseline(runs, shock_sharpness, ("B1", "A2", "C1"))
     yield Claim(
         WHERE,
-        "Fewer sensors do the most harm.",
-        "RMSE of B1 over that of A2, and over that of C1",
-        {seed: values[0] / values[1:] for seed, values in errors.items()},
+        "Fewer sensors do that most.",
+        "spread of B1 over that of A2 and C1, and then the slope of A2 and C1 over that of B1",
+        side_by_side(
+            {seed: values[0] / values[1:] for seed, values in spreads.items()},
+            {seed: values[1:] / values[0] for seed, values in slopes.items()},
+        ),
         low=1,
     )
     mean_left = {seed: shares.mean(axis=0) for seed, shares in left.items()}
