@@ -1,6 +1,8 @@
 """The workflow's figures and tables, made from small runs."""
 
+import re
 from functools import cache
+from string import Template
 
 import pandas as pd
 import pytest
@@ -10,6 +12,8 @@ from neural_enkf.errors import InputError
 from neural_enkf.reports.pictures.style import save
 from neural_enkf.runs.cases.config import Config, RunName
 from neural_enkf.runs.results import Result
+from studies.claims.findings import STRATEGIES
+from studies.claims.page import reproduction_tables
 from studies.comparison import (
     ablation_table,
     limit_table,
@@ -18,6 +22,7 @@ from studies.comparison import (
     variables_table,
 )
 from studies.figures.catalogue import FIGURES
+from studies.parameter_update import parameter_update_scores
 from studies.tables import networks_table, significant_digits, variants_table
 from studies.twin import Twin
 
@@ -81,7 +86,14 @@ def small_case_file(name, folder):
     if name == "stanford-tube":
         return edit_yaml(ROOT / "config/cases/stanford-tube.yaml", folder / "tube.yaml", **SMALL_TUBE)
     changes = dict(SMALL_BENCHMARKS[name])
-    for method in ("chain", "published", "independent", "tempered"):
+    for method in (
+        "published",
+        "tempered",
+        "chain-large",
+        "chain-per-variable",
+        "chain-weight-mean",
+        *STRATEGIES,
+    ):
         changes[f"methods__{method}__training"] = {"loss_target": 1e-3}
     changes |= {"members": 10, "network__width": 16, "network__hidden_layers": 4}
     return edit_yaml(ROOT / f"config/cases/{name}.yaml", folder / f"{name}.yaml", **changes)
@@ -117,6 +129,22 @@ def test_each_figure_is_drawn_with_its_panels(small_run, tmp_path, name):
     save(lambda: picture, tmp_path / "figure.png", dpi=30)
     panels = [axes for axes in picture.axes if axes.get_label() != "<colorbar>"]
     assert len(panels) == PANELS[name] and all(axes.has_data() for axes in panels)
+
+
+@pytest.mark.slow
+def test_every_claim_gets_a_verdict_on_the_reproduction_page(small_run):
+    config = Config()
+    names = {run._replace(seed=0) for run in config.runs("reproduction", "more-seeds", "strategies")}
+    unobserved = small_run(RunName("blast", method="none"))
+    parameter_scores = parameter_update_scores(Twin(unobserved.case, seed=0))
+    tables = reproduction_tables(map(small_run, names), parameter_scores, config)
+    page = Template((ROOT / "workflow/templates/reproduction.md").read_text()).substitute(tables)
+    committed = (ROOT / "docs/reproduction.md").read_text()
+
+    def tests_of(text):
+        return [line.split("|")[1:-4] for line in text.splitlines() if re.search(r"\| \**holds on \d", line)]
+
+    assert len(tests_of(page)) > 50 and tests_of(page) == tests_of(committed)
 
 
 def test_the_committed_figures_are_all_there_and_small():

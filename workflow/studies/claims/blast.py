@@ -15,7 +15,6 @@ from studies.claims.measures import (
     fall,
     farthest_member_fall,
     last_cycle_of,
-    scores,
 )
 from studies.claims.runs import Measure, Runs, side_by_side
 
@@ -32,36 +31,41 @@ def error_at_third_analysis(variable: str) -> Measure:
     return measure
 
 
-def farthest_pressure_fall(run: Result) -> float:
-    return np.take(farthest_member_fall(1)(run), run.variables.index("p"))
+def farthest_member_first_fall(run: Result) -> list[float]:
+    """Return the share left of the farthest member's error in p, u and rho.
+
+    That is after the first analysis, but for the density, which the caption of Figure 15 gives two.
+    """
+    after_first = dict(zip(run.variables, np.ravel(farthest_member_fall(1)(run)), strict=True))
+    after_second = np.ravel(farthest_member_fall(min(2, last_cycle_of(run)))(run))
+    return [after_first["p"], after_first["u"], after_second[run.variables.index("rho")]]
 
 
-def density_rmse_over_spread_fall(run: Result) -> float:
-    """Return the share left of the density's RMSE, over the share left of its spread."""
-    (rmse,) = scores(run, "rmse", ["rho"])
-    (spread,) = scores(run, "spread", ["rho"])
-    return (rmse[1:].mean() / rmse[0]) / (spread[1:].mean() / spread[0])
+def density_lag(run: Result) -> np.ndarray:
+    """Return the share left of the density's RMSE, over that of the pressure's and of the velocity's."""
+    density, *others = np.ravel(fall("rmse", 1, variables=["rho", "p", "u"])(run))
+    return density / np.array(others)
 
 
 def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
-        "§4.3, Figs. 13 to 15",
+        "§4, opening; §4.3, Fig. 13",
         "The analyses do not oscillate.",
         "roughness",
         runs.measure(average("roughness"), "blast"),
         high=SMOOTH,
     )
     yield Claim(
-        "§4.3, Fig. 13",
-        "The first analysis corrects the farthest member's pressure.",
-        "share left of its error",
-        runs.measure(farthest_pressure_fall, "blast"),
+        "§4.3, Figs. 13 to 15",
+        "The first analysis corrects the farthest member, and the first two its density.",
+        "share left of its error in p, u and rho",
+        runs.measure(farthest_member_first_fall, "blast"),
         high=SHARP_FALL,
     )
     yield Claim(
         "§4.3, Figs. 14 and 15",
         "By the third analysis, the mean and the farthest member can hardly be told from the truth.",
-        "their errors over the truth's range, in u and then in rho",
+        "error over the truth's range, for the mean's u, the member's u, the mean's rho and the member's rho",
         side_by_side(*(runs.measure(error_at_third_analysis(name), "blast") for name in ("u", "rho"))),
         high=0.05,
     )
@@ -90,13 +94,13 @@ def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "§4.3, Fig. 16",
         "The density's RMSE falls more gradually.",
-        "share left of its RMSE over share left of its spread",
-        runs.measure(density_rmse_over_spread_fall, "blast"),
+        "its share left, over that of p and over that of u",
+        runs.measure(density_lag, "blast"),
         low=1,
     )
     yield Claim(
         "§4.3, Fig. 16",
-        "It is low before the first analysis, and stays low.",
+        "It stays low. We test only that it does not grow.",
         "share left, over all analyses",
         runs.measure(fall("rmse", 1, variables=["rho"]), "blast"),
         high=1,

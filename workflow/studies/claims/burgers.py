@@ -6,6 +6,7 @@ from neural_enkf.runs.results import Result
 from studies.claims.claim import Claim
 from studies.claims.measures import (
     LOW,
+    SHARP_FALL,
     SMOOTH,
     average,
     fall,
@@ -43,6 +44,15 @@ def claims(runs: Runs) -> Iterator[Claim]:
         "roughness",
         runs.measure(average("roughness"), "burgers"),
         high=SMOOTH,
+    )
+    yield Claim(
+        "§4.1, Fig. 6b",
+        "The first analysis cuts the spread markedly, and brings the members nearer to the truth.",
+        "share left of the spread and of the RMSE",
+        side_by_side(
+            runs.measure(fall("spread", 1, 1), "burgers"), runs.measure(fall("rmse", 1, 1), "burgers")
+        ),
+        high=SHARP_FALL,
     )
     yield Claim(
         "§4.1, Fig. 6",

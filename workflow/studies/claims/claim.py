@@ -98,4 +98,4 @@ def claims_table(claims: Iterable[Claim]) -> str:
     ]
     if any(row[0] for row in rows):
         return markdown(header, rows)
-    return markdown(header[1:], [row[1:] for row in rows])
+    return markdown(["What we checked", *header[2:]], [row[1:] for row in rows])

@@ -8,7 +8,7 @@ import pandas as pd
 from neural_enkf.runs.results import Result
 from studies.claims.claim import Claim
 from studies.claims.measures import LOW, average, last
-from studies.claims.networks import CASE_NAMES
+from studies.claims.networks import CASE_NAMES, NEGLIGIBLE, fitting_error_in_sigmas
 from studies.claims.runs import Runs, ratio
 from studies.tables import markdown, significant_digits
 
@@ -40,6 +40,14 @@ def checks(runs: Runs) -> Iterator[Claim]:
         ratio(last_rmse, runs.measure(last("rmse"), "blast", "none")),
         high=1,
     )
+    for case in ("burgers", "blast"):
+        yield Claim(
+            "",
+            f"With our training, the fitting error is negligible: on {CASE_NAMES[case]}.",
+            "error of the fits at the sensors, over the noise's standard deviation",
+            runs.measure(fitting_error_in_sigmas, case),
+            high=NEGLIGIBLE,
+        )
     for case in ("tanh", "sod"):
         yield Claim(
             "",
@@ -85,7 +93,12 @@ def parameter_update_table(runs: Runs, parameter_scores: pd.DataFrame) -> str:
                 _range(kept.spread),
             ]
         )
-    header = ["What is updated", "First RMSE", "Lost runs, and their last RMSE", "Others' last RMSE"]
+    header = [
+        "What is updated",
+        "RMSE after the first analysis",
+        "Lost runs, and their last RMSE",
+        "Others' last RMSE",
+    ]
     return markdown([*header, "Others' last spread"], rows)
 
 

@@ -9,6 +9,7 @@ from studies.claims.claim import Claim
 from studies.claims.measures import average
 from studies.claims.runs import Measure, Runs, ratio, side_by_side
 
+NEGLIGIBLE = 0.3  # of the noise's standard deviation, which adds under a tenth to its variance
 CASE_NAMES = {"tanh": "tanh", "burgers": "Burgers", "sod": "Sod", "blast": "the blast"}
 
 
@@ -55,18 +56,13 @@ def warm_start_cost(cycle_index: int) -> Measure:
 
 
 def claims(runs: Runs) -> Iterator[Claim]:
-    for case, method in (
-        ("tanh", "published"),
-        ("sod", "published"),
-        ("burgers", "chain"),
-        ("blast", "chain"),
-    ):
+    for case in ("tanh", "sod"):  # on which we have run the paper's own training
         yield Claim(
             "§3.1",
             f"The fitting error is negligible beside the observations' error: on {CASE_NAMES[case]}.",
-            f"error of the fits at the sensors, in sigmas, for `{method}`",
-            runs.measure(fitting_error_in_sigmas, case, method),
-            high=0.3,
+            "error of `published`'s fits at the sensors, over the noise's standard deviation",
+            runs.measure(fitting_error_in_sigmas, case, "published"),
+            high=NEGLIGIBLE,
         )
     for case in ("sod", "blast"):
         yield Claim(
@@ -79,7 +75,7 @@ def claims(runs: Runs) -> Iterator[Claim]:
         )
     yield Claim(
         "App. A.1",
-        "With a network for each variable, the variables' shocks do not stay at one place.",
+        "With a network for each variable, rho, u and p disagree more about the shock's position.",
         "distance between them on Sod, for `chain-per-variable` over `chain`",
         ratio(
             runs.measure(shock_disagreement, "sod", "chain-per-variable"),

@@ -64,7 +64,7 @@ def _neural_claims(runs: Runs) -> Iterator[Claim]:
     )
     yield Claim(
         "§4.2, Fig. 10",
-        "The first analysis corrects the farthest member.",
+        "The farthest member adjusts quickly at the first analysis.",
         "share left of its error",
         runs.measure(farthest_member_fall(1), "sod"),
         high=SHARP_FALL,
@@ -94,6 +94,13 @@ def _neural_claims(runs: Runs) -> Iterator[Claim]:
     )
     # The spread of an unobserved flow changes too, so each variable's is measured against that.
     narrowing = ratio(runs.measure(average("spread"), "sod"), runs.measure(average("spread"), "sod", "none"))
+    yield Claim(
+        "§4.2",
+        "The pressure converges fastest.",
+        "spread as a share of that of `none`, for p over rho and for p over u",
+        {seed: shares[-1] / shares[:-1] for seed, shares in narrowing.items()},
+        high=1,
+    )
     yield Claim(
         "§4.2",
         "The density's spread contracts more slowly than that of velocity and pressure.",

@@ -59,6 +59,13 @@ def claims(runs: Runs) -> Iterator[Claim]:
     )
     yield Claim(
         WHERE,
+        "They make the estimate more accurate.",
+        "RMSE over the baseline's, for A1, B2, C2",
+        over_baseline(runs, last("rmse"), STRONGER),
+        high=1,
+    )
+    yield Claim(
+        WHERE,
         "They sharpen the shock.",
         "steepest slope of the mean u over the baseline's, for A1, B2, C2",
         over_baseline(runs, shock_sharpness, STRONGER),
@@ -82,7 +89,7 @@ def claims(runs: Runs) -> Iterator[Claim]:
     slopes = over_baseline(runs, shock_sharpness, ("B1", "A2", "C1"))
     yield Claim(
         WHERE,
-        "Fewer sensors do that most.",
+        "Fewer sensors widen the spread and blur the shock most.",
         "spread of B1 over that of A2 and C1, and then the slope of A2 and C1 over that of B1",
         side_by_side(
             {seed: values[0] / values[1:] for seed, values in spreads.items()},

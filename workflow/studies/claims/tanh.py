@@ -44,6 +44,13 @@ def fitting_error(run: Result) -> float:
     return float(np.sqrt((errors**2).mean()) / np.ptp(cycle.h_true.values))
 
 
+def error_in_smooth_regions(run: Result) -> float:
+    """Return the analysed members' root-mean-square error on the two plateaus."""
+    analysis = run.states.isel(cycle=0).sel(stage="analysis")
+    errors = (analysis.h - analysis.h_true).where(abs(analysis.x) > 0.5)
+    return float(np.sqrt((errors**2).mean()))
+
+
 def weight_step(run: Result) -> float:
     """Return how much the weights differ between neighbours in the chain, as a share of their size."""
     cycle = run.states.isel(cycle=0)
@@ -55,7 +62,7 @@ def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "Abstract; §2.2, Fig. 1c",
         "The forecast is bimodal at the shock.",
-        "peaks in the density of 10,000 members at x = 0",
+        "modes of the distribution of 10,000 members at x = 0",
         runs.measure(lambda run: count_peaks(forecast_at(run, 0)), "tanh", "enkf"),
         low=2,
     )
@@ -93,6 +100,16 @@ def claims(runs: Runs) -> Iterator[Claim]:
         low=1,
     )
     yield Claim(
+        "§3.4, Fig. 5b1",
+        "It is distorted far from the shock too.",
+        "the members' error where x is beyond ±0.5, for `independent` over `enkf`",
+        ratio(
+            runs.measure(error_in_smooth_regions, "tanh", "independent"),
+            runs.measure(error_in_smooth_regions, "tanh", "enkf"),
+        ),
+        low=2,
+    )
+    yield Claim(
         "§3.4, Fig. 5b2",
         "After training along the chain, the analysis does not oscillate.",
         "roughness",
@@ -102,14 +119,14 @@ def claims(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "§3.4, Fig. 5c1",
         "Independently trained weights vary irregularly from member to member.",
-        "step in the weights between neighbours over their size, for `independent`",
+        "RMS difference between consecutive members' weights over the weights' RMS, for `independent`",
         runs.measure(weight_step, "tanh", "independent"),
         low=0.5,
     )
     yield Claim(
         "Abstract; §3.4, Fig. 5c2",
         "Along the chain they vary smoothly.",
-        "that step for `chain` over that for `independent`",
+        "that difference for `chain` over that for `independent`",
         ratio(runs.measure(weight_step, "tanh"), runs.measure(weight_step, "tanh", "independent")),
         high=0.2,
     )
