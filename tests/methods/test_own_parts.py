@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+import ring
 import xarray as xr
 from conftest import ROOT, bits, cli, edit_yaml
 
@@ -270,9 +271,11 @@ def test_a_part_may_come_from_a_package_or_be_any_callable():
 
 
 def test_the_digest_covers_the_file_of_a_part_however_it_is_given():
-    by_name = MethodSettings(representation="log", update="neural_enkf.methods.updates.kalman:stochastic")
-    as_object = MethodSettings(representation="log", update=stochastic)
+    by_name = MethodSettings(representation="log", update="ring:advance")
+    as_object = MethodSettings(representation="log", update=ring.advance)
     assert by_name.code == as_object.code != ""
+    ours = MethodSettings(representation="log", update="neural_enkf.methods.updates.kalman:stochastic")
+    assert ours.code == ""  # the fingerprint has the package's own code, without its comments
     assert by_name.model_dump_json() == as_object.model_dump_json()
 
 
@@ -285,7 +288,7 @@ def test_the_tutorials_python_form_runs(config, monkeypatch):
     del sys.modules["ideas"]
     assert names["analysis"].depth.std("member").mean() < names["forecast"].depth.std("member").mean()
 
-    by_name = {"representation": "ideas.py:Pca", "update": "ideas:half_step"}
+    by_name = {"representation": "ideas.py:Pca", "update": "ideas:half_step", "localisation": None}
     again = neural_enkf.analyse(names["forecast"], names["observations"], settings=by_name)
     xr.testing.assert_equal(again, names["analysis"])
 
