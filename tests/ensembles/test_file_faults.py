@@ -219,3 +219,22 @@ def test_a_local_update_reaches_every_sensor_of_a_long_channel():
     table = taps(y=1).assign(x=np.round(TAPS * 100) + 1.25, value=0.5, sigma=0.02)
     analysis, _ = analysed(forecast, table, settings={"localisation": 0.25})
     np.testing.assert_allclose(analysis.p.sel(y=1, x=table.x.values).mean("member"), 0.5, atol=0.03)
+
+
+def test_a_number_in_a_vtk_files_field_data_is_estimated(tmp_path):
+    points = np.linspace(0, 1, 20)
+    heights = np.linspace(1, 2, 8)
+    for member, height in enumerate(heights):
+        (tmp_path / f"m{member}.vtk").write_text(
+            "# vtk DataFile Version 3.0\nramp\nASCII\nDATASET STRUCTURED_POINTS\n"
+            f"FIELD FieldData 1\nheight 1 1 double\n{height}\n"
+            f"DIMENSIONS 20 1 1\nORIGIN 0 0 0\nSPACING {points[1]} 1 1\nPOINT_DATA 20\n"
+            f"SCALARS p double\nLOOKUP_TABLE default\n{' '.join(map(str, height * (1 + points)))}\n"
+        )
+    (tmp_path / "table.csv").write_text("x,variable,value,sigma\n0.5,p,2.7,0.01\n")
+    files = [*sorted(tmp_path.glob("m*.vtk")), tmp_path / "table.csv"]
+    result = cli("analyse", *files, "-o", f"{tmp_path}/out/", "--parameters", "height", "--method", "enkf")
+    assert result.exit_code == 0, result.stderr
+    texts = [path.read_text() for path in tmp_path.glob("out/m*.vtk")]
+    estimates = [float(text.split("height 1 1 double")[1].split()[0]) for text in texts]
+    assert np.mean(estimates) == pytest.approx(2.7 / 1.5, abs=0.06)

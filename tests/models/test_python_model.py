@@ -127,3 +127,14 @@ def test_a_mistake_is_named(changes, words):
 
 def test_a_shipped_case_runs_by_its_name():
     assert neural_enkf.run("tanh", method="enkf", seed=2).attrs["seed"] == 2
+
+
+def test_a_table_may_end_in_columns_without_a_heading():
+    rows = [f"0.1,{x},h,{front(x - 0.4)},0.03" for x in (0.3, 0.4, 0.5)]
+    results = []
+    for ending in ("", ",,"):
+        Path("table.csv").write_text(
+            "".join(f"{row}{ending}\n" for row in ["time,x,variable,value,sigma", *rows])
+        )
+        results.append(neural_enkf.run(case(observations={"table": "table.csv"})))
+    xr.testing.assert_equal(results[0].h, results[1].h)

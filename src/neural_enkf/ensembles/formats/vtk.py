@@ -115,8 +115,9 @@ def rewrite(path: Path, changes: Mapping[str, xr.Variable]) -> None:
         if array.values.dtype.kind != "f":
             raise InputError(f"{path}: {name} is stored as whole numbers, and cannot hold an analysis")
         values = changes[name].values.reshape(array.values.shape).copy()
-        blanked = vtk_grids.blanked(grid, array.site, path)
-        values[blanked] = array.values[blanked]
+        if array.site != "field":  # such data belongs to no point and no cell
+            blanked = vtk_grids.blanked(grid, array.site, path)
+            values[blanked] = array.values[blanked]
         new_values[name] = values
 
     if path.suffix.lower() in XML_KINDS:

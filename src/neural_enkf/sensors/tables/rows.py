@@ -98,7 +98,8 @@ def _identifying_columns(table: Table) -> dict[str, pd.Series]:
     """Return the columns that tell one sensor from another, as numbers where they hold only numbers."""
     has_axes = any(table.has(axis) for axis in "xyz")
     identity = {}
-    for name in table.cells.columns:
+    # A spreadsheet may add several columns with no heading.
+    for name in table.cells.columns.drop_duplicates(keep=False):
         if name in ("time", "value", "sigma"):
             continue
         cells = table.cells[name]
