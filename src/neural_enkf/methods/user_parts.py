@@ -5,7 +5,6 @@ InputError, so that a run stops with their cause and does not count them as a di
 """
 
 import inspect
-import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ import numpy as np
 from neural_enkf.errors import DivergenceError, InputError
 from neural_enkf.methods.chains.chain import NO_PARENT, Chain
 from neural_enkf.methods.part_names import Part, name_of_part
-from neural_enkf.support.user_code import file_of, load, location_of, names_a_file, source_of
+from neural_enkf.support.user_code import file_of, load_as_script, location_of, names_a_file, source_of
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class UserPart:
             file = str(source_of(part))
             if not names_a_file(part):
                 title += f" in {file}"
-            code = _load_as_script(part)
+            code = load_as_script(part)
         except (Exception, SystemExit) as error:  # the user's code may raise anything
             raise InputError(f"{title}: cannot be loaded: {_cause(error, file)}") from error
         if not callable(code):
@@ -92,18 +91,6 @@ class UserPart:
             found = "NaN" if np.isnan(array[tuple(first)]) else "infinity"
             raise self.fault(f"{what} must be finite, but there is {found} at {first}")
         return np.array(array, dtype=float, order="C")
-
-
-def _load_as_script(reference: str) -> Any:
-    """As a script may, a file can import the files beside it."""
-    if not names_a_file(reference):
-        return load(reference)
-    folder = str(source_of(reference).parent)
-    sys.path.insert(0, folder)
-    try:
-        return load(reference)
-    finally:
-        sys.path.remove(folder)
 
 
 def _cause(error: BaseException, file: str | None) -> str:

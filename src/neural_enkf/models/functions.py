@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import sys
 import traceback
 from itertools import pairwise
 from pathlib import Path
@@ -17,22 +16,18 @@ from neural_enkf.models.settings import Functions
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.sampler import Sampler, ShapeChanged
 from neural_enkf.sensors.tables.probe_files import Samples
-from neural_enkf.support.user_code import load
+from neural_enkf.support.user_code import load_as_script
 
 ARGUMENTS = {"start": ("parameters",), "advance": ("state", "t0", "t1", "parameters")}
 
 
 def _from_file(path: Path, name: str) -> Any:
-    """Load a function. Its file may import the files beside it, as a script may."""
-    folder = str(path.parent)
-    sys.path.insert(0, folder)
+    """Load a function, and word whatever goes wrong."""
     try:
-        return load(f"{path}:{name}")
+        return load_as_script(f"{path}:{name}")
     except Exception as error:  # the user's code may raise anything
         cause = "".join(traceback.format_exception_only(error)).strip()
         raise InputError(f"{path}: the function {name} cannot be loaded: {cause}") from error
-    finally:
-        sys.path.remove(folder)
 
 
 class PythonModel(Model):

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Instruments:
         saturates = np.isfinite([self.low, self.high]).any()
         self.are_ideal = not any([clock, self.priors, self._response_times, saturates])
 
-    @property
+    @cached_property
     def are_calibrated(self) -> np.ndarray:
         """Marks the sensors whose zero and gain are both known."""
         pairs = zip(self._zero_names, self._gain_names, strict=True)

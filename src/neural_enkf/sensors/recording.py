@@ -8,6 +8,7 @@ import pandas as pd
 
 from neural_enkf.ensembles.datasets.stacking import is_marker
 from neural_enkf.sensors.instruments import Instruments
+from neural_enkf.sensors.schedule import TIME_TOLERANCE
 from neural_enkf.sensors.series import Readings, Series
 from neural_enkf.sensors.tables.probe_files import Samples
 from neural_enkf.sensors.traces import Rows, TraceReadings
@@ -83,7 +84,8 @@ class Recording:
 
     def _rows_of(self, cycle: int) -> Rows:
         assert self.rows is not None
-        borders = self.borders[cycle - 1 : cycle + 1] * (1 + 1e-9)  # a reading at a border ends its window
+        # A reading at a border ends its window.
+        borders = self.borders[cycle - 1 : cycle + 1] * (1 + TIME_TOLERANCE)
         first, stop = np.searchsorted(self.rows.time, borders, "right")
         return self.rows.at(slice(first, stop))
 
@@ -110,7 +112,7 @@ class Recording:
             times = sampling * np.arange(before_first + 1, last + 1)
         else:
             times = np.array([end])
-        return np.where(times > end * (1 - 1e-9), end, times)
+        return np.where(times > end * (1 - TIME_TOLERANCE), end, times)
 
     def _averaging_edges(self, cycle: int) -> np.ndarray | None:
         """Return the times between which a cycle's readings are averaged, or None if they are few enough."""

@@ -153,9 +153,13 @@ class TraceReadings:
         predicted, errors = read_samples(starts, samples.times, values, begins, ends)
         return predicted, np.sqrt(np.mean(np.square(errors), axis=0))
 
+    def whole_sigma(self, interpolation_error: np.ndarray) -> np.ndarray:
+        """Return each entry's whole error (sensor, time), with that of interpolating."""
+        return np.hypot(self.sigma * self.sigma_factor, interpolation_error)
+
     def flat(self, interpolation_error: np.ndarray) -> FlatReadings:
         """Return the entries that have a value, with the error of interpolating added to their sigma."""
         present = self.present
         sensors, _ = np.nonzero(present)
-        sigma = np.hypot(self.sigma * self.sigma_factor, interpolation_error)
+        sigma = self.whole_sigma(interpolation_error)
         return FlatReadings(self.values[present], sigma[present], sensors)

@@ -135,6 +135,19 @@ def load(reference: str) -> Any:
     return getattr(_run_as_module(place, module_name), name)
 
 
+def load_as_script(reference: str) -> Any:
+    """Return the object as `load` does, and let its file import the files beside it, as a script may."""
+    if not names_a_file(reference):
+        return load(reference)
+    place, _ = _place_and_name(reference)
+    folder = str(Path(place).parent)
+    sys.path.insert(0, folder)
+    try:
+        return load(reference)
+    finally:
+        sys.path.remove(folder)
+
+
 def _run_as_module(path: str, module_name: str) -> ModuleType:
     spec = spec_from_file_location(module_name, path)
     assert spec is not None

@@ -79,7 +79,11 @@ def _parse_ends(given: Any) -> Any:
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise ValueError("must be a lowest and a highest value, such as 0:1; either may be left out")
     low, high = ends
-    return [None if low == -math.inf else low, None if high == math.inf else high]
+    if low == -math.inf:
+        low = None
+    if high == math.inf:
+        high = None
+    return [low, high]
 
 
 def _require_rising(ends: Limits) -> Limits:

@@ -71,7 +71,7 @@ class TraceFit:
     @property
     def sigma(self) -> np.ndarray:
         """Each entry's whole error (sensor, time), with that of interpolating."""
-        return np.hypot(self.readings.sigma * self.readings.sigma_factor, self.interpolation_error)
+        return self.readings.whole_sigma(self.interpolation_error)
 
     def only(self, kept: np.ndarray) -> "TraceFit":
         """Return the fit to the marked entries alone."""

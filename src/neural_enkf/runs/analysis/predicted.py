@@ -26,6 +26,7 @@ from neural_enkf.sensors.faults import faulty_readings
 from neural_enkf.sensors.placement import Sensors
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.recording import MOST_ENTRIES, without_markers
+from neural_enkf.sensors.schedule import TIME_TOLERANCE
 from neural_enkf.sensors.screening import judge
 from neural_enkf.sensors.series import named_rows
 from neural_enkf.sensors.tables.clocks import time_factor, time_unit
@@ -179,7 +180,7 @@ def _common_span(samples: list[Samples], problem: Problem) -> _Span:
 
 def _within(rows: pd.DataFrame, span: _Span) -> pd.DataFrame:
     """Keep the readings in a span. One at its start was the last cycle's, unless the span is an instant."""
-    rounding = 1e-9 * abs(span.end)
+    rounding = TIME_TOLERANCE * abs(span.end)
     earliest = span.start + rounding
     if span.start == span.end:
         earliest -= 1
