@@ -68,13 +68,15 @@ def is_frame(given: Any) -> bool:
 
 
 def _checked_table(given: Any) -> Any:
-    """Return the key `table` as None, a path, a DataFrame, or a list of public files."""
+    """Return the key `table` as None, a path, a DataFrame, or a list of paths or of public files."""
     if isinstance(given, str | os.PathLike):
         return os.fspath(given)
     if given is None or is_frame(given):
         return given
     if not isinstance(given, dict | list) or not given:
-        raise ValueError("must be a path, a DataFrame, or public files with their addresses")
+        raise ValueError("must be a path, a DataFrame, a list of paths, or public files with their addresses")
+    if isinstance(given, list) and all(isinstance(entry, str | os.PathLike) for entry in given):
+        return [os.fspath(entry) for entry in given]
     public_files = [given] if isinstance(given, dict) else given
     return TypeAdapter(list[PublicFile]).validate_python(public_files)
 
@@ -122,8 +124,8 @@ class Observing(Settings):
         instrument: How those sensors fall short of ideal ones.
         clock: The offset between the record's clock and the model's.
         correlation_length: The distance over which the sensors' errors are correlated.
-        table: The measurements, as a path, a DataFrame or a list of public files. With none, the case is a
-            twin experiment, whose sensors read a true run.
+        table: The measurements, as a path, a DataFrame, or a list of paths or of public files. With none,
+            the case is a twin experiment, whose sensors read a true run.
         time_unit: The model's unit of time, for a table whose times name another.
         times: The times of the analyses.
         interval: The time between two analyses, in place of `times`.
@@ -165,6 +167,8 @@ class Observing(Settings):
     def files(self) -> dict[str, str]:
         """The local files that the block names, by their keys, as paths from the case's folder."""
         given = {"table": self.table, "sensors": self.sensors}
+        if isinstance(self.table, list):
+            given |= {f"table.{index}": entry for index, entry in enumerate(self.table)}
         return {key: path for key, path in given.items() if isinstance(path, str)}
 
     @model_validator(mode="after")

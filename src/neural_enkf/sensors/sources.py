@@ -67,6 +67,8 @@ def tables_of_readings(
         tables = [_table_of_frame(settings.table)]
     elif isinstance(settings.table, str):
         tables = [_table_of_file(folder / settings.table, sensors)]
+    elif isinstance(settings.table[0], str):
+        tables = [_table_of_file(folder / name, sensors) for name in settings.table]
     else:
         tables = [_table_of_public_file(public, sensors) for public in settings.table]
 
