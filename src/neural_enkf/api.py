@@ -1,4 +1,4 @@
-"""The library: one analysis of your own ensemble, and a whole run."""
+"""The library: one analysis of your own ensemble, a whole run, and a plain run of a model."""
 
 import logging
 import os
@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,10 @@ from neural_enkf.sensors.settings import checked_correlation_length
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.console import log_lines
 
+if TYPE_CHECKING:
+    from neural_enkf.runs.cases.experiment import Experiment
+
+CaseLike = Mapping[str, Any] | str | os.PathLike[str]
 RETURNED_IN_MEMORY = 100_000_000  # bytes: a larger analysis that streamed stays on disk
 
 
@@ -51,8 +55,45 @@ def _require_type(name: str, value: object, kind: type) -> None:
         raise InputError(f"{name}: must be a {kind.__name__}, not a {type(value).__name__}")
 
 
+def _experiment(case: CaseLike, method: str | None, seed: int, argument: str = "case") -> "Experiment":
+    """Return the experiment of a case in any of its forms. Messages call it by its `argument`."""
+    from neural_enkf.runs.cases.config import Config, RunName
+
+    _require_whole_number("seed", seed, least=0)
+    if not isinstance(case, Mapping | str | os.PathLike):
+        raise InputError(f"{argument}: must be a name, a path or a dict, not a {type(case).__name__}")
+    config = Config()
+    name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
+    return config.experiment(RunName(name, method=method or config.default_method(name), seed=int(seed)))
+
+
+def simulate(case: CaseLike, parameters: Mapping[str, float] | None = None) -> xr.Dataset:
+    """Run a case's model once, with no noise and no assimilation.
+
+    Args:
+        case: As for `run`. It needs neither a truth nor measurements.
+        parameters: Values by their names, such as {"driver": 6e5, "clock": 0.002}. Any other parameter
+            has its value in the case's truth, or its known value, or the mean of its prior.
+
+    Returns:
+        The fields at the end of each cycle, and `trace` (sensor, trace_time), which is what the sensors
+        read in the fields' units. With times of arrival, it also has `arrival` (sensor).
+
+    Raises:
+        InputError: The case or a parameter is wrong. The message names the place and the cause.
+        SolverError: The model has failed.
+    """
+    from neural_enkf.runs.cases.experiment import BASELINE
+    from neural_enkf.runs.simulation import simulate_experiment
+
+    if parameters is not None:
+        _require_type("parameters", parameters, Mapping)
+    with log_lines():
+        return simulate_experiment(_experiment(case, BASELINE, seed=0), parameters or {})
+
+
 def run(
-    case: Mapping[str, Any] | str | os.PathLike[str],
+    case: CaseLike,
     *,
     method: str | None = None,
     seed: int = 0,
@@ -75,17 +116,10 @@ def run(
         SolverError: Too many members failed.
     """
     from neural_enkf.reports.run_report import report_run
-    from neural_enkf.runs.cases.config import Config, RunName
     from neural_enkf.runs.running import run_experiment
 
-    _require_whole_number("seed", seed, least=0)
     _require_whole_number("threads", threads, least=1)
-    if not isinstance(case, Mapping | str | os.PathLike):
-        raise InputError(f"case: must be a name, a path or a dict, not a {type(case).__name__}")
-    config = Config()
-    name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
-    method = method or config.default_method(name)
-    experiment = config.experiment(RunName(name, method=method, seed=int(seed)))
+    experiment = _experiment(case, method, seed)
     folder = None if output is None else Path(output)
     with log_lines():
         result = run_experiment(experiment, folder, int(threads))

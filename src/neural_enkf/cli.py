@@ -83,6 +83,36 @@ def run(
 
 
 @app.command()
+def simulate(
+    case: Annotated[str, typer.Argument(help="A YAML file, or a shipped case.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A .nc for the fields and traces, or a .csv for the traces."),
+    ],
+    parameters: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME=VALUE]...",
+            help="Such as driver=6e5. [default: the truth, or the prior's mean]",
+            show_default=False,
+        ),
+    ] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Run a case's model once, with no noise and no assimilation."""
+    with command():
+        from neural_enkf.runs.cases.config import Config, RunName
+        from neural_enkf.runs.cases.experiment import BASELINE
+        from neural_enkf.runs.simulation import simulate_experiment
+        from neural_enkf.runs.simulation_files import check_output, parse_values, write_simulation
+
+        experiment = Config.with_file(config).experiment(RunName(case, method=BASELINE))
+        check_output(output, experiment)
+        write_simulation(simulate_experiment(experiment, parse_values(parameters or [])), output)
+        print(f"wrote {output}")
+
+
+@app.command()
 def check(
     case: Annotated[str, typer.Argument(help="A YAML file, or a shipped case.")],
     method: Annotated[

@@ -163,8 +163,6 @@ class BuiltIn(ModelSettings):
 
     def check_parameters(self, lowest: LowestValues) -> None:
         self._check_solver_parameters(lowest)
-        if not lowest["prior"]:
-            raise ValueError("prior: is missing, and all members would be the same")
 
     def check_case(
         self, members: int, start_time: float, options: StateOptions, observations: Observing

@@ -14,6 +14,7 @@ from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.ensembles.datasets.times import TimeStamp, member_times
 from neural_enkf.ensembles.formats.conventions import with_values
 from neural_enkf.ensembles.laws.declared import Declared
+from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.tables.probe_files import Samples
 
@@ -72,6 +73,7 @@ class State:
         folder: The folder in which a command left it. That lacks the new values of the `changed` variables.
         file: Its file in that folder.
         samples: What the sensors read during the step, in the fields' units.
+        crossings: When it has crossed the thresholds of the run's arrivals, if the run has any.
     """
 
     content: xr.Dataset | BareFields
@@ -79,6 +81,7 @@ class State:
     folder: str = ""
     file: str = ""
     samples: Samples | None = None
+    crossings: Crossings | None = None
 
     @cached_property
     def dataset(self) -> xr.Dataset:

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from neural_enkf.reports.checks.parameters import posterior_members
 from neural_enkf.reports.pictures import field_pictures, solver_pictures, style
+from neural_enkf.reports.pictures.run_pictures import pictures_of_readings
 from neural_enkf.reports.pictures.shown_fields import ShownFields
 from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
 from neural_enkf.reports.verdict import verdict
@@ -32,12 +34,11 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
     pictures = {}
     frames = []
     with style.theme():
-        if "predicted" in result.states:
-            pictures["sensors"] = _picture("sensors", solver_pictures.readings, result, pictures_folder)
+        drawers = pictures_of_readings(result)
         if result.estimated:
-            pictures["parameters"] = _picture(
-                "parameters", solver_pictures.parameters, result, pictures_folder
-            )
+            drawers["parameters"] = partial(solver_pictures.parameters, result)
+        for name, draw in drawers.items():
+            pictures[name] = _picture(name, draw, pictures_folder)
         if fields.names and len(fields.coordinates) == 1:
             pictures["fields"] = _render(field_pictures.space_and_time(fields))
         elif fields.names:
@@ -69,13 +70,13 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html.jinja")
 
 
-def _picture(name: str, draw: Callable[[Result], Figure], result: Result, folder: Path | None) -> str:
+def _picture(name: str, draw: Callable[[], Figure], folder: Path | None) -> str:
     """Return a picture as a data URL. It is read from the folder if it is there, and otherwise drawn."""
     if folder is not None:
         file = folder / f"{name}.png"
         if file.exists():
             return _data_url(file.read_bytes())
-    return _render(draw(result))
+    return _render(draw())
 
 
 def _render(figure: Figure) -> str:

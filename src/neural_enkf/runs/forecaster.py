@@ -27,6 +27,7 @@ from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.progress import Progress
 from neural_enkf.runs.steps import Plan
+from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.placement import observed_by
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.recording import Recording
@@ -97,6 +98,7 @@ class Forecaster:
         elif self.model.has_clock:
             resolution = self._time_between_samples()
         self.plan.recording = Recording(series, resolution, self.experiment.seed)
+        self.plan.recording.tell()
 
     def advance(self, cycle: int, members: Members, for_analysis: bool = False) -> Forecast:
         """Take the members through a cycle, and drop those that fail.
@@ -200,7 +202,7 @@ class Forecaster:
 
     def alone(self, step: Step, state: State | None, on_start: OnStart | None = None) -> Outcome:
         """Take one member through one step, outside the run's cycles."""
-        return self._side_by_side([step], {step.member: state}, on_start)[step.member]
+        return self.side_by_side([step], {step.member: state}, on_start)[step.member]
 
     def _closely_read(self, cycle: int, members: Members, problem: Problem) -> Forecast:
         reader = StateReader(problem, self.plan.series.sensors, self.progress.warner(cycle))
@@ -235,20 +237,33 @@ class Forecaster:
             outcomes[0] = pilot
             self.progress.member_done()
         others = [step for step in steps.values() if step.member not in outcomes]
-        outcomes |= self._side_by_side(others, last, on_done=self.progress.member_done)
-        if not self.plan.instruments.are_ideal:
+        outcomes |= self.side_by_side(others, last, on_done=self.progress.member_done)
+        if not self.plan.instruments.are_ideal or self.plan.series.arrivals:
             for member, drawn in self.plan.drawn_values(members).items():
-                outcomes[member] = self._as_sensed(outcomes[member], last.get(member), drawn)
+                outcomes[member] = self.as_sensed(outcomes[member], last.get(member), drawn)
         return outcomes
 
-    def _as_sensed(self, outcome: Outcome, last: State | None, drawn: Mapping[str, float]) -> Outcome:
-        """Put a state's samples on the record's clock, and through the sensors' response."""
+    def as_sensed(self, outcome: Outcome, last: State | None, drawn: Mapping[str, float]) -> Outcome:
+        """Put a state's samples on the record's clock and through the sensors' lag, and note arrivals."""
         if isinstance(outcome, str) or not outcome.samples:
             return outcome
         instruments = self.plan.instruments
         times, values = outcome.samples
         samples = (times - instruments.offset(drawn), values)
-        return outcome.with_samples(instruments.lagged(samples, last.samples if last else None))
+        sensed = outcome.with_samples(instruments.lagged(samples, last.samples if last else None))
+        return self._with_crossings(sensed, last)
+
+    def _with_crossings(self, state: State, last: State | None) -> State:
+        series = self.plan.series
+        if not series.arrivals:
+            return state
+        assert state.samples
+        times, values = state.samples
+        reader = self._models_reader or self._sensors_in(state.dataset)
+        gaps = reader.in_tables_units(values)[:, series.is_arrival] - series.arrivals.thresholds
+        before = last.crossings if last else None
+        before = before or Crossings.starting_at(float(times[0]), gaps[0])
+        return replace(state, crossings=before.after(times, gaps))
 
     def _without(self, failed: Mapping[int, str], members: Members, cycle: int) -> Members:
         causes = [self.model.explain(member, cause) for member, cause in sorted(failed.items())]
@@ -283,13 +298,17 @@ class Forecaster:
             whose = "the truth" if step.member == TRUTH else f"member {step.member}"
             raise DivergenceError(f"forecast of {whose}: {error}") from error
 
-    def _side_by_side(
+    def side_by_side(
         self,
         steps: list[Step],
         last: Mapping[int, State | None],
         on_start: OnStart | None = None,
         on_done: Callable[[], None] = lambda: None,
     ) -> dict[int, Outcome]:
+        """Take members through their steps from their `last` states, and return what became of each."""
+        if not steps:
+            return {}
+
         def attempt(step: Step) -> Outcome:
             outcome = self._attempt(step, last.get(step.member), on_start)
             on_done()

@@ -32,6 +32,7 @@ from neural_enkf.runs.steps import Plan
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.runs.writing import Ending
 from neural_enkf.sensors.innovations import COLLAPSE_WARNING
+from neural_enkf.sensors.series import Series
 
 log = logging.getLogger(__name__)
 USUAL_RUNS = 5  # of each member by a smoother, to tell the time left
@@ -47,6 +48,7 @@ class Run:
         folder: The folder of its files. With none, it writes no file.
         threads: How many threads it may use. The result does not depend on them.
         bar: It shows the progress.
+        series: The sensors, times and readings, in place of those that the case names.
 
     Attributes:
         cycles: The number of cycles.
@@ -54,13 +56,18 @@ class Run:
     """
 
     def __init__(
-        self, experiment: Experiment, folder: Path | None, threads: int, bar: Bar | None = None
+        self,
+        experiment: Experiment,
+        folder: Path | None,
+        threads: int,
+        bar: Bar | None = None,
+        series: Series | None = None,
     ) -> None:
         self.experiment = experiment
         self.folder = folder
         self.threads = threads
         self.fingerprint = experiment.fingerprint
-        self.plan = Plan(experiment)
+        self.plan = Plan(experiment, series)
         self.series = self.plan.series
         self.cycles = len(self.series.times)
         self.has_baseline = bool(folder) and experiment.method.assimilates and experiment.case.runs_baseline
@@ -96,7 +103,11 @@ class Run:
         values = measured.values.copy()
         values[np.flatnonzero(used)[outcome.left_out]] = np.nan
         measured = replace(measured, values=values)
-        traces = self.observer.predict(forecast, measured.traces)[0] if measured.traces else None
+        traces = None
+        if measured.traces:
+            traces, _ = self.observer.predict(
+                self.observer.awaited(forecast, measured.traces), measured.traces
+            )
         record = FilterRecorder(self.experiment, recorder, forecast, measured, traces).cycle(
             outcome, analysed
         )

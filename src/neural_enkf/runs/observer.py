@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from neural_enkf.models.protocol import State
+from neural_enkf.runs.arrival_timer import ArrivalTimer
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.series import Readings
@@ -39,6 +40,8 @@ class Observer:
         self.forecaster = forecaster
         self.experiment = forecaster.experiment
         self.plan = forecaster.plan
+        arrivals = self.plan.series.arrivals
+        self.timer = ArrivalTimer(forecaster, arrivals) if arrivals else None
 
     def measure(self, forecast: Forecast) -> tuple[Readings, Measured]:
         """Return the readings at the cycle's end in the table's units, and all that was measured in it."""
@@ -52,7 +55,15 @@ class Observer:
         unscreened = self.plan.series.withheld | self.experiment.method.reruns
         values[unscreened & self._impossible(forecast, values, sigma)] = np.nan
         traces = self._traces(forecast, written) if self.plan.recording else None
+        if traces and self.timer:
+            traces = self.timer.with_measured(forecast, traces)
         return written, Measured(values, sigma, traces, true_fields)
+
+    def awaited(self, forecast: Forecast, traces: TraceReadings | None) -> Forecast:
+        """Return the forecast with its members' times at any arrivals among the traces, for `predict`."""
+        if traces and self.timer:
+            return self.timer.awaited(forecast, traces)
+        return forecast
 
     def predict(self, forecast: Forecast, traces: TraceReadings) -> tuple[np.ndarray, np.ndarray]:
         """Return what the members read along the traces (member, sensor, time), and the error of that."""
@@ -60,7 +71,12 @@ class Observer:
         drawn = self.plan.drawn_values(members)
         parameters = [drawn[number] for number in members.numbers.tolist()]
         shown = self._shown(forecast.reader, members.states, parameters)
-        return traces.predict(shown._replace(values=forecast.reader.in_fields_units(shown.values)))
+        predicted, error = traces.predict(
+            shown._replace(values=forecast.reader.in_fields_units(shown.values))
+        )
+        if self.timer:
+            self.timer.fill_in(forecast, traces, predicted, error)
+        return predicted, error
 
     def _shown(
         self, reader: StateReader, states: Sequence[State], parameters: list[dict[str, float]]

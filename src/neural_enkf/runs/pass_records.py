@@ -14,6 +14,7 @@ from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sweeps import Sweep
+from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.traces import TraceReadings
 
 
@@ -63,7 +64,7 @@ class PassSummary:
 
 
 STORED = (
-    *(BareFields, State, Members, TraceReadings, Measured),
+    *(BareFields, Crossings, State, Members, TraceReadings, Measured),
     *(StageArrays, Stage, Cycle, Recorder, PassCycle, PassSummary),
 )
 

@@ -10,6 +10,7 @@ from neural_enkf.models.protocol import TRUTH
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.runs.metrics import STAGES, rank_histogram, scores, sensor_scores
 from neural_enkf.runs.observer import Measured
+from neural_enkf.sensors.arrivals import ARRIVAL
 from neural_enkf.sensors.innovations import has_collapsed, normalised_innovations
 from neural_enkf.sensors.reader import Snapshot
 from neural_enkf.support.parallel import thread_map
@@ -121,7 +122,7 @@ class Recorder:
             seed=forecaster.experiment.seed,
             dimensions=forecast.reader.dimensions,
             estimated={name: plan.prior.names.index(name) for name in plan.estimated},
-            observed=np.array(forecast.reader.observed),
+            observed=np.where(plan.series.is_arrival, ARRIVAL, forecast.reader.observed),
             withheld=plan.series.withheld,
             used_cycles=plan.series.used_cycles,
             stores_members=case.store == "members",

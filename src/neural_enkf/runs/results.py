@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from neural_enkf.errors import InputError
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.metrics import SCORES
+from neural_enkf.sensors.arrivals import ARRIVAL
 
 FORMAT_VERSION = 1
 
@@ -42,6 +43,13 @@ class Result:
     def estimated(self) -> list[str]:
         """The names of the stored parameters: the model's, and then the sensors'."""
         return [*self.case.estimate, *self.states.attrs.get("sensor_parameters", "").split()]
+
+    @property
+    def is_arrival(self) -> np.ndarray:
+        """Marks the sensors whose one reading is a time of arrival."""
+        if self.case.observations.arrivals is None:
+            return np.zeros(self.states.sizes["sensor"], bool)
+        return self.states.sensor_variable.values == ARRIVAL
 
     @property
     def reported(self) -> list[str]:

@@ -42,6 +42,7 @@ def run_experiment(
     case = experiment.case
     method = experiment.method
     run = Run(experiment, folder, threads, bar)
+    _require_ensemble_and_readings(run)
     for sentence in method.unused_settings(with_network=method.network != case.network):
         log.warning("%s: %s", experiment.method_name, sentence)
     with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
@@ -65,6 +66,7 @@ def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     folder = Path(tempfile.mkdtemp(prefix="neural-enkf-check-", dir="." if is_remote else None))
     try:
         run = Run(experiment, folder, threads)
+        _require_ensemble_and_readings(run)
         with _alone_in(folder), serial_blas():
             _prepare(run)
             run.forecaster.start_recording()
@@ -75,6 +77,20 @@ def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     if failure:
         raise InputError(failure)
     shutil.rmtree(folder)
+
+
+def _require_ensemble_and_readings(run: Run) -> None:
+    """Refuse a case that lacks what a run needs, and a single simulation does not."""
+    case = run.experiment.case
+    place = run.experiment.place
+    if not case.prior and not case.model.is_users_code:
+        raise InputError(f"{place}: prior: is missing, and all members would be the same")
+    if case.truth:
+        return
+    if run.series.rows is None:
+        raise InputError(f"{place}: observations.table: is missing, and there is no truth to observe instead")
+    if run.series.arrivals and run.series.arrivals.times is None:
+        raise InputError(f"{place}: observations.arrivals: has no times, and there is no truth to give them")
 
 
 def _prepare(run: Run) -> None:

@@ -1,7 +1,7 @@
 """A run as a smoother sees it: something that starts and advances an ensemble."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,12 +30,15 @@ from neural_enkf.runs.pass_records import PassCycle, PassSummary, in_order, pass
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.sensors.contradictions import without_contradicted_laws
+from neural_enkf.sensors.crossings import from_log_scale, on_log_scale
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.traces import TraceReadings
 
 SECONDS_UNSAVED = 1.0  # of a pass's cycles, which a kill may lose
 MOST_UNSCORED_BYTES = 1 << 20  # of a cycle's fields; larger ones are kept only in their stored form
 WINDOWS = ""  # the name of the sweep that follows the passes
+
+Rescaling = Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # of predicted times of arrival
 
 
 class RunSimulator(Simulator):
@@ -74,7 +77,6 @@ class RunSimulator(Simulator):
         assert self._prior_pass.members
         self._prior_pass.members = replace(self._prior_pass.members, states=())  # only its truth is needed
         self._recorder = self._prior_pass.record(1).recorder
-        self._readings = [cycle.measured.traces for cycle in self._prior_pass.records()]
         sizes = [readings.times.size for readings in self._readings]
         window_of = np.repeat(np.arange(1, self.run.cycles + 1), sizes)
         unused = series.withheld[:, None] | (window_of > series.used_cycles)
@@ -112,9 +114,13 @@ class RunSimulator(Simulator):
             checkpoints.save(key, summary)
         self._passes.append(summary)
         self._cycles_run = summary.members.cycles_run
+        if not self._readings:
+            self._readings = [cycle.measured.traces for cycle in self._prior_pass.records()]
         members = summary.members
-        scores = self._scores_of(members)
-        return Pass(windows, members.numbers, scores, summary.predicted, summary.interpolation_error)
+        predicted = self._comparable(summary.predicted, self._readings[:windows])
+        return Pass(
+            windows, members.numbers, self._scores_of(members), predicted, summary.interpolation_error
+        )
 
     def _scores_of(self, members: Members) -> np.ndarray:
         scores = self.prior.scores(members.parameters, self.prior.names)
@@ -150,6 +156,7 @@ class RunSimulator(Simulator):
             _, measured = self.run.observer.measure(forecast)
             assert measured.traces
             readings = measured.traces
+        forecast = self.run.observer.awaited(forecast, readings)
         traces, interpolation_error = self.run.observer.predict(forecast, readings)
         self._recorder = self._recorder or Recorder.of(self.forecaster, forecast)
         arrays = StageArrays.of(forecast, traces)
@@ -185,10 +192,26 @@ class RunSimulator(Simulator):
         return acting
 
     def advance(self, members: Members, window: int) -> Attempt:
+        readings = self._readings[window - 1]
         forecast = self.forecaster.advance(window, members)
-        self._cycles_run += 1
-        self._attempted.append(forecast.members)
-        return Attempt(forecast.members, *self.run.observer.predict(forecast, self._readings[window - 1]))
+        awaited = self.run.observer.awaited(forecast, readings)
+        self._cycles_run += 1 + (awaited.members.cycles_run - forecast.members.cycles_run)
+        self._attempted.append(awaited.members)
+        predicted, interpolation_error = self.run.observer.predict(awaited, readings)
+        return Attempt(awaited.members, self._comparable(predicted, [readings]), interpolation_error)
+
+    def _comparable(self, predicted: np.ndarray, windows: list[TraceReadings]) -> np.ndarray:
+        """Return the members' traces in these windows, with any times of arrival on a logarithmic scale."""
+        return self._rescaled(predicted, windows, on_log_scale)
+
+    def _rescaled(self, predicted: np.ndarray, windows: list[TraceReadings], scale: Rescaling) -> np.ndarray:
+        series = self.run.series
+        if not series.arrivals:
+            return predicted
+        measured = TraceReadings.joined(windows).values[series.is_arrival]
+        rescaled = predicted.copy()
+        rescaled[:, series.is_arrival] = scale(predicted[:, series.is_arrival], measured, series.start)
+        return rescaled
 
     def changed(
         self,
@@ -204,7 +227,8 @@ class RunSimulator(Simulator):
         if cause and problem.guesses_laws:
             sensors = StateReader(problem, self.run.series.sensors).sensors
             # A reading with an uncertain zero or gain may lie beyond a law that the flow keeps.
-            values = cause.only(self.run.plan.instruments.are_calibrated[:, None]).readings.values
+            is_of_field = self.run.plan.instruments.are_calibrated & ~self.run.series.is_arrival
+            values = cause.only(is_of_field[:, None]).readings.values
             problem = without_contradicted_laws(problem, sensors, values, cause.sigma, request.warn)
         names = [field.name for field in problem.state.fields]
 
@@ -241,10 +265,12 @@ class RunSimulator(Simulator):
     def _window_record(self, number: int, result: WindowResult, start: Members) -> Cycle:
         assert self._recorder
         measured = self._measured(number)
-        forecast = self._stage("forecast", number, result.forecast.members, result.forecast.predicted)
+        forecast = self._stage(
+            "forecast", number, result.forecast.members, self._traces(result.forecast, number)
+        )
         analysis = forecast
         if number <= self.run.series.used_cycles:
-            analysis = self._stage("analysis", number, result.analysis, result.best.predicted)
+            analysis = self._stage("analysis", number, result.analysis, self._traces(result.best, number))
         record = self._recorder.cycle(number, forecast, analysis, measured)
         if result.model_error is not None:
             record.variables["model_error"] = xr.Variable((), result.model_error)
@@ -253,6 +279,10 @@ class RunSimulator(Simulator):
             earlier_analysis = self._stage("analysis", number - 1, result.widened_start, traces)
             record = replace(record, earlier_analysis=earlier_analysis)
         return record
+
+    def _traces(self, attempt: Attempt, number: int) -> np.ndarray:
+        """Return an attempt's traces as they are stored, with plain times of arrival."""
+        return self._rescaled(attempt.predicted, [self._readings[number - 1]], from_log_scale)
 
     def _stage(self, name: str, number: int, members: MemberStates, traces: np.ndarray) -> Stage:
         assert self._recorder and isinstance(members, Members)

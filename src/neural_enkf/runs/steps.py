@@ -11,6 +11,7 @@ from neural_enkf.runs.cases.priors import Gaussian, Prior, draw
 from neural_enkf.runs.members import Members
 from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.recording import Recording
+from neural_enkf.sensors.series import Series
 
 SHORTEST = 1e-6  # of a window: the step that a member takes even before its own clock has started
 
@@ -23,8 +24,23 @@ class _NamedValues(NamedTuple):
     of_model: dict[int, dict[str, float]]  # all that the model takes, with the known ones
 
 
+def _require_use_of_arrivals(experiment: Experiment) -> None:
+    place = f"{experiment.place}: observations.arrivals"
+    if not experiment.case.gives_traces:
+        raise InputError(f"{place}: they are found in a model's traces, and this one gives none")
+    if experiment.method.assimilates and not experiment.method.reruns:
+        raise InputError(
+            f"{place}: {experiment.method_name} is a filter, which updates the state at one time and cannot "
+            "use them; use smoother"
+        )
+
+
 class Plan:
     """A run's sensors, times and prior.
+
+    Args:
+        experiment: The run's settings.
+        series: The sensors, times and readings, in place of those that the case names.
 
     Attributes:
         series: The sensors, the times of the analyses, and any table of readings.
@@ -37,10 +53,11 @@ class Plan:
         recording: The readings along the traces. The forecaster sets it.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, series: Series | None = None) -> None:
         case = experiment.case
         self.case = case
-        self.series, self.follows_traces = experiment.series()
+        self.series = series or experiment.series()
+        self.follows_traces = experiment.follows_traces(self.series)
         self.instruments = Instruments(self.series.sensors, self.series.names, case.observations.clock)
         faults = {name: Gaussian(mean=mean, std=std) for name, (mean, std) in self.instruments.priors.items()}
         taken = set(faults) & {*case.prior, *case.known}
@@ -53,6 +70,8 @@ class Plan:
                 f"{experiment.place}: observations: a clock, zero, gain, response or saturation is heeded "
                 "only along traces; use smoother or es-mda, with a model that gives them"
             )
+        if self.series.arrivals:
+            _require_use_of_arrivals(experiment)
         self.prior = Prior(case.prior, faults, case.members, experiment.seed)
         self.estimated = [*case.estimate, *self.prior.of_sensors]
         (self.true_faults,) = draw(faults, 1, experiment.seed, "true sensors")
@@ -76,19 +95,23 @@ class Plan:
 
     def steps(self, cycle: int, members: Members) -> dict[int, Step]:
         """Return each member's step through a cycle, by its number."""
-        start, end = self._borders[cycle - 1 : cycle + 1]
-        stops = self.recording.stops(cycle) if self.recording else ()
         of_model = self._named(members).of_model
         steps = {}
         for member, drawn in self.drawn_values(members).items():
             parameters = self._true_values if member == TRUTH else of_model[member]
-            offset = self.instruments.offset(drawn)
-            if offset:
-                own_start, own_end, own_stops = self._on_own_clock(start, end, stops, offset)
-                steps[member] = Step(member, cycle, own_start, own_end, parameters, own_stops)
-            else:
-                steps[member] = Step(member, cycle, start, end, parameters, stops)
+            steps[member] = self.step(cycle, member, parameters, self.instruments.offset(drawn))
         return steps
+
+    def step(self, cycle: int, member: int, parameters: dict[str, float], offset: float) -> Step:
+        """Return one member's step through a cycle, given the model's parameters and its clock's offset."""
+        start, end = self._borders[cycle - 1 : cycle + 1]
+        stops = self.recording.stops(cycle) if self.recording else ()
+        if offset or self.series.start != self.case.start_time:
+            start, end, stops = self._on_own_clock(start, end, stops, offset)
+        if cycle == 1 and self.series.arrivals:
+            # A model with no clock must show from which side it comes to a threshold.
+            stops = (start + SHORTEST * (stops[0] - start), *stops)
+        return Step(member, cycle, start, end, parameters, stops)
 
     def _named(self, members: Members) -> _NamedValues:
         """A smoother's pass has the same parameters in each of hundreds of cycles."""
@@ -107,10 +130,10 @@ class Plan:
         self, start: float, end: float, stops: tuple[float, ...], offset: float
     ) -> tuple[float, float, tuple[float, ...]]:
         """Shift a step's times by a member's clock, so that all states end at the same time of the record."""
-        origin = self.series.start
-        end = max(end + offset, origin + SHORTEST * (end - origin))
-        if start > origin:
-            start = max(start + offset, origin + SHORTEST * (start - origin))
+        origin = self.case.start_time
+        first = self.series.start
+        end = max(end + offset, origin + SHORTEST * (end - first))
+        start = max(start + offset, origin + SHORTEST * (start - first)) if start > first else origin
         if stops:
             inner = [time + offset for time in stops[:-1] if start < time + offset < end]
             stops = (*inner, end)

@@ -68,6 +68,11 @@ class StateReader:
         """Each field's dimensions of space, under its stored name."""
         return {name: list(field.site.dimensions) for name, field in self._first_fields.items()}
 
+    @cached_property
+    def field_units(self) -> dict[str, str]:
+        """Each field's unit, under its stored name. It is empty if the field declares none."""
+        return {name: field.units for name, field in self._first_fields.items()}
+
     def coordinates(self) -> dict[str, tuple[list[str], np.ndarray]]:
         """Return the fields' and the sensors' coordinates, with x, y and z unless a field has that name."""
         layout = self.problem.layout

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.ensembles.datasets.stacking import is_marker
+from neural_enkf.sensors.arrivals import Arrivals
 from neural_enkf.sensors.instruments import Instruments
-from neural_enkf.sensors.schedule import TIME_TOLERANCE
+from neural_enkf.sensors.schedule import TIME_TOLERANCE, just_after, sampled_times
 from neural_enkf.sensors.series import Readings, Series
 from neural_enkf.sensors.tables.probe_files import Samples
 from neural_enkf.sensors.traces import Rows, TraceReadings
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 MOST_ENTRIES = 4000
 MOST_STOPS = 1000  # the same for a model with no clock of its own, which must stop for each entry
 FEWEST_PER_WINDOW = 50  # entries that each window may keep, whatever the total
+STOPS_PER_SIGMA = 2  # of such a model, near a measured arrival
+ROUGH_TIMING = 0.2  # farther off, the stops are apart by this share of the time to that arrival
 MARKER_DISTANCE = 5  # sigmas beyond a sensor's other readings
 
 
@@ -56,9 +59,9 @@ class Recording:
         self._edges = {cycle: self._averaging_edges(cycle) for cycle in cycles}
         self._stops = {cycle: self._stopping_times(cycle) for cycle in cycles}
         if resolution == self.narrowest_entry:
-            self._tell("which is what the model resolves")
+            self._cause_of_averaging = "which is what the model resolves"
         else:
-            self._tell(f"so as to leave {most:,} in all")
+            self._cause_of_averaging = f"so as to leave {most:,} in all"
 
     def stops(self, cycle: int) -> tuple[float, ...]:
         """Return the times in a cycle at which a model with no clock of its own is read."""
@@ -85,7 +88,7 @@ class Recording:
     def _rows_of(self, cycle: int) -> Rows:
         assert self.rows is not None
         # A reading at a border ends its window.
-        borders = self.borders[cycle - 1 : cycle + 1] * (1 + TIME_TOLERANCE)
+        borders = just_after(self.borders[cycle - 1 : cycle + 1])
         first, stop = np.searchsorted(self.rows.time, borders, "right")
         return self.rows.at(slice(first, stop))
 
@@ -98,21 +101,24 @@ class Recording:
         values = noisy.clip(instruments.low, instruments.high)
         if last:
             values[times == self.borders[cycle]] = last.values
-        sensors = np.arange(len(self.series.names))
-        return Rows(times.repeat(sensors.size), np.tile(sensors, times.size), values.ravel(), sigma.ravel())
+        sensors = np.flatnonzero(~self.series.is_arrival)
+        return Rows(
+            time=times.repeat(sensors.size),
+            sensor=np.tile(sensors, times.size),
+            value=values[:, sensors].ravel(),
+            sigma=sigma[:, sensors].ravel(),
+        )
 
     def _reading_times(self, cycle: int) -> np.ndarray:
         """Return the times in a cycle at which any sensor reads."""
-        end = self.borders[cycle]
-        sampling = self.series.sampling
+        start, end = self.borders[cycle - 1 : cycle + 1]
         if self.rows is not None:
             times = np.unique(self._rows_of(cycle).time)
-        elif sampling:
-            before_first, last = (self.borders[cycle - 1 : cycle + 1] / sampling + 1e-6).astype(int)
-            times = sampling * np.arange(before_first + 1, last + 1)
+        elif self.series.sampling:
+            times = sampled_times(start, end, self.series.sampling)
         else:
             times = np.array([end])
-        return np.where(times > end * (1 - TIME_TOLERANCE), end, times)
+        return np.where(times > end - TIME_TOLERANCE * abs(end), end, times)
 
     def _averaging_edges(self, cycle: int) -> np.ndarray | None:
         """Return the times between which a cycle's readings are averaged, or None if they are few enough."""
@@ -125,13 +131,35 @@ class Recording:
     def _stopping_times(self, cycle: int) -> tuple[float, ...]:
         edges = self._edges[cycle]
         times = self._times[cycle] if edges is None else edges[1:]
-        return tuple(np.union1d(times, self.borders[cycle]).tolist())
+        times = np.union1d(times, self.borders[cycle])
+        if self.series.arrivals:
+            times = np.union1d(times, self._stops_for_arrivals(cycle, self.series.arrivals))
+        return tuple(times.tolist())
 
-    def _tell(self, cause_of_averaging: str) -> None:
+    def _stops_for_arrivals(self, cycle: int, arrivals: Arrivals) -> list[float]:
+        """Return stops that time a member's front well where it is near a measured arrival.
+
+        A front that is far off need only be timed roughly. If no time is known yet, all stops are close.
+        """
+        now, end = self.borders[cycle - 1 : cycle + 1].tolist()
+        closest = (self.series.times[self.series.used_cycles - 1] - self.series.start) / MOST_STOPS
+        stops = []
+        while True:
+            distances = 0.0 if arrivals.times is None else np.abs(arrivals.times - now)
+            spacings = arrivals.sigma / STOPS_PER_SIGMA + ROUGH_TIMING * distances
+            now += max(closest, float(spacings.min()))
+            if now > end - closest / 2:
+                return stops
+            stops.append(now)
+
+    def tell(self) -> None:
+        """Log how many readings there are, and whether they are averaged."""
         count = sum(times.size for times in self._times.values())
+        if not count:
+            return
         line = f"traces: readings at {count:,} times, in {len(self._times)} windows"
         averaged = [edges for edges in self._edges.values() if edges is not None]
         if averaged:
             width = averaged[0][1] - averaged[0][0]
-            line += f"; they are averaged over {width:.3g}, {cause_of_averaging}"
+            line += f"; they are averaged over {width:.3g}, {self._cause_of_averaging}"
         log.info("%s", line)

@@ -1,6 +1,7 @@
 """The times at which a run's cycles end: those of the analyses, and those of the forecast after them."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,9 +17,29 @@ TIME_DIGITS = 12  # a cycle's end is rounded to this many, so that 3 times 0.1 i
 TIME_TOLERANCE = 1e-9  # two times that differ by this share of themselves differ only by rounding
 INTERVAL_TOLERANCE = 1e-6  # the same, as a share of an interval
 
+Times = TypeVar("Times", float, np.ndarray)
+
+
+def just_after(times: Times) -> Times:
+    """Return the latest times that differ from these only by rounding."""
+    return times + TIME_TOLERANCE * abs(times)
+
+
+def sampled_times(start: float, end: float, sampling: float) -> np.ndarray:
+    """Return the whole multiples of `sampling` that are after `start` and up to `end`."""
+    before_first = math.floor(start / sampling + INTERVAL_TOLERANCE)
+    last = math.floor(end / sampling + INTERVAL_TOLERANCE)
+    return sampling * np.arange(before_first + 1, last + 1)
+
 
 def analysis_times(
-    settings: Observing, start: float, end: float | None, measured: np.ndarray, whole: bool, source: object
+    settings: Observing,
+    start: float,
+    end: float | None,
+    measured: np.ndarray,
+    whole: bool,
+    source: object,
+    origin: float,
 ) -> np.ndarray:
     """Return the rising times of the analyses: the case's own, or at its interval, or else the table's.
 
@@ -30,23 +51,26 @@ def analysis_times(
         whole: Whether the run follows whole traces. If the end falls between two intervals, it then gets a
             shorter window of its own.
         source: What messages call the case.
+        origin: The time from which intervals are counted. It is later than `start` if a record begins
+            before its trigger.
     """
-    if measured.size and not settings.end and not settings.times:
-        end = min(end or np.inf, measured.max())
-    end = end or 0
+    if measured.size and settings.end is None and not settings.times:
+        end = measured.max() if end is None else min(end, measured.max())
+    assert end is not None
 
     interval = settings.interval or settings.window
     if whole and not interval and np.sum(measured <= end) > MOST_WINDOWS:
         interval = (end - start) / USUAL_WINDOWS
+        origin = start
 
     if settings.times:
         candidates = np.array(settings.times)
     elif interval:
-        candidates = _at_interval(start, end, interval, whole)
+        candidates = _at_interval(start, end, interval, whole, origin)
     else:
-        candidates = measured[measured > start]
+        candidates = measured
 
-    candidates = candidates[candidates <= end * (1 + TIME_TOLERANCE)]
+    candidates = candidates[(candidates > start) & (candidates <= just_after(end))]
     if not candidates.size:
         raise InputError(
             f"{source}: observations: there is no time of analysis after {start:g} and up to {end:g}"
@@ -54,12 +78,15 @@ def analysis_times(
     return np.unique(_rounded(candidates))
 
 
-def _at_interval(start: float, end: float, interval: float, with_end: bool) -> np.ndarray:
-    """Return the ends of the whole intervals from `start` to `end`, and with `with_end` the end itself."""
-    count = int((end - start) / interval + INTERVAL_TOLERANCE)
-    times = start + interval * np.arange(1, count + 1)
-    last = times.max(initial=start)
-    if with_end and end > start and end > last + INTERVAL_TOLERANCE * interval:
+def _at_interval(start: float, end: float, interval: float, with_end: bool, origin: float) -> np.ndarray:
+    """Return the times from `start` to `end` that are whole intervals from the `origin`.
+
+    The first cycle is at least half an interval long. With `with_end`, the end itself is among the times.
+    """
+    first = math.floor((start - origin) / interval + 1.5)
+    last = math.floor((end - origin) / interval + INTERVAL_TOLERANCE)
+    times = origin + interval * np.arange(first, last + 1)
+    if with_end and end > start and end > times.max(initial=start) + INTERVAL_TOLERANCE * interval:
         times = np.append(times, end)
     return times
 

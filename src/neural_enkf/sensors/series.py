@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from neural_enkf.errors import InputError, Warn
+from neural_enkf.sensors.arrivals import Arrivals, read_arrivals, with_arrivals
 from neural_enkf.sensors.averaging import INSTANT_TOLERANCE, averaged, rows_around
-from neural_enkf.sensors.schedule import analysis_times, forecast_times
+from neural_enkf.sensors.schedule import analysis_times, forecast_times, just_after, sampled_times
 from neural_enkf.sensors.settings import Noise, Observing
 from neural_enkf.sensors.sources import sensor_list, tables_of_readings
 from neural_enkf.sensors.tables.clocks import without_superseded_rows
@@ -68,6 +69,7 @@ class Series:
         sampling: The time between two readings along a twin experiment's traces, if it has traces.
         used_cycles: How many cycles' readings are used. The cycles after those are only forecast.
         start: The time at which the first cycle starts.
+        arrivals: The times of arrival, if the case has any. Their sensors are the last in the list.
     """
 
     sensors: Table
@@ -80,6 +82,13 @@ class Series:
     sampling: float | None
     used_cycles: int
     start: float = 0.0
+    arrivals: Arrivals | None = None
+
+    @cached_property
+    def is_arrival(self) -> np.ndarray:
+        """Marks the sensors whose one reading is a time of arrival."""
+        first_arrival = len(self.names) - len(self.arrivals or ())
+        return np.arange(len(self.names)) >= first_arrival
 
     @cached_property
     def borders(self) -> np.ndarray:
@@ -88,9 +97,21 @@ class Series:
         borders.flags.writeable = False  # every caller gets this one array
         return borders
 
+    @property
+    def reading_times(self) -> np.ndarray:
+        """The distinct times, within the cycles, at which any sensor but an arrival's reads."""
+        if self.rows is not None:
+            times = np.unique(self.rows.time)
+            return times[(times > self.start) & (times <= just_after(self.times[-1]))]
+        if self.sampling:
+            return sampled_times(self.start, self.times[-1], self.sampling)
+        return self.times
+
     @cached_property
     def has_traces(self) -> bool:
         """Whether there are readings between the analyses."""
+        if self.arrivals:
+            return True
         if self.rows is None:
             return bool(self.sampling)
         in_run = (self.rows.time > self.start) & (self.rows.time < self.times[-1])
@@ -123,7 +144,8 @@ class Series:
             values, sigma = self.measured[:, cycle - 1]
             return Readings(values, sigma)
         assert true is not None
-        return drawn_readings(true, self.sigma_of(true), seed, cycle)
+        values, sigma = drawn_readings(true, self.sigma_of(true), seed, cycle)
+        return Readings(np.where(self.is_arrival, np.nan, values), sigma)
 
     def at_analyses(self) -> "Series":
         """Return the series without the readings between the analyses."""
@@ -157,21 +179,35 @@ def read_series(
         whole: Whether the run follows whole traces, so that its last analysis is at the end itself.
         warn: Is told of readings that are left out, and of units that have to be guessed.
         forecast_to: The time to run on to after the last analysis, if any.
-        start: The time at which the first cycle starts.
+        start: The time of the model's first state. The first cycle starts then too, unless the record's
+            clock shows an earlier time when the flow starts.
     """
     sensors = sensor_list(settings, folder, source, places)
+    arrivals = read_arrivals(settings, folder, warn)
     rows = None
     if settings.is_measured:
         sensors, rows = _read_measurements(settings, folder, sensors, end, warn)
-        times_come_from_table = not (settings.times or settings.interval or settings.window)
-        if times_come_from_table and (rows.time <= start).any():
-            warn(f"{source}: observations: readings at the time {start:g} or before are not used")
-        analyses = analysis_times(settings, start, end, np.unique(rows.time), whole, source)
-    elif end:
-        analyses = analysis_times(settings, start, end, np.empty(0), whole, source)
-    else:
-        analyses = np.zeros(1)  # nothing moves in such a case
+    elif sensors is None:  # there are only arrivals
+        rows = pd.DataFrame({"time": [], "sensor": np.empty(0, int), "value": [], "sigma": []})
+    if arrivals:
+        sensors = with_arrivals(sensors, arrivals)
     assert sensors is not None
+
+    origin = start
+    reading_times = np.empty(0) if rows is None else np.unique(rows.time)
+    start = _first_border(settings, origin, reading_times, arrivals)
+    times_come_from_table = not (settings.times or settings.interval or settings.window)
+    if times_come_from_table and (reading_times <= start).any():
+        warn(f"{source}: observations: readings at the time {start:g} or before are not used")
+    if arrivals:
+        reading_times = _with_last_arrival(reading_times, arrivals, start, end, source)
+
+    if end is None and not reading_times.size:
+        if settings.is_measured:
+            raise InputError(f"{source}: observations.table: has no reading to use")
+        analyses = np.zeros(1)  # nothing moves in such a case
+    else:
+        analyses = analysis_times(settings, start, end, reading_times, whole, source, origin)
 
     forecasts = forecast_times(start, analyses, settings.interval, forecast_to, source)
     times = np.append(analyses, forecasts)
@@ -191,7 +227,49 @@ def read_series(
         sampling=settings.sampling,
         used_cycles=analyses.size,
         start=start,
+        arrivals=arrivals,
     )
+
+
+def _first_border(
+    settings: Observing, origin: float, reading_times: np.ndarray, arrivals: Arrivals | None
+) -> float:
+    """Return the time at which the first cycle starts.
+
+    That is the `origin`, at which the model starts, unless the record has something to say of the flow
+    before its own clock shows that time.
+    """
+    earliest = settings.earliest_time(origin)
+    names_earlier_time = min(settings.times or [np.inf]) <= origin
+    if arrivals or names_earlier_time:
+        return earliest
+    if not reading_times.size or reading_times[0] >= origin:
+        return origin
+    # A reading on a border belongs to the window before it.
+    spacing = np.diff(reading_times).min(initial=origin - reading_times[0])
+    return max(earliest, float(reading_times[0] - spacing))
+
+
+def _with_last_arrival(
+    reading_times: np.ndarray, arrivals: Arrivals, start: float, end: float | None, source: object
+) -> np.ndarray:
+    """Return the times of the readings, and then that of the last arrival up to the `end` if it is later."""
+    if arrivals.times is None:
+        if end is None:
+            raise InputError(
+                f"{source}: observations.end: is missing, and the arrivals have no times to tell it"
+            )
+        last = end
+    else:
+        cause = f"is not after the flow's start, at {start:g}; observations.clock shifts a record"
+        if (arrivals.times <= start).any():
+            place = arrivals.sensors.place(int(np.argmax(arrivals.times <= start)))
+            raise InputError(f"{place}: its time {cause}")
+        in_time = arrivals.times if end is None else arrivals.times[arrivals.times <= just_after(end)]
+        last = in_time.max(initial=-np.inf)
+    if last > reading_times.max(initial=start):
+        return np.append(reading_times, last)
+    return reading_times
 
 
 def _read_measurements(
@@ -200,7 +278,7 @@ def _read_measurements(
     """Return the list of sensors and their readings, from the case's start on and with the case's noise."""
     tables = tables_of_readings(settings, folder, sensors, end, warn)
     sensors, rows = named_rows(tables, sensors, warn)
-    if settings.start:
+    if settings.start is not None:
         rows = rows[rows.time >= settings.start].copy()
     if settings.noise:
         rows["sigma"] = settings.noise.sigma(rows.value.to_numpy())

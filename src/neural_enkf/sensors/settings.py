@@ -11,6 +11,8 @@ from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Set
 from neural_enkf.support.units import conversion
 from neural_enkf.support.yaml_files import validate
 
+CLOCK_SPREADS = 3  # the flow is taken to start within so many of the clock's standard deviations
+
 
 class Noise(Settings):
     """The rule for a reading's sigma, which is max(relative * |value| + absolute, minimum)."""
@@ -81,6 +83,15 @@ def _checked_table(given: Any) -> Any:
     return TypeAdapter(list[PublicFile]).validate_python(public_files)
 
 
+def _checked_arrivals(given: Any) -> Any:
+    """Return the key `arrivals` as None, a path or a DataFrame."""
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    if given is None or is_frame(given):
+        return given
+    raise ValueError("must be a path or a DataFrame")
+
+
 def _checked_sensors(given: Any) -> Any:
     """Return the key `sensors` as None, a path, a DataFrame, a count per axis, or a list of places."""
     if given is None or is_frame(given):
@@ -126,6 +137,7 @@ class Observing(Settings):
         correlation_length: The distance over which the sensors' errors are correlated.
         table: The measurements, as a path, a DataFrame, or a list of paths or of public files. With none,
             the case is a twin experiment, whose sensors read a true run.
+        arrivals: Times of arrival, as a path or a DataFrame.
         time_unit: The model's unit of time, for a table whose times name another.
         times: The times of the analyses.
         interval: The time between two analyses, in place of `times`.
@@ -144,12 +156,13 @@ class Observing(Settings):
     clock: Clock | None = None
     correlation_length: Positive | None = None
     table: Annotated[Any, AfterValidator(_checked_table), _STORED_WITHOUT_FRAME] = None
+    arrivals: Annotated[Any, AfterValidator(_checked_arrivals), _STORED_WITHOUT_FRAME] = None
     time_unit: str | None = None
-    times: Annotated[list[Positive], Field(min_length=1)] | None = None
+    times: Annotated[list[Number], Field(min_length=1)] | None = None
     interval: Positive | None = None
     sampling: Positive | None = None
-    start: Positive | None = None
-    end: Positive | None = None
+    start: Number | None = None
+    end: Number | None = None
     window: Positive | None = None
     withheld: list[str | int] = Field(default_factory=list)
 
@@ -159,6 +172,17 @@ class Observing(Settings):
         return self.table is not None
 
     @property
+    def has_only_arrivals(self) -> bool:
+        """Whether times of arrival are all that is observed."""
+        return self.arrivals is not None and self.table is None and self.sensors is None
+
+    def earliest_time(self, start_time: float) -> float:
+        """Return the record's time at which a model that starts at `start_time` may have started."""
+        if self.clock is None:
+            return start_time
+        return min(start_time, start_time - self.clock.mean - CLOCK_SPREADS * self.clock.std)
+
+    @property
     def is_placed(self) -> bool:
         """Whether the case itself places the sensors, and no list of them does."""
         return isinstance(self.sensors, int | list)
@@ -166,7 +190,7 @@ class Observing(Settings):
     @property
     def files(self) -> dict[str, str]:
         """The local files that the block names, by their keys, as paths from the case's folder."""
-        given = {"table": self.table, "sensors": self.sensors}
+        given = {"table": self.table, "sensors": self.sensors, "arrivals": self.arrivals}
         if isinstance(self.table, list):
             given |= {f"table.{index}": entry for index, entry in enumerate(self.table)}
         return {key: path for key, path in given.items() if isinstance(path, str)}
@@ -174,8 +198,8 @@ class Observing(Settings):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         self._check_times()
-        if not self.is_measured and self.sensors is None:
-            raise ValueError("needs a table; or, for a twin experiment, sensors")
+        if not self.is_measured and self.sensors is None and self.arrivals is None:
+            raise ValueError("needs a table or arrivals; or, for a twin experiment, sensors")
         if self.time_unit and not conversion(self.time_unit, "s"):
             raise ValueError(f"time_unit: '{self.time_unit}' is no unit of time, such as s or ms")
         self._check_keys_that_depend_on_table()
@@ -193,8 +217,10 @@ class Observing(Settings):
     def _check_keys_that_depend_on_table(self) -> None:
         if self.window and not self.is_measured:
             raise ValueError("a window averages a table's series, and there is no table")
-        if self.start and not self.is_measured:
+        if self.start is not None and not self.is_measured:
             raise ValueError("start: leaves out a table's first readings, and there is no table")
+        if self.sampling and self.has_only_arrivals:
+            raise ValueError("sampling: has no use, as there are only arrivals")
         if self.sampling and self.is_measured:
             raise ValueError("sampling: is for a twin experiment, and a table has its own times")
 

@@ -139,6 +139,38 @@ class TraceReadings:
         """Turn the marked entries into gaps."""
         return replace(self, values=np.where(unwanted, np.nan, self.values))
 
+    def with_entries(
+        self, sensors: np.ndarray, times: np.ndarray, values: np.ndarray, sigma: np.ndarray
+    ) -> "TraceReadings":
+        """Add a single reading for each of these sensors. A time that is new is a gap for the others."""
+        added = TraceReadings.of(Rows(times, sensors, values, sigma), len(self.values))
+        all_times = np.union1d(self.times, added.times)
+        old = self._on(all_times)
+        new = added._on(all_times)
+        arrays = [field.name for field in fields(self) if field.name != "times"]
+        return replace(
+            old, **{name: np.where(new.present, getattr(new, name), getattr(old, name)) for name in arrays}
+        )
+
+    def _on(self, times: np.ndarray) -> "TraceReadings":
+        """Return the readings with more times, among which are their own. The others are gaps."""
+        columns = np.searchsorted(times, self.times)
+
+        def widened(entries: np.ndarray, gap: float | np.ndarray) -> np.ndarray:
+            wide = np.full((len(entries), times.size), gap)
+            wide[:, columns] = entries
+            return wide
+
+        return TraceReadings(
+            times=times,
+            values=widened(self.values, np.nan),
+            sigma=widened(self.sigma, np.nan),
+            counts=widened(self.counts, np.nan),
+            begins=widened(self.begins, times),
+            ends=widened(self.ends, times),
+            sigma_factor=widened(self.sigma_factor, 1.0),
+        )
+
     def predict(self, samples: JoinedSamples) -> tuple[np.ndarray, np.ndarray]:
         """Read the members' own samples as the entries were read: at an instant, or as a mean.
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from neural_enkf.sensors.averaging import rows_around
 from neural_enkf.sensors.recording import without_markers
-from neural_enkf.sensors.schedule import TIME_TOLERANCE
+from neural_enkf.sensors.schedule import just_after
 from neural_enkf.sensors.series import Series
 
 log = logging.getLogger(__name__)
@@ -34,12 +34,15 @@ def log_usage(series: Series, window: float | None, along_traces: bool) -> None:
         window: The length of the window around each analysis, in which readings are averaged, if any.
         along_traces: Whether the run follows whole traces, and so uses the readings between the analyses.
     """
-    if series.rows is None:
+    if series.arrivals and series.arrivals.times is not None:
+        _log_arrivals(series, series.arrivals.times)
+    if series.rows is None or series.rows.empty:
         return
+    _warn_of_early_signal(series, series.rows)
     times = series.times[: series.used_cycles]
     is_withheld = series.withheld[series.rows.sensor.to_numpy()]
     offered = series.rows[~is_withheld]
-    in_run = (offered.time > series.start) & (offered.time <= times[-1] * (1 + TIME_TOLERANCE))
+    in_run = (offered.time > series.start) & (offered.time <= just_after(times[-1]))
     usable = int(in_run.sum())
 
     if along_traces:
@@ -55,6 +58,34 @@ def log_usage(series: Series, window: float | None, along_traces: bool) -> None:
         _warn_of_uneven_windows(times, groups, series.names)
 
 
+def _log_arrivals(series: Series, times: np.ndarray) -> None:
+    """Log how many of the measured arrivals are used."""
+    is_withheld = series.withheld[series.is_arrival]
+    last = series.times[series.used_cycles - 1]
+    is_late = ~is_withheld & (times > just_after(last))
+    message = f"arrivals: {np.sum(~is_withheld & ~is_late):,} of {times.size:,} are used"
+    if is_withheld.any():
+        message += f"; {is_withheld.sum():,} are withheld"
+    if is_late.any():
+        message += f"; {is_late.sum():,} are after the last analysis, at {last:.4g}"
+    log.info("%s", message)
+
+
+def _warn_of_early_signal(series: Series, rows: pd.DataFrame) -> None:
+    """Warn if a sensor shows more than its noise before the first cycle, where no reading is used."""
+    early = without_markers(rows[rows.time <= series.start])
+    by_sensor = early.groupby("sensor")
+    deviations = (by_sensor.value.std() / by_sensor.sigma.mean()).fillna(0)
+    if deviations.max() > MOST_DEVIATION:
+        log.warning(
+            "%s readings before the time %.4g are not used, although %s shows a signal there. If the flow "
+            "started before the record's trigger, observations.clock says by how much",
+            f"{len(early):,}",
+            series.start,
+            series.names[int(deviations.idxmax())],
+        )
+
+
 def _log_count(series: Series, used: int, usable: int, withheld: int) -> None:
     """Log how many readings are used: as a warning, if a smoother could use far more of them."""
     assert series.rows is not None
@@ -63,6 +94,16 @@ def _log_count(series: Series, used: int, usable: int, withheld: int) -> None:
     )
     if withheld:
         message += f"; {withheld:,} are withheld"
+    offered_times = series.rows.time[~series.withheld[series.rows.sensor.to_numpy()]]
+    last = series.times[series.used_cycles - 1]
+    reasons = {
+        f"before the first cycle, which starts at {series.start:.4g}": (offered_times <= series.start).sum(),
+        f"after the last analysis, at {last:.4g}": (offered_times > just_after(last)).sum(),
+        "between the analyses": usable - used,
+    }
+    for reason, count in reasons.items():
+        if count > 0:
+            message += f"; {count:,} are {reason}"
     if used < LEAST_USED_SHARE * usable:
         log.warning(
             "%s; smoother would use those between the analyses too, with a model that gives traces", message

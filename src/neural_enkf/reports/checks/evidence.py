@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.runs.results import Result
+from neural_enkf.sensors.schedule import just_after
 
 BAND = 1.645  # spreads on either side of the mean that hold 90% of a Gaussian
-TIME_TOLERANCE = 1e-9  # relative; it keeps a reading at a window's very end in that window
 
 
 class Evidence(NamedTuple):
@@ -73,7 +73,7 @@ def _evidence_along_traces(result: Result) -> Evidence:
     states = result.states
     is_withheld = states.sensor_withheld.values[:, None] > 0
 
-    window_ends = states.time.values * (1 + TIME_TOLERANCE)
+    window_ends = just_after(states.time.values)
     window_of_reading = np.searchsorted(window_ends, states.trace_time.values)
     window_of_reading = window_of_reading.clip(max=window_ends.size - 1)
     is_forecast = _has_true_forecast(result)[window_of_reading]
@@ -103,6 +103,7 @@ def _has_true_forecast(result: Result) -> np.ndarray:
 
 def _compare(predicted: np.ndarray, readings: np.ndarray, sigma: np.ndarray, unseen: np.ndarray) -> Evidence:
     """Return the evidence for `predicted`, which is (member, sensor, time). The rest are (sensor, time)."""
+    predicted = np.where(np.isnan(readings), 0, predicted)  # an arrival's trace is empty but for one entry
     errors = (readings - np.nanmean(predicted, axis=0)) / sigma
     spreads = np.nanstd(predicted, axis=0, ddof=1) / sigma
     return Evidence(errors, spreads, unseen & ~np.isnan(errors))

@@ -6,11 +6,27 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from neural_enkf.reports.pictures import benchmark_pictures, field_pictures, solver_pictures, style
+from neural_enkf.reports.pictures import (
+    arrival_pictures,
+    benchmark_pictures,
+    field_pictures,
+    solver_pictures,
+    style,
+)
 from neural_enkf.reports.pictures.shown_fields import ShownFields
 from neural_enkf.runs.results import Result
 
 MOST_FIELDS = 4  # in the picture of the last analysis
+
+
+def pictures_of_readings(result: Result) -> dict[str, Callable[[], Figure]]:
+    """Return the functions that draw the run's sensors and its arrivals, as far as it has any."""
+    pictures: dict[str, Callable[[], Figure]] = {}
+    if "predicted" in result.states and not result.is_arrival.all():
+        pictures["sensors"] = partial(solver_pictures.readings, result)
+    if result.is_arrival.any() and result.states.trace_observation[result.is_arrival].notnull().any():
+        pictures["arrivals"] = partial(arrival_pictures.arrivals, result)
+    return pictures
 
 
 def draw_run(result: Result, folder: Path) -> None:
@@ -24,7 +40,7 @@ def draw_run(result: Result, folder: Path) -> None:
         if "history_loss" in result.states:
             pictures["training"] = partial(benchmark_pictures.training, result)
     else:
-        pictures["sensors"] = partial(solver_pictures.readings, result)
+        pictures |= pictures_of_readings(result)
         pictures["scores"] = partial(solver_pictures.scores, result)
 
     if "ensemble" not in pictures:

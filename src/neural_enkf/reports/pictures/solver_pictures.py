@@ -49,11 +49,11 @@ def _shown_sensors(result: Result) -> np.ndarray:
     """
     straying = straying_sensors(evidence_of(result))
     withheld = np.flatnonzero(result.states.sensor_withheld.values)
-    count = result.states.sizes["sensor"]
+    count = np.count_nonzero(~result.is_arrival)  # the arrivals come last, and have a picture of their own
     most = most_sensors(result)
     evenly_spaced = (np.arange(most) + 0.5) * count / most
     candidates = np.concatenate([straying, withheld, evenly_spaced]).astype(int)
-    return pd.unique(candidates)[:most]
+    return pd.unique(candidates[candidates < count])[:most]
 
 
 def readings(result: Result) -> Figure:
@@ -133,7 +133,7 @@ def parameters(result: Result) -> Figure:
     for name, (histograms, history) in zip(names, grid, strict=True):
         values = result.states[name]
         _draw_histograms(histograms, values)
-        estimates = parameter_history(values, result.case.start_time)
+        estimates = parameter_history(values, result.case.observations.earliest_time(result.case.start_time))
         over_time(history, estimates, style.ANALYSIS, "Mean, with its 90% band")
 
         truth = result.true_value(name)

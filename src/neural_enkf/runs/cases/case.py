@@ -135,6 +135,7 @@ class Case(StateOptions):
             return False
         departures = [
             observations.is_measured,
+            observations.arrivals is not None,
             observations.times,
             observations.withheld,
             observations.sampling,
@@ -170,7 +171,7 @@ class Case(StateOptions):
     def end(self) -> float | None:
         """The time after which there is no analysis, if the case sets one."""
         observations = self.observations
-        if observations.end:
+        if observations.end is not None:
             return observations.end
         if observations.times:
             return observations.times[-1]
@@ -235,8 +236,6 @@ class Case(StateOptions):
 
     @model_validator(mode="after")
     def _suits_its_model(self) -> Self:
-        if self.truth is None and not self.observations.is_measured:
-            raise ValueError("observations.table: is missing, and there is no truth to observe instead")
         if self.truth and self.truth.solution == "exact" and not self.model.has_exact_solution:
             raise ValueError(
                 "truth.solution: only shock_tube, with open ends and no solids, has an exact one"
@@ -250,11 +249,11 @@ class Case(StateOptions):
         if self.forecast_to and not self.moves:
             raise ValueError(f"forecast_to: {self.model.name} does not move")
         earliest = min(observations.times) if observations.times else observations.end
-        if earliest is not None and earliest <= self.start_time:
+        if earliest is not None and earliest <= observations.earliest_time(self.start_time):
             raise ValueError(
                 f"start_time: {self.start_time:g} must be before the observations' times and end"
             )
-        if not observations.is_measured and not observations.times:
+        if not (observations.is_measured or observations.has_only_arrivals or observations.times):
             self._check_interval()
         return self
 
@@ -271,6 +270,10 @@ class Case(StateOptions):
             raise ValueError("observations: a twin experiment needs times, or an interval and an end")
         if interval and not self.moves:
             raise ValueError(f"observations.interval: {self.model.name} does not move, and takes none")
+
+    def check_values(self, values: dict[str, float]) -> None:
+        """Raise a ValueError unless the model can be run with these values of all its parameters."""
+        self.model.check_parameters({"truth.parameters": {}, "known": values, "prior": {}, "sensitivity": {}})
 
     def has_variant(self, variant: Variant) -> bool:
         """Return whether the variant can be applied. Only a benchmark has any but the unchanged one."""

@@ -176,6 +176,8 @@ class Config:
         observations = case.observations
         if case.is_benchmark:
             return PAPERS_METHOD
+        if observations.arrivals is not None:
+            return SMOOTHER
         if not case.gives_traces:
             return DEFAULT
 

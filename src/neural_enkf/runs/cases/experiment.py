@@ -77,8 +77,8 @@ class Experiment(Settings):
         """A digest of the settings, the inputs and the code. A stored run with another one is outdated."""
         return digest_of_text(self.essence + self.code)
 
-    def series(self) -> tuple["Series", bool]:
-        """Return the sensors with their times and readings, and whether the run follows whole traces."""
+    def series(self) -> "Series":
+        """Read the case's sensors, with their times and readings."""
         # The workflow's start should not wait for pandas.
         from neural_enkf.sensors.series import read_series
 
@@ -88,28 +88,34 @@ class Experiment(Settings):
                 f"{self.place}: {self.method_name} runs the members again, and this case has no solver"
             )
 
-        is_traced = self.method.reruns or bool(self.method.traces)
         series = read_series(
             self._observations_with_time_unit(),
             self.folder,
             self.place,
             case.sensor_places,
             case.end,
-            whole=is_traced and case.gives_traces,
+            whole=self._always_follows_traces and case.gives_traces,
             forecast_to=case.forecast_to,
             start=case.start_time,
         )
-        if self.method.traces is None and case.gives_traces and series.has_traces:
-            is_traced = True  # the method leaves it to the readings
-
-        reads_between_analyses = is_traced and case.gives_traces
-        if series.measured is not None and not reads_between_analyses:
+        reads_between_analyses = self.follows_traces(series) and case.gives_traces
+        if series.measured is not None and not reads_between_analyses and not series.arrivals:
             values_at_analyses = series.measured[0]
             if np.isnan(values_at_analyses).all():
                 raise InputError(
                     f"{self.place}: observations: no reading is at the time of an analysis; set a window"
                 )
-        return series, is_traced
+        return series
+
+    def follows_traces(self, series: "Series") -> bool:
+        """Return whether the members are compared with this series' readings between the analyses too."""
+        if self.method.traces is None and self.case.gives_traces and series.has_traces:
+            return True  # the method leaves it to the readings
+        return self._always_follows_traces
+
+    @property
+    def _always_follows_traces(self) -> bool:
+        return self.method.reruns or bool(self.method.traces)
 
     def _observations_with_time_unit(self) -> Observing:
         """Return the case's observations, with the model's unit of time if they name none."""
@@ -121,5 +127,12 @@ class Experiment(Settings):
 
     def without_assimilation(self) -> "Experiment":
         """Return the baseline, which runs the same members and never updates them."""
-        method = MethodSettings(representation="identity", update="none", traces=self.method.reruns)
+        return self._unassimilated(traces=self.method.reruns)
+
+    def along_traces(self) -> "Experiment":
+        """Return the same case with no assimilation, read between its analyses too if its model can be."""
+        return self._unassimilated(traces=self.case.gives_traces)
+
+    def _unassimilated(self, traces: bool) -> "Experiment":
+        method = MethodSettings(representation="identity", update="none", traces=traces)
         return self.model_copy(update={"method_name": BASELINE, "method": method})

@@ -28,6 +28,7 @@ NEVER_COUNTED = (
     "reports/*",
     "runs/cost.py",
     "runs/progress.py",
+    "runs/simulation*.py",
     "runs/unfinished.py",
     "runs/analysis/member_traces.py",  # these two serve `analyse` alone
     "runs/analysis/predicted.py",

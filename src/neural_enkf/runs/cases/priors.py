@@ -57,6 +57,14 @@ class Gaussian(Settings):
             low = max(low, 0)
         return low, high
 
+    @property
+    def middle(self) -> float:
+        """The mean as it was given, or the median if the bounds leave that out."""
+        low, high = self.bounds
+        if low <= self.mean <= high:
+            return self.mean
+        return float(self.values(np.zeros(1))[0])
+
     def draw(self, member: int, random: np.random.Generator) -> float:
         """Return a value strictly within the bounds, or 0 if `zero_every` picks this member's number."""
         low, high = self.bounds

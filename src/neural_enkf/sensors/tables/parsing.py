@@ -43,9 +43,13 @@ def read_table(path: Path, required: Collection[str] = READING_COLUMNS, hint: st
         required: The columns that its header must name.
         hint: What the table should look like, for the message if no header names them.
     """
+    return read_cells(path, required, hint, COLUMNS_WITH_UNITS).with_row_units()
+
+
+def read_cells(path: Path, required: Collection[str], hint: str, numeric: Collection[str]) -> Table:
+    """Read a file as `read_table` does, but leave each unit with its column. `numeric` names some columns."""
     table = parse_table(path, read_lines(path), required, hint)
-    table = without_lines_of_words(table, COLUMNS_WITH_UNITS)
-    return table.with_row_units()
+    return without_lines_of_words(table.named(numeric), numeric)
 
 
 def parse_table(path: Path, lines: list[str], required: Collection[str], hint: str) -> Table:

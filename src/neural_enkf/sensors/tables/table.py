@@ -23,6 +23,10 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", r
 NO_CONVERSION = (1.0, 0.0)
 
 
+class ForeignRow(str):
+    """The whole place of a row that was taken from another table, as its label in this one's index."""
+
+
 @dataclass(frozen=True)
 class Table:
     """The cells of a file or a DataFrame. No method changes a table: each returns another.
@@ -108,7 +112,14 @@ class Table:
 
     def place(self, position: int) -> str:
         """Return where the row at this position stands in its source, such as "gauges.csv, line 7"."""
-        return f"{self.source}, {self.row_word} {self.cells.index[position]}"
+        label = self.cells.index[position]
+        if isinstance(label, ForeignRow):
+            return label
+        return f"{self.source}, {self.row_word} {label}"
+
+    def places(self) -> pd.Index:
+        """Return an index under which these rows keep their places in another table's messages."""
+        return pd.Index([ForeignRow(self.place(row)) for row in range(len(self.cells))], dtype=object)
 
     def refuse(self, wrong: np.ndarray, name: str, cause: str, kind: type[InputError] = InputError) -> None:
         """Raise an error that quotes the first wrong cell of a column, if there is any.
