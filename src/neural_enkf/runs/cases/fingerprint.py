@@ -47,7 +47,7 @@ OPTIONAL_PARTS = {
     "euler": ("models/flows/euler.py", "models/flows/riemann.py"),
     "burgers": ("models/flows/burgers.py",),
     "water": ("models/water_settings.py", "models/flows/shallow_water.py"),
-    "tube": ("models/tube_settings.py", "models/tube.py", "models/flows/tube.py"),
+    "tube": ("models/tube*.py", "models/flows/tube.py"),
     "functions": ("models/functions.py", "runs/coupling.py"),
     "command": (
         # The formats go by name, as their folder also holds what joins the members of every run.
