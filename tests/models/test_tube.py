@@ -26,7 +26,7 @@ def flow(duration, *sections, **keys):
     model = TubeModel(Tube(tube={"sections": sections, "friction": 0, "heat_loss": 0} | keys))
     return (
         model.axes[0],
-        model.areas,
+        model.geometry.volumes / model.spacing[0],
         *model.moved(model.initial({}), Step(0, 1, 0, duration, {}), Watch())[:3],
     )
 

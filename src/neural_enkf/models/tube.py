@@ -1,4 +1,4 @@
-"""A gas in a tube, as a model."""
+"""A gas in a tube, or around the centre of a blast, as a model."""
 
 from functools import lru_cache
 
@@ -10,9 +10,9 @@ from neural_enkf.models.built_in import BuiltInModel, Parameters
 from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.models.flows.tube import Pipe, advance_tube
 from neural_enkf.models.protocol import Step
+from neural_enkf.models.tube_geometry import geometry_of
 from neural_enkf.models.tube_settings import Tube
 
-SLICES = 16  # of a cell, over which the bore and the fills are averaged
 REMEMBERED_PIPES = 1024  # members, for each of which the pipe is worked out once and not in each window
 
 
@@ -33,29 +33,15 @@ class TubeModel(BuiltInModel):
         self.field_count = len(settings.units)
         self.options = StateOptions(positive=[name for name in settings.units if name != "u"])
         self._pipe = lru_cache(REMEMBERED_PIPES)(self._new_pipe)
-
-        sections = self.tube.sections
-        x = (np.arange(self.tube.cells * SLICES) + 0.5) * self.spacing[0] / SLICES
-        starts = np.cumsum([0, *(section.length for section in sections[:-1])])
-        section_of = np.searchsorted(starts, x, "right") - 1
-        diameters = [section.diameters(x[section_of == i] - starts[i]) for i, section in enumerate(sections)]
-        bore, insert = np.hstack(diameters)
-        areas = np.pi / 4 * (bore**2 - insert**2)
-        perimeters = np.pi * (bore + insert)
-        self.areas = areas.reshape(-1, SLICES).mean(axis=1)
-        self.hydraulic_diameters = 4 * self.areas / perimeters.reshape(-1, SLICES).mean(axis=1)
-        inner_faces = np.sqrt(areas[SLICES - 1 : -1 : SLICES] * areas[SLICES::SLICES])
-        self.faces = np.r_[areas[0], inner_faces, areas[-1]]
-        is_in_section = section_of == np.arange(len(sections))[:, None]
-        volumes = (areas * is_in_section).reshape(len(sections), -1, SLICES).sum(axis=2)
-        self.shares = volumes / volumes.sum(axis=0)  # of each cell's volume, as (section, cell)
+        self.geometry = geometry_of(self.tube)
 
     def initial(self, parameters: Parameters) -> np.ndarray:
+        shares = self.geometry.shares
         temperature, velocity, pressure, gas_constants, heat_capacities = self._fills(parameters).T
-        masses = self.shares * (pressure / (gas_constants * temperature))[:, None]
+        masses = shares * (pressure / (gas_constants * temperature))[:, None]
         density = masses.sum(axis=0)
         u, constant, cv = np.array([velocity, gas_constants, heat_capacities]) @ masses / density
-        p = pressure @ self.shares
+        p = pressure @ shares + self._added_energy(parameters) * constant / cv
         return np.array([p / (density * constant), u, p, constant, cv])[: self.field_count]
 
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
@@ -64,6 +50,21 @@ class TubeModel(BuiltInModel):
         state[: self.field_count] = values
         state[self.field_count :] = first_fill[self.field_count :, None]  # there is only one gas
         return advance_tube(state, pipe, step.end - step.start, watch)[: self.field_count]
+
+    def _added_energy(self, parameters: Parameters) -> np.ndarray:
+        """Return the energy per volume that the sections' `energy` puts into each cell."""
+        geometry = self.geometry
+        added = np.zeros(self.tube.cells)
+        end = 0.0
+        for section, shares in zip(self.tube.sections, geometry.shares, strict=True):
+            end += section.length
+            energy = _number(section.energy, parameters)
+            if shares.any():
+                added += energy * shares / (shares @ geometry.volumes)
+            else:  # the section is thinner than the slices of a tube's cell
+                cell = np.abs(self.axes[0] - end).argmin()
+                added[cell] += energy / geometry.volumes[cell]
+        return added
 
     def _fills(self, parameters: Parameters) -> np.ndarray:
         """Return each section's T, u, p, R and cv, with the shape (section, variable)."""
@@ -83,16 +84,19 @@ class TubeModel(BuiltInModel):
         tube = self.tube
         fills = self._fills(parameters)
         is_open = np.array(tube.ends) == "open"
+        geometry = self.geometry
+        has_wall = tube.shape == "tube"
         pipe = Pipe(
-            spacing=self.spacing[0],
-            faces=self.faces,
-            areas=self.areas,
-            diameters=self.hydraulic_diameters,
-            wall_temperatures=fills[:, 0] @ self.shares,
+            reach=geometry.reach,
+            faces=geometry.faces,
+            volumes=geometry.volumes,
+            diameters=geometry.diameters,
+            wall_temperatures=fills[:, 0] @ geometry.shares,
             outside=np.where(is_open[:, None], fills[[0, -1]], np.nan),
             viscosity=tube.sections[-1].gas.viscosity,
             darcy=np.nan if tube.darcy is None else float(_number(tube.darcy, parameters)),
-            friction=float(_number(tube.friction, parameters)),
-            heat_loss=float(_number(tube.heat_loss, parameters)),
+            friction=float(_number(tube.friction, parameters)) if has_wall else 0.0,
+            heat_loss=float(_number(tube.heat_loss, parameters)) if has_wall else 0.0,
+            has_fireball=any(section.energy for section in tube.sections) and not has_wall,
         )
         return pipe, fills[0]

@@ -64,20 +64,23 @@ class Section(Settings):
     Attributes:
         length: In metres.
         bore: The inner diameter in metres. Several stand evenly along the section, for a cone or a nozzle.
+            A cylinder or a sphere has none.
         insert: A rod on the axis, as pairs of a distance from the section's start and its diameter there.
         gas: The fill's gas.
         pressure: The fill's pressure, in Pa.
         temperature: The fill's temperature in K, which the wall keeps.
         velocity: The fill's velocity, in m/s.
+        energy: What is added to the fill as heat at the start, in joules, or in a cylinder in J/m.
     """
 
     length: Positive
-    bore: Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
+    bore: Annotated[list[Positive], BeforeValidator(_as_list)] = Field(default_factory=list)
     insert: list[tuple[NonNegative, NonNegative]] = Field(default_factory=list)
     gas: Annotated[Gas, BeforeValidator(_named_gas)] = GASES["air"]
     pressure: Value
     temperature: Value
     velocity: Value = 0.0
+    energy: Value = 0.0
 
     def diameters(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the diameters of the bore and of the insert, at distances `x` from the section's start."""
@@ -89,6 +92,8 @@ class Section(Settings):
 
     @model_validator(mode="after")
     def _insert_fits(self) -> Self:
+        if not self.bore:
+            return self
         places = np.array([place for place, _ in self.insert])
         goes_back = (np.diff(places) < 0).any()
         sticks_out = places.max(initial=0) > self.length
@@ -143,6 +148,7 @@ class Sections(Settings):
     """A whole tube.
 
     Attributes:
+        shape: In a cylinder or a sphere, x is the radius, and there is no bore and no wall.
         sections: Its sections, from x = 0 on.
         cells: The number of cells over the whole length.
         ends: The kinds of its two ends. Beyond an open end stands its section's fill.
@@ -151,12 +157,33 @@ class Sections(Settings):
         darcy: A constant Darcy friction factor, in place of that of a smooth pipe.
     """
 
+    shape: Literal["tube", "cylinder", "sphere"] = "tube"
     sections: Annotated[list[Section], Field(min_length=1)]
     cells: Annotated[Count, Field(ge=8)] = 400
     ends: tuple[Literal["closed", "open"], Literal["closed", "open"]] = ("closed", "closed")
     friction: Value = 1.0
     heat_loss: Value = 1.0
     darcy: Value | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_shape(self) -> Self:
+        if self.shape == "tube":
+            for index, section in enumerate(self.sections):
+                if not section.bore:
+                    raise ValueError(f"sections.{index}.bore: is missing")
+            return self
+
+        for index, section in enumerate(self.sections):
+            for key in ("bore", "insert"):
+                if getattr(section, key):
+                    raise ValueError(f"sections.{index}.{key}: a {self.shape} has none, as x is its radius")
+        for key in ("friction", "heat_loss", "darcy"):
+            default = Sections.model_fields[key].default
+            if getattr(self, key) not in (0, default):  # a stored run spells out the defaults
+                raise ValueError(f"{key}: a {self.shape} has no wall")
+        if self.ends[0] != "closed":
+            raise ValueError(f"ends: the first is the {self.shape}'s centre, and must be closed")
+        return self
 
     def quantities(self) -> list[TubeQuantity]:
         """Return every key that may name a parameter."""
@@ -172,6 +199,7 @@ class Sections(Settings):
                 TubeQuantity(f"{key}.gas.gamma", section.gas.gamma, limit=1, may_equal_limit=False),
                 TubeQuantity(f"{key}.pressure", section.pressure, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.temperature", section.temperature, limit=0, may_equal_limit=False),
+                TubeQuantity(f"{key}.energy", section.energy, limit=0, may_equal_limit=True),
             ]
         return quantities
 

@@ -3,6 +3,8 @@
 Finite volumes of second order: van Albada's slopes, the HLLC flux and Heun's steps. The gas's constant R
 and its cv travel with it, so the sections may hold different gases. Friction is that of a smooth pipe,
 laminar or by Petukhov's formula, and the heat loss follows from it by Colburn's analogy.
+
+A cylindrical or spherical blast is the flow in a tube with no wall, whose area grows with the radius.
 """
 
 import math
@@ -16,11 +18,16 @@ from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.support.compiling import kernels
 
 COURANT = 0.7
-MOST_STEPS = 10_000_000
+MOST_STEPS = 10_000_000  # a run fails if it would need more at its present pace
+FIRST_STEPS = 1000  # the pace is judged only after these, as a blast starts with very short steps
 PRANDTL = 0.71
 # In one step, the wall may take at most these shares of a cell's momentum and of its internal energy.
 MOST_MOMENTUM_LOST = 0.5
 MOST_ENERGY_LOST = 0.2
+# The centre of a point blast is infinitely hot, and its sound would make the time step vanish. So a fireball
+# is cooled where it is above both of these limits: see `_cool_fireball`.
+FIREBALL_TEMPERATURE = 20_000.0  # K; hotter air is ionised and radiates, and so is no ideal gas anyway
+FIREBALL_SOUND = 3.0  # its speed of sound, over the speed of the waves just behind the shock
 VARIABLES = 5  # the density (outside this module, the temperature), u, p, R and cv
 GHOSTS = 2  # cells beyond each end
 
@@ -32,9 +39,9 @@ class Pipe(NamedTuple):
     """A tube's shape and its wall.
 
     Attributes:
-        spacing: The length of a cell.
+        reach: The distance that a wave may travel in a time step at the Courant number 1.
         faces: The areas of the faces between the cells, and of the two ends.
-        areas: The cells' mean areas.
+        volumes: The cells' volumes.
         diameters: Their hydraulic diameters.
         wall_temperatures: The wall's temperature at each cell.
         outside: The gas beyond each end as (T, u, p, R, cv), or NaN at a closed end.
@@ -42,11 +49,12 @@ class Pipe(NamedTuple):
         darcy: A constant friction factor, or NaN for that of a smooth pipe.
         friction: A factor on the wall's friction.
         heat_loss: A factor on the heat that the wall takes.
+        has_fireball: Whether the hottest gas is cooled, to keep the time step long.
     """
 
-    spacing: float
+    reach: float
     faces: np.ndarray
-    areas: np.ndarray
+    volumes: np.ndarray
     diameters: np.ndarray
     wall_temperatures: np.ndarray
     outside: np.ndarray
@@ -54,6 +62,7 @@ class Pipe(NamedTuple):
     darcy: float
     friction: float
     heat_loss: float
+    has_fireball: bool
 
 
 def advance_tube(state: np.ndarray, pipe: Pipe, duration: float, watch: Watch) -> np.ndarray:
@@ -171,7 +180,7 @@ def _rates(
             slopes[k, i] = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
     fastest = _fluxes(cells, slopes, pipe.faces, flux)
     for i in range(count):
-        per_volume = 1 / (pipe.areas[i] * pipe.spacing)
+        per_volume = 1 / pipe.volumes[i]
         for k in range(VARIABLES):
             rates[k, i] = (flux[k, i] - flux[k, i + 1]) * per_volume
         # Where the bore changes, the wall pushes on the gas.
@@ -234,6 +243,43 @@ def _longest_step_for_wall(cells: np.ndarray, conserved: np.ndarray, wall: np.nd
 
 
 @kernel
+def _cool_fireball(cells: np.ndarray, conserved: np.ndarray, volumes: np.ndarray) -> None:
+    """Move mass into the cells that are too hot, from the next cells outward that can spare it.
+
+    Each cell keeps its energy and its velocity, and so nearly its pressure. This is what the conduction of
+    heat would do, and it conserves the mass and the energy.
+    """
+    fastest_flow = 0.0
+    highest_pressure = 0.0
+    highest_density = 0.0
+    for i in range(GHOSTS, GHOSTS + volumes.size):
+        highest_density = max(highest_density, cells[0, i])
+        fastest_flow = max(fastest_flow, abs(cells[1, i]))
+        highest_pressure = max(highest_pressure, cells[2, i])
+    gamma = 1 + cells[3, GHOSTS] / cells[4, GHOSTS]
+    behind_shock = fastest_flow + math.sqrt(gamma * highest_pressure / highest_density)
+    hottest = (FIREBALL_SOUND * behind_shock) ** 2 / gamma  # as p / rho, which is R T
+    hottest = max(hottest, cells[3, GHOSTS] * FIREBALL_TEMPERATURE)
+
+    gains = np.empty(volumes.size)
+    owed = 0.0
+    settled = 0  # so many cells from the centre on have found all the mass that they lack
+    for i in range(volumes.size):
+        lacking = (cells[2, i + GHOSTS] / hottest - cells[0, i + GHOSTS]) * volumes[i]
+        gains[i] = max(lacking, -owed)
+        owed += gains[i]
+        if owed == 0 and gains[i] < 0:
+            settled = i + 1
+
+    for i in range(settled):
+        growth = 1 + gains[i] / (conserved[0, i] * volumes[i])
+        for k in (0, 1, 3, 4):
+            conserved[k, i] *= growth
+    if settled:
+        _to_primitive(conserved, cells)
+
+
+@kernel
 def _advance(
     state: np.ndarray, pipe: Pipe, duration: float, watched: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -257,17 +303,18 @@ def _advance(
     rates = np.empty_like(conserved)
     wall = np.zeros_like(conserved)
     trial = np.empty_like(conserved)
-    # A cell beside a wider face fills faster, and needs a shorter step.
-    reach = pipe.spacing * min(1.0, (pipe.areas / np.maximum(pipe.faces[1:], pipe.faces[:-1])).min())
 
     time_left = duration
     times = [0.0]
     notes = [cells[:, watched]]
     while time_left > 0:
-        step = COURANT * reach / _rates(cells, pipe, outside, slopes, flux, rates)
-        _wall_rates(cells, pipe, wall)
-        step = min(step, _longest_step_for_wall(cells, conserved, wall))
-        if not step * MOST_STEPS > duration:  # which NaN fails too
+        if pipe.has_fireball:
+            _cool_fireball(cells, conserved, pipe.volumes)
+        step = COURANT * pipe.reach / _rates(cells, pipe, outside, slopes, flux, rates)
+        if pipe.friction or pipe.heat_loss:
+            _wall_rates(cells, pipe, wall)
+            step = min(step, _longest_step_for_wall(cells, conserved, wall))
+        if len(times) > FIRST_STEPS and step * MOST_STEPS < duration:
             break
         step = min(step, time_left)
         for k in range(VARIABLES):
