@@ -92,6 +92,42 @@ def test_hot_gas_cools_toward_the_wall_as_colburns_analogy_says():
     )
 
 
+def wall_losses(reynolds):
+    """Darcy's friction factor and the Nusselt number, from how fast a uniform flow slows and cools."""
+    bore, viscosity, pressure = 0.05, 1.85e-5, 1e6
+    density = pressure / (AIR * 300)
+    speed = reynolds * viscosity / (density * bore)
+    section = {"length": 100, "bore": bore, "pressure": pressure, "temperature": 280}
+    model = TubeModel(Tube(tube={"sections": [section], "cells": 100}))
+    start = np.outer([300, speed, pressure], np.ones(100))
+    duration = 1e-3
+    T, u, _ = model.moved(start, Step(0, 1, 0, duration, {}), Watch())[:, 50]
+    darcy = (speed - u) / duration * 2 * bore / speed**2
+    heat_flux = density * 2.5 * AIR * (300 - T) / duration * bore / 4
+    conductivity = viscosity * 3.5 * AIR / 0.71
+    return darcy, heat_flux / 20 * bore / conductivity
+
+
+@pytest.mark.parametrize("reynolds", [10, 1000, 2000, 2300])
+def test_laminar_flow_has_poiseuilles_friction_and_graetzs_heat_loss(reynolds):
+    assert wall_losses(reynolds) == pytest.approx((64 / reynolds, 3.66), rel=1e-3)
+
+
+@pytest.mark.parametrize("reynolds", [4000, 1e4, 1e5, 1e6])
+def test_turbulent_flow_has_colebrooks_friction(reynolds):
+    colebrooks = brentq(lambda f: f**-0.5 + 2 * np.log10(2.51 / (reynolds * f**0.5)), 1e-3, 1)
+    assert wall_losses(reynolds)[0] == pytest.approx(colebrooks, rel=0.04)
+
+
+def test_turbulent_flow_has_dittus_and_boelters_heat_loss():
+    assert wall_losses(5e4)[1] == pytest.approx(0.023 * 5e4**0.8 * 0.71**0.3, rel=0.04)
+
+
+def test_the_walls_losses_have_no_jump_where_the_flow_turns_turbulent():
+    losses = np.log([wall_losses(reynolds) for reynolds in range(2200, 4200, 50)])
+    assert np.abs(np.diff(losses, axis=0)).max() < 0.07
+
+
 def test_a_closed_tube_with_steps_keeps_its_mass_and_stays_at_rest():
     driver = {"length": 1, "bore": 0.1, "insert": [[0, 0.08], [0.5, 0.02]]}
     _, _, _, u, _ = flow(0.01, driver | {"pressure": 1e5}, {"length": 2, "pressure": 1e5}, cells=50)

@@ -1,8 +1,7 @@
 """An ideal gas in a tube of varying bore, with wall friction and heat loss, in SI units.
 
 Finite volumes of second order: van Albada's slopes, the HLLC flux and Heun's steps. The gas's constant R
-and its cv travel with it, so the sections may hold different gases. Friction is that of a smooth pipe,
-laminar or by Petukhov's formula, and the heat loss follows from it by Colburn's analogy.
+and its cv travel with it, so the sections may hold different gases. The wall is a smooth pipe's.
 
 A cylindrical or spherical blast is the flow in a tube with no wall, whose area grows with the radius.
 """
@@ -21,6 +20,10 @@ COURANT = 0.7
 MOST_STEPS = 10_000_000  # a run fails if it would need more at its present pace
 FIRST_STEPS = 1000  # the pace is judged only after these, as a blast starts with very short steps
 PRANDTL = 0.71
+LAMINAR_NUSSELT = 3.66  # of a pipe whose wall has a constant temperature
+# The Reynolds numbers up to which the flow is laminar, and from which it is turbulent.
+LAST_LAMINAR = 2300.0
+FIRST_TURBULENT = 4000.0
 # In one step, the wall may take at most these shares of a cell's momentum and of its internal energy.
 MOST_MOMENTUM_LOST = 0.5
 MOST_ENERGY_LOST = 0.2
@@ -208,6 +211,22 @@ def _to_primitive(conserved: np.ndarray, cells: np.ndarray) -> bool:
     return is_sound
 
 
+@inlined
+def _smooth_pipe(reynolds: float) -> tuple[float, float]:
+    """Return Darcy's friction factor times the Reynolds number, and the Nusselt number.
+
+    Turbulent flow has Petukhov's friction factor, and its heat loss follows by Colburn's analogy. Between
+    laminar and turbulent flow, the two are blended linearly.
+    """
+    if reynolds <= LAST_LAMINAR:
+        return 64.0, LAMINAR_NUSSELT
+    drag = reynolds / (0.79 * math.log(reynolds) - 1.64) ** 2
+    nusselt = drag / 8 * PRANDTL ** (1 / 3)
+    turbulent = min(1.0, (reynolds - LAST_LAMINAR) / (FIRST_TURBULENT - LAST_LAMINAR))
+    laminar = 1 - turbulent
+    return laminar * 64 + turbulent * drag, laminar * LAMINAR_NUSSELT + turbulent * nusselt
+
+
 @kernel
 def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
     """Fill in the change of momentum and of energy per second that the wall causes."""
@@ -215,19 +234,19 @@ def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
         rho, u, p, constant, cv = cells[:, i + GHOSTS]
         temperature = p / (rho * constant)
         diameter = pipe.diameters[i]
-        darcy = pipe.darcy
-        if math.isnan(darcy):
-            root = math.sqrt(temperature / 300)
-            viscosity = pipe.viscosity * root * math.sqrt(root)  # it grows as the temperature to the 3/4
-            reynolds = rho * abs(u) * diameter / viscosity + 1e-9
-            laminar = 64 / reynolds
-            turbulent = (0.79 * math.log(max(reynolds, 1000.0)) - 1.64) ** -2
-            darcy = max(laminar, turbulent)
-        exchange = 0.5 * darcy * rho * abs(u) / diameter  # of mass with the wall, per volume and second
+        root = math.sqrt(temperature / 300)
+        viscosity = pipe.viscosity * root * math.sqrt(root)  # it grows as the temperature to the 3/4
+        reynolds = rho * abs(u) * diameter / viscosity
+        if math.isnan(pipe.darcy):
+            drag, nusselt = _smooth_pipe(reynolds)
+        else:
+            drag = pipe.darcy * reynolds
+            nusselt = drag / 8 * PRANDTL ** (1 / 3)
+        diffusion = viscosity / diameter**2
         recovered_heat = 0.5 * PRANDTL ** (1 / 3) * u * u
         enthalpy = (cv + constant) * (temperature - pipe.wall_temperatures[i]) + recovered_heat
-        rates[1, i] = -pipe.friction * exchange * u
-        rates[2, i] = -pipe.heat_loss * exchange * PRANDTL ** (-2 / 3) * enthalpy
+        rates[1, i] = -pipe.friction * 0.5 * drag * diffusion * u
+        rates[2, i] = -pipe.heat_loss * (4 / PRANDTL) * nusselt * diffusion * enthalpy
 
 
 @kernel
