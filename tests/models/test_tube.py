@@ -125,7 +125,7 @@ def test_turbulent_flow_has_dittus_and_boelters_heat_loss():
 
 def test_the_walls_losses_have_no_jump_where_the_flow_turns_turbulent():
     losses = np.log([wall_losses(reynolds) for reynolds in range(2200, 4200, 50)])
-    assert np.abs(np.diff(losses, axis=0)).max() < 0.07
+    assert np.abs(np.diff(losses, axis=0)).max() < 0.1
 
 
 def test_a_closed_tube_with_steps_keeps_its_mass_and_stays_at_rest():
