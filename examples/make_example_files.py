@@ -1,4 +1,4 @@
-"""Write forecast.nc and observations.csv, of a dam break in metres, and oscilloscope/scope.csv."""
+"""Write forecast.nc and observations.csv, of a dam break in metres, and the examples' simulated records."""
 
 import contextlib
 import runpy
@@ -51,3 +51,23 @@ traces = neural_enkf.run(case, method="es-mda").trace_observation.T.to_pandas().
 traces = traces.set_axis(1e3 * (traces.index - 0.0021)).set_axis([f"CH{k} (bar)" for k in (1, 2, 3)], axis=1)
 text = traces.to_csv(index_label="Time (ms)", float_format="%.3f")
 (folder / "scope.csv").write_text(f"Simulated shot\n{text}")
+
+# A front as a camera sees it, from the blast's own model on a grid four times as fine. Each radius is read
+# with an error of 1 cm, which is an error in time of 1 cm over the front's speed.
+folder = Path(__file__).with_name("blast-energy")
+case = yaml.safe_load((folder / "blast.yaml").read_text())
+case["tube"]["cells"] *= 4
+radii = np.linspace(0.5, 3.9, 171)
+stations = pd.DataFrame({"x": radii, "variable": "p", "threshold": 1.3e5, "sigma": 1e-5})
+case["observations"] = {"arrivals": stations, "end": 0.006}
+times = neural_enkf.simulate(case, {"energy": case["reference"]["energy"]}).arrival.values
+frames = 2.5e-4 * np.arange(1, 21)
+seen_radii = np.interp(frames, times, radii) + np.random.default_rng(1).normal(0, 0.01, frames.size)
+sigma = 0.01 * np.interp(frames, times, np.gradient(times, radii))
+front = {
+    "name": [f"frame {number}" for number in range(1, 21)],
+    "x (m)": seen_radii.round(3),
+    "variable": "p",
+}
+front |= {"threshold (bar)": 1.3, "time (ms)": (1e3 * frames).round(2), "sigma (ms)": (1e3 * sigma).round(4)}
+pd.DataFrame(front).to_csv(folder / "front.csv", index=False)

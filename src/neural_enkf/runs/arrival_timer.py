@@ -4,7 +4,7 @@ An arrival belongs to the window in which it was measured. A member whose front 
 window's end is run on, alone, until it has. That further run serves only to time the front.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -20,6 +20,7 @@ from neural_enkf.support.randomness import generator
 
 # The steps by which a member is run on end at these multiples of the time from the start to the window's end.
 WAITS = (1, 1.1, 1.3, 2, 4, 8)
+EARLY_SHARE = 0.2  # of the measured delay: the time given to a front that had passed before the start
 STOPS_PER_WAIT = 20  # of a model with no clock of its own
 
 
@@ -56,19 +57,19 @@ class ArrivalTimer:
 
     def awaited(self, forecast: Forecast, traces: TraceReadings) -> Forecast:
         """Return the forecast with a time for each member at each of the arrivals among the `traces`."""
-        is_due = traces.present[self.sensors].any(axis=1)
+        is_due = np.count_nonzero(traces.present[self.sensors], axis=1) > 0
         if not is_due.any():
             return forecast
         members = forecast.members
         numbers = members.numbers.tolist()
         steps = self.plan.steps(forecast.cycle, members)
         drawn = self.plan.drawn_values(members)
-        states = dict(zip(numbers, members.states, strict=True))
+        states = dict(zip(numbers, self._with_early_members(members.states, traces), strict=True))
         later, time_run = self.run_on(steps, states, drawn, is_due)
 
         timed_states = []
         for number, state in states.items():
-            crossings = self._timed(_crossings_of(state), later[number], is_due, steps[number].cycle)
+            crossings = self._timed(_crossings_of(state), later[number], is_due)
             timed_states.append(replace(state, crossings=crossings))
         self._warn_of_missing_fronts(forecast.cycle, later.values(), is_due)
         cycles_run = time_run / len(numbers) / np.diff(self.series.borders).mean()
@@ -127,21 +128,31 @@ class ArrivalTimer:
         # A sharp front may have come at any time between two samples.
         error[self.sensors] = np.sqrt(np.mean(steps**2, axis=0) / 12)[:, None]
 
+    def _with_early_members(self, states: Sequence[State], traces: TraceReadings) -> list[State]:
+        """Give an early time to each member that starts beyond a threshold, if most others start before it.
+
+        Its front has passed already, and waiting for it would make that member look late.
+        """
+        sides = np.sign([_crossings_of(state).first_gaps for state in states])
+        measured = np.fmax.reduce(traces.values[self.sensors], axis=1)  # NaN for one that is not due
+        early = self.series.start + EARLY_SHARE * (measured - self.series.start)
+        has_passed = (sides * sides.sum(axis=0) < 0) & ~np.isnan(measured)
+        changed = []
+        for state, passed in zip(states, has_passed, strict=True):
+            crossings = _crossings_of(state)
+            times = np.where(passed, early, crossings.times)
+            changed.append(replace(state, crossings=replace(crossings, times=times)))
+        return changed
+
     def _further_step(self, step: Step, wait: tuple[float, float]) -> Step:
         elapsed = self.series.borders[step.cycle] - self.series.start
         start, end = (float(step.end + (multiple - 1) * elapsed) for multiple in wait)
         stops = np.linspace(start, end, STOPS_PER_WAIT + 1)[1:]
         return step._replace(start=start, end=end, stops=tuple(stops.tolist()))
 
-    def _timed(self, now: Crossings, later: Crossings, is_due: np.ndarray, cycle: int) -> Crossings:
-        """Return a member's crossings with those that are due taken from its further run.
-
-        A front that never came gets a time after the longest wait. The nearer that the member came to the
-        threshold, the earlier that time is, so that an update can tell which way is better.
-        """
-        longest_wait = WAITS[-1] * (self.series.borders[cycle] - self.series.start)
-        never = self.series.start + longest_wait * (1 + later.least_shares)
-        times = np.where(np.isnan(later.times), never, later.times)
+    def _timed(self, now: Crossings, later: Crossings, is_due: np.ndarray) -> Crossings:
+        """Return a member's crossings, with those that are due taken from its further run."""
+        times = later.times_or_stand_ins(self.series.start)
         return replace(
             now, times=np.where(is_due, times, now.times), steps=np.where(is_due, later.steps, now.steps)
         )

@@ -108,7 +108,7 @@ class Plan:
         stops = self.recording.stops(cycle) if self.recording else ()
         if offset or self.series.start != self.case.start_time:
             start, end, stops = self._on_own_clock(start, end, stops, offset)
-        if cycle == 1 and self.series.arrivals:
+        if cycle == 1 and stops and self.series.arrivals:
             # A model with no clock must show from which side it comes to a threshold.
             stops = (start + SHORTEST * (stops[0] - start), *stops)
         return Step(member, cycle, start, end, parameters, stops)

@@ -143,7 +143,7 @@ class Recording:
         """
         now, end = self.borders[cycle - 1 : cycle + 1].tolist()
         closest = (self.series.times[self.series.used_cycles - 1] - self.series.start) / MOST_STOPS
-        stops = []
+        stops: list[float] = []
         while True:
             distances = 0.0 if arrivals.times is None else np.abs(arrivals.times - now)
             spacings = arrivals.sigma / STOPS_PER_SIGMA + ROUGH_TIMING * distances

@@ -66,6 +66,8 @@ class Regression:
         variance_shares: If they do not, one of these shares of the members' variance stands in for it.
         misfit_price: By how much a misfit must lower -2 log likelihood to be believed.
         sensor_price: The same for each sensor whose misfit has another size than that of the others.
+        wide_prior: If each sensor has a single reading, as with times of arrival, a prior that is far off
+            would pass for a misfit. So the misfit is then also judged under a prior so many times as wide.
         fewest_independent: A trace counts as at least so many independent readings.
     """
 
@@ -76,6 +78,7 @@ class Regression:
     variance_shares: tuple[float, ...] = (0, 0.003, 0.03, 0.3)
     misfit_price: float = 6.0
     sensor_price: float = 20.0
+    wide_prior: float = 10.0
     fewest_independent: int = 10
 
     def posterior(self, coordinates: np.ndarray, predicted: np.ndarray, readings: FlatReadings) -> Posterior:
@@ -99,7 +102,9 @@ class Regression:
             white, log_determinant = self._whiten(sensors[sensor], factors[factor], level)
             products[factor, level, sensor] = white.T @ white
             log_determinants[factor, level, sensor] = log_determinant
-        factor, levels = self._most_likely(products, log_determinants)
+        has_single_readings = len(sensors) == readings.values.size and size < len(coordinates) - 1
+        prior_stds = (1.0, self.wide_prior) if has_single_readings else (1.0,)
+        factor, levels = self._most_likely(products, log_determinants, prior_stds)
         chosen = products[factor, levels, np.arange(len(sensors))]
 
         # What the fit leaves of a trace is correlated in time, and so its readings count less.
@@ -142,7 +147,9 @@ class Regression:
         sigma = np.hypot(sensor.sigma, misfit)
         return whiten(sensor.columns, sigma, np.sqrt(factor) * sensor.residual, self.residual_correlation)
 
-    def _most_likely(self, products: np.ndarray, log_determinants: np.ndarray) -> tuple[int, np.ndarray]:
+    def _most_likely(
+        self, products: np.ndarray, log_determinants: np.ndarray, prior_stds: tuple[float, ...]
+    ) -> tuple[int, np.ndarray]:
         """Choose the residual's factor, and each sensor's level of misfit. Both are returned as indices."""
         factor_count, level_count, sensor_count = log_determinants.shape
         sensors = np.arange(sensor_count)
@@ -151,7 +158,8 @@ class Regression:
             exceptions = levels.size - np.bincount(levels).max()
             prices = self.misfit_price * levels.any() + self.sensor_price * exceptions
             summed_products = products[factor, levels, sensors].sum(axis=0)
-            return _deviance(summed_products, log_determinants[factor, levels, sensors].sum()) + prices
+            log_determinant = log_determinants[factor, levels, sensors].sum()
+            return min(_deviance(summed_products, log_determinant, std) for std in prior_stds) + prices
 
         # First all sensors share one level.
         shared_choices = np.ndindex(factor_count, level_count)
@@ -169,10 +177,10 @@ class Regression:
         return factor, levels
 
 
-def _deviance(products: np.ndarray, log_determinant: float) -> float:
+def _deviance(products: np.ndarray, log_determinant: float, prior_std: float) -> float:
     """Return -2 log likelihood of the readings, from the products of the whitened innovation and slopes."""
-    precision = np.eye(len(products) - 1) + products[1:, 1:]
-    gradient = products[0, 1:]
+    precision = np.eye(len(products) - 1) + prior_std**2 * products[1:, 1:]
+    gradient = prior_std * products[0, 1:]
     explained = gradient @ np.linalg.solve(precision, gradient)
     return log_determinant + products[0, 0] - explained + np.linalg.slogdet(precision)[1]
 

@@ -32,6 +32,11 @@ def arrivals(result: Result) -> Figure:
         times.errorbar(places, median, [median - low, high - median], fmt="_", color=colour, label=name)
     if np.nanmax(measured) > LOGARITHMIC_RANGE * np.nanmin(measured) > 0:
         times.set_yscale("log")
+    else:  # a late member must not squeeze all else into a line
+        _, latest = times.get_ylim()
+        times.set_ylim(
+            min(0, np.nanmin(measured)), min(latest, np.nanmax(measured) + np.nanmax(np.abs(measured)))
+        )
     times.set(xlabel=label, ylabel="Time of arrival")
 
     analysis = members.sel(stage="analysis")

@@ -46,7 +46,7 @@ def read_table(path: Path, required: Collection[str] = READING_COLUMNS, hint: st
     return read_cells(path, required, hint, COLUMNS_WITH_UNITS).with_row_units()
 
 
-def read_cells(path: Path, required: Collection[str], hint: str, numeric: Collection[str]) -> Table:
+def read_cells(path: Path, required: Collection[str], hint: str, numeric: Sequence[str]) -> Table:
     """Read a file as `read_table` does, but leave each unit with its column. `numeric` names some columns."""
     table = parse_table(path, read_lines(path), required, hint)
     return without_lines_of_words(table.named(numeric), numeric)
