@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from neural_enkf.errors import InputError, SolverError
 
 if TYPE_CHECKING:
-    from neural_enkf.api import WarmStart, analyse, run, simulate
+    from neural_enkf.api import WarmStart, analyse, run, simulate, trial
 
-__all__ = ["InputError", "SolverError", "WarmStart", "analyse", "run", "simulate"]
+__all__ = ["InputError", "SolverError", "WarmStart", "analyse", "run", "simulate", "trial"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The library: one analysis of your own ensemble, a whole run, and a plain run of a model."""
+"""The library: one analysis of your own ensemble, a whole run, a plain run of a model, and trials."""
 
 import logging
 import os
@@ -63,7 +63,7 @@ def _experiment(case: CaseLike, method: str | None, seed: int, argument: str = "
     if not isinstance(case, Mapping | str | os.PathLike):
         raise InputError(f"{argument}: must be a name, a path or a dict, not a {type(case).__name__}")
     config = Config()
-    name = config.add(case) if isinstance(case, Mapping) else os.fspath(case)
+    name = config.add(case, Path(argument)) if isinstance(case, Mapping) else os.fspath(case)
     return config.experiment(RunName(name, method=method or config.default_method(name), seed=int(seed)))
 
 
@@ -126,6 +126,55 @@ def run(
         with result.states:
             logging.getLogger(__name__).info("%s", report_run(result))
             return result.states.load()
+
+
+def trial(
+    case: CaseLike,
+    *,
+    count: int = 40,
+    method: str | None = None,
+    nature: CaseLike | None = None,
+    seed: int = 0,
+    threads: int = 1,
+    output: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Test a method's error bars on a case, by twin experiments whose truths are drawn from the prior.
+
+    Args:
+        case: As for `run`. Its sensors and times are used, and none of its measured values.
+        count: The number of trials.
+        method: A method of the shipped config.yaml. By default, that of `run`.
+        nature: Another case, whose model, prior and sensors make the readings.
+        seed: Seeds every random draw.
+        threads: How many trials run at once, each in a process. The result does not depend on it.
+        output: A folder for the tables and the report, from which interrupted trials resume. With none, no
+            file is written.
+
+    Returns:
+        A row for each trial and estimated parameter. Its columns are trial, parameter, truth, estimate and
+        spread; covered, which says whether the truth is within 1.645 spreads; rank, the share of the members
+        below the truth; and failure, which says why a trial has no estimate.
+
+    Raises:
+        InputError: A case is wrong. The message names the place and the cause.
+    """
+    from neural_enkf.reports.trials.report import TrialReport
+    from neural_enkf.runs.cases.experiment import BASELINE
+    from neural_enkf.runs.trials.design import Design
+    from neural_enkf.runs.trials.running import run_trials
+
+    _require_whole_number("count", count, least=1)
+    _require_whole_number("threads", threads, least=1)
+    experiment = _experiment(case, method, seed)
+    maker = None if nature is None else _experiment(nature, BASELINE, seed, "nature")
+    folder = None if output is None else Path(output)
+    with log_lines():
+        design = Design(experiment, maker)
+        report = TrialReport(design, run_trials(design, int(count), folder, int(threads)))
+        logging.getLogger(__name__).info("%s", report)
+    if folder:
+        report.write(folder)
+    return report.estimates
 
 
 def analyse(

@@ -113,6 +113,58 @@ def simulate(
 
 
 @app.command()
+def trial(
+    case: Annotated[str, typer.Argument(help="A YAML file, or a shipped case.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="The folder for the report. [default: the case's name and -trials]"
+        ),
+    ] = None,
+    count: Annotated[int, typer.Option(min=1, metavar="N", help="The number of trials.")] = 40,
+    method: Annotated[
+        str | None, typer.Option(help="A method of config.yaml. [default: that of run]")
+    ] = None,
+    nature: Annotated[
+        str | None,
+        typer.Option(metavar="CASE", help="Another case, whose model and sensors make the readings."),
+    ] = None,
+    seed: Seed = 0,
+    threads: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="How many trials run at once. [default: one for each core]"),
+    ] = None,
+    slurm: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="Run each trial as a job, with this option of sbatch: time=30."
+        ),
+    ] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Test the error bars on a case, with truths from its prior. The same command resumes it."""
+    with command():
+        with slow_import():
+            from neural_enkf.reports.trials.report import TrialReport
+            from neural_enkf.runs.cases.config import Config, RunName
+            from neural_enkf.runs.cases.experiment import BASELINE
+            from neural_enkf.runs.trials.design import Design
+            from neural_enkf.runs.trials.running import run_trials
+            from neural_enkf.runs.trials.workers import core_count, sbatch_options
+
+        cases = Config.with_file(config)
+        experiment = cases.experiment(RunName(case, method=method or cases.default_method(case), seed=seed))
+        maker = cases.experiment(RunName(nature, method=BASELINE, seed=seed)) if nature else None
+        output = output or Path(f"{experiment.case_name}-trials")
+        options = sbatch_options(slurm) if slurm else None
+        design = Design(experiment, maker)
+        with progress_bar() as bar:
+            trials = run_trials(design, count, output, threads or core_count(), options, bar)
+        outcome = TrialReport(design, trials)
+        print(f"{outcome}\n\nreport: {outcome.write(output)}")
+
+
+@app.command()
 def check(
     case: Annotated[str, typer.Argument(help="A YAML file, or a shipped case.")],
     method: Annotated[

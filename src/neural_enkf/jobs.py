@@ -1,4 +1,4 @@
-"""The commands that run and log an experiment for the workflow. They are no public interface."""
+"""The commands behind the jobs of the workflow and of trials. They are no public interface."""
 
 import logging
 import socket
@@ -25,6 +25,14 @@ def run(settings: str, folder: Path, threads: int = 1) -> None:
     experiment = Experiment.from_json(settings)
     result = run_experiment(experiment, folder, threads)
     print(report_run(result, with_page=False))
+
+
+@app.command()
+def trial(output: Path, number: int) -> None:
+    """Carry out one trial of the set in this folder, as a job of `neural-enkf trial --slurm`."""
+    from neural_enkf.runs.trials.workers import run_job
+
+    run_job(output, number)
 
 
 @app.command()

@@ -206,7 +206,7 @@ def test_a_mistake_is_named(case, words):
 
 
 def test_a_filter_says_that_it_cannot_use_them():
-    with pytest.raises(InputError, match="morphing is a filter, .* cannot use them; use smoother"):
+    with pytest.raises(InputError, match=r"morphing is a filter, .* cannot use them; use smoother"):
         neural_enkf.run(front(), method="morphing")
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from neural_enkf.reports.checks.evidence import BAND
 from neural_enkf.runs.cases.experiment import BASELINE
+from neural_enkf.runs.metrics import BAND
 from neural_enkf.runs.results import Result
 from studies.tables import markdown, significant_digits
 

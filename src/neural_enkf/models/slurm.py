@@ -34,12 +34,16 @@ class Slurm:
     Args:
         options: Options of sbatch, by their long names.
         folder: The folder for the jobs' files, and for a marker of each job that may be running.
+        key: Where the user asked for jobs, for messages.
     """
 
-    def __init__(self, options: Mapping[str, str | int | bool], folder: Path) -> None:
-        self.submitit = require("submitit", "submitit", "model.slurm")
+    def __init__(
+        self, options: Mapping[str, str | int | bool], folder: Path, key: str = "model.slurm"
+    ) -> None:
+        self.key = key
+        self.submitit = require("submitit", "submitit", key)
         if not shutil.which("sbatch"):
-            raise InputError("model.slurm: sbatch is not on the PATH; without this key, the members run here")
+            raise InputError(f"{key}: sbatch is not on the PATH; without {key}, all runs on this machine")
         self.folder = folder
         self.options = dict(DEFAULT_OPTIONS)
         for name, value in options.items():
@@ -101,7 +105,7 @@ class Slurm:
             with FILE_LOCK:
                 return executor.submit(execute, task)
         except self.submitit.core.utils.FailedJobError as error:
-            raise InputError(f"model.slurm: sbatch refused the job: {error}") from error
+            raise InputError(f"{self.key}: sbatch refused the job: {error}") from error
 
     def _cancel(self, marker: Path) -> None:
         """Cancel the job that a marker names, and wait until it has left the queue."""

@@ -40,12 +40,12 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
         for name, draw in drawers.items():
             pictures[name] = _picture(name, draw, pictures_folder)
         if fields.names and len(fields.coordinates) == 1:
-            pictures["fields"] = _render(field_pictures.space_and_time(fields))
+            pictures["fields"] = as_data_url(field_pictures.space_and_time(fields))
         elif fields.names:
             for time, figure in field_pictures.frames(fields):
-                frames.append((f"{time:.6g}", _render(figure)))
+                frames.append((f"{time:.6g}", as_data_url(figure)))
 
-    text = _template().render(
+    text = template("page.html.jinja").render(
         result=result,
         findings=verdict(result),
         scores=scores_table(result),
@@ -60,14 +60,15 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
     write_text(path, text)
 
 
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
+    """Return a page's template, by its path within this package. It escapes all text that it is given."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    return environment.get_template("page.html.jinja")
+    return environment.get_template(name)
 
 
 def _picture(name: str, draw: Callable[[], Figure], folder: Path | None) -> str:
@@ -76,10 +77,10 @@ def _picture(name: str, draw: Callable[[], Figure], folder: Path | None) -> str:
         file = folder / f"{name}.png"
         if file.exists():
             return _data_url(file.read_bytes())
-    return _render(draw())
+    return as_data_url(draw())
 
 
-def _render(figure: Figure) -> str:
+def as_data_url(figure: Figure) -> str:
     """Return a figure as a data URL."""
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=style.SCREEN_DPI)

@@ -52,6 +52,7 @@ class Run:
 
     Attributes:
         cycles: The number of cycles.
+        is_trial: Whether it was handed its readings.
         has_baseline: Whether the same members are also to be stored without assimilation.
     """
 
@@ -70,7 +71,11 @@ class Run:
         self.plan = Plan(experiment, series)
         self.series = self.plan.series
         self.cycles = len(self.series.times)
-        self.has_baseline = bool(folder) and experiment.method.assimilates and experiment.case.runs_baseline
+        self.is_trial = series is not None
+        can_keep_baseline = bool(folder) or self.is_trial
+        self.has_baseline = (
+            can_keep_baseline and experiment.method.assimilates and experiment.case.runs_baseline
+        )
         # A run warns of a collapse in each cycle by itself, and its model removes a stale flux.
         self.progress = Progress(self._expected_cycles(), bar, never_said=(COLLAPSE_WARNING, STALE_FLUX))
         self.model = self._built_model()

@@ -4,6 +4,7 @@ import numpy as np
 
 STAGES = ("forecast", "analysis")
 SCORES = ("rmse", "spread", "crps", "roughness", "overshoot")
+BAND = 1.645  # spreads on either side of the mean that hold 90% of a Gaussian
 
 
 def scored_stage(label: str) -> str:

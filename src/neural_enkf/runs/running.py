@@ -20,6 +20,7 @@ from neural_enkf.runs.results import Result
 from neural_enkf.runs.smoothing import RunSimulator
 from neural_enkf.runs.unfinished import announce
 from neural_enkf.runs.writing import Ending, write_run
+from neural_enkf.sensors.series import Series
 from neural_enkf.sensors.usage import log_usage
 from neural_enkf.support.parallel import serial_blas
 
@@ -27,7 +28,11 @@ log = logging.getLogger(__name__)
 
 
 def run_experiment(
-    experiment: Experiment, folder: Path | None, threads: int = 1, bar: Bar | None = None
+    experiment: Experiment,
+    folder: Path | None,
+    threads: int = 1,
+    bar: Bar | None = None,
+    series: Series | None = None,
 ) -> Result:
     """Run an experiment to its end, or resume it from the checkpoints in its folder.
 
@@ -36,16 +41,17 @@ def run_experiment(
         folder: The folder of its files. With none, it writes no file and makes no run without assimilation.
         threads: How many threads it may use. The result does not depend on them.
         bar: It shows the progress.
+        series: A trial's readings, in place of the case's own. Any run without assimilation is then made
+            even with no folder.
     """
-    if folder and any(path.is_file() for path in (folder, *folder.parents)):
-        raise InputError(f"{folder}: the output must be a folder, and a file is in its way")
+    require_ensemble(experiment, folder)
     case = experiment.case
     method = experiment.method
-    run = Run(experiment, folder, threads, bar)
-    _require_ensemble_and_readings(run)
+    run = Run(experiment, folder, threads, bar, series)
+    _require_readings(run)
     for sentence in method.unused_settings(with_network=method.network != case.network):
         log.warning("%s: %s", experiment.method_name, sentence)
-    with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
+    with alone_in(folder) if folder and not case.is_benchmark else nullcontext():
         _prepare(run)
         with serial_blas():
             run.forecaster.start_recording()
@@ -65,9 +71,10 @@ def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     is_remote = experiment.case.model.is_remote  # the nodes must see the folder
     folder = Path(tempfile.mkdtemp(prefix="neural-enkf-check-", dir="." if is_remote else None))
     try:
+        require_ensemble(experiment, folder)
         run = Run(experiment, folder, threads)
-        _require_ensemble_and_readings(run)
-        with _alone_in(folder), serial_blas():
+        _require_readings(run)
+        with alone_in(folder), serial_blas():
             _prepare(run)
             run.forecaster.start_recording()
             failure = check_coupling(run)
@@ -79,12 +86,18 @@ def check_experiment(experiment: Experiment, threads: int = 1) -> None:
     shutil.rmtree(folder)
 
 
-def _require_ensemble_and_readings(run: Run) -> None:
-    """Refuse a case that lacks what a run needs, and a single simulation does not."""
+def require_ensemble(experiment: Experiment, folder: Path | None) -> None:
+    """Refuse a case whose members would all be the same, and an output that cannot be a folder."""
+    if not experiment.case.prior and not experiment.case.model.is_users_code:
+        raise InputError(f"{experiment.place}: prior: is missing, and all members would be the same")
+    if folder and any(path.is_file() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder}: the output must be a folder, and a file is in its way")
+
+
+def _require_readings(run: Run) -> None:
+    """Refuse a case that has no measurements, and no truth to draw readings from."""
     case = run.experiment.case
     place = run.experiment.place
-    if not case.prior and not case.model.is_users_code:
-        raise InputError(f"{place}: prior: is missing, and all members would be the same")
     if case.truth:
         return
     if run.series.rows is None:
@@ -107,11 +120,13 @@ def _filter(run: Run) -> tuple[Result, Members]:
     assert members
     ending = _completed(ending, members, run)
     result = write_run(run.folder, run.experiment, run.series.times, sweep.records(), ending)
-    if run.folder and run.has_baseline:
+    if run.has_baseline:
         log.info("the same members without assimilation, to compare with")
         blind = run.experiment.without_assimilation()
+        folder = run.folder and run.folder / BASELINE
+        series = run.series if run.is_trial else None
         try:
-            run_experiment(blind, run.folder / BASELINE, run.threads, run.progress.bar).states.close()
+            _keep(result, run_experiment(blind, folder, run.threads, run.progress.bar, series))
         except SolverError as error:
             log.warning("the run without assimilation stopped: %s", error)
     return result, members
@@ -129,13 +144,18 @@ def _smooth(run: Run) -> tuple[Result, Members]:
     complete = Ending(run.cycles, run.cycles, None)
     ending = _completed(complete._replace(solver_runs=solver_runs), members, run)
     result = write_run(run.folder, experiment, run.series.times, simulator.records(), ending)
-    if run.folder and run.has_baseline:
+    if run.has_baseline:
         blind = experiment.without_assimilation()
-        baseline = write_run(
-            run.folder / BASELINE, blind, run.series.times, simulator.prior_records(), complete
-        )
-        baseline.states.close()
+        folder = run.folder and run.folder / BASELINE
+        _keep(result, write_run(folder, blind, run.series.times, simulator.prior_records(), complete))
     return result, members
+
+
+def _keep(result: Result, baseline: Result) -> None:
+    """Hand a result its baseline, unless it will find that in its folder."""
+    baseline.states.close()
+    if not baseline.has_files:
+        result.blind = baseline
 
 
 def _completed(ending: Ending, members: Members, run: Run) -> Ending:
@@ -144,7 +164,7 @@ def _completed(ending: Ending, members: Members, run: Run) -> Ending:
 
 
 @contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
+def alone_in(folder: Path) -> Iterator[None]:
     """Refuse a second run in a folder, since both would write into the same members' folders."""
     (folder / "logs").mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / "logs/lock")

@@ -23,15 +23,29 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
         geometry: The domain, which measures the distances.
         length: The errors' correlation length, in the unit of the coordinates.
     """
+    count = observations.values.size
+    summed_correlations = np.empty(count)
+    for piece in pieces(count, count):  # all pairs at once might not fit in memory
+        correlations, same_variable = _correlations(observations, geometry, length, piece)
+        summed_correlations[piece] = np.sum(correlations, axis=1, where=same_variable)
+    return np.sqrt(summed_correlations)
+
+
+def correlated_noise(
+    white: np.ndarray, observations: Observations, geometry: Geometry, length: float
+) -> np.ndarray:
+    """Give standard normal draws (time, observation) the correlations that `redundancy` describes."""
+    correlations, same_variable = _correlations(observations, geometry, length, slice(None))
+    variances, axes = np.linalg.eigh(correlations * same_variable)
+    return white @ (axes * np.sqrt(variances.clip(0))) @ axes.T
+
+
+def _correlations(
+    observations: Observations, geometry: Geometry, length: float, some: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the correlations (some, all) by distance alone, and which pairs are of one variable."""
     positions = observations.positions
     probes = observations.operator.probes
     assert positions is not None and probes is not None
-    count = probes.variables.size
-
-    summed_correlations = np.empty(count)
-    for piece in pieces(count, count):  # all pairs at once might not fit in memory
-        distances = geometry.distances(positions[:, piece], positions)
-        correlations = np.exp(-0.5 * (distances / length) ** 2)
-        same_variable = probes.variables[piece, None] == probes.variables
-        summed_correlations[piece] = np.sum(correlations, axis=1, where=same_variable)
-    return np.sqrt(summed_correlations)
+    distances = geometry.distances(positions[:, some], positions)
+    return np.exp(-0.5 * (distances / length) ** 2), probes.variables[some, None] == probes.variables

@@ -50,6 +50,35 @@ def log_lines() -> Iterator[None]:
         logger.setLevel(earlier_level)
 
 
+class _WarningsHandler(logging.Handler):
+    """Keeps the text of each warning, once."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.texts: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if text not in self.texts:
+            self.texts.append(text)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Silence the package's log during the block, and yield the list to which its warnings are added."""
+    logger = logging.getLogger("neural_enkf")
+    earlier = (logger.handlers, logger.propagate, logger.level)
+    handler = _WarningsHandler()
+    logger.handlers = [handler]
+    logger.propagate = False
+    logger.setLevel(logging.WARNING)
+    try:
+        yield handler.texts
+    finally:
+        logger.handlers, logger.propagate, level = earlier
+        logger.setLevel(level)
+
+
 @contextmanager
 def command() -> Iterator[None]:
     """Run the body of a command: show its log, and turn expected failures into a message and an exit.

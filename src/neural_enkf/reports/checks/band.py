@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neural_enkf.reports.checks.evidence import BAND, Evidence, field_with_truth, rms
+from neural_enkf.reports.checks.evidence import Evidence, field_with_truth, rms
 from neural_enkf.reports.checks.finding import Finding
+from neural_enkf.runs.metrics import BAND
 from neural_enkf.runs.results import Result
 
 FEWEST_READINGS = 8  # of one variable; fewer are no test

@@ -11,8 +11,6 @@ import xarray as xr
 from neural_enkf.runs.results import Result
 from neural_enkf.sensors.schedule import just_after
 
-BAND = 1.645  # spreads on either side of the mean that hold 90% of a Gaussian
-
 
 class Evidence(NamedTuple):
     """The members, compared with every reading. All arrays are (sensor, time).

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from neural_enkf.reports.checks.evidence import BAND
 from neural_enkf.reports.pictures import style
+from neural_enkf.runs.metrics import BAND
 from neural_enkf.runs.results import Result
 
 LOGARITHMIC_RANGE = 20  # times whose largest is so many times their smallest get a logarithmic axis

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from neural_enkf.reports.checks.evidence import BAND
 from neural_enkf.reports.pictures.style import Colour
+from neural_enkf.runs.metrics import BAND
 
 
 def band(

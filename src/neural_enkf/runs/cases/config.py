@@ -18,6 +18,7 @@ from neural_enkf.support.schema import Settings, Whole
 from neural_enkf.support.yaml_files import SHIPPED_CONFIG, check_choice, merge, read_yaml, validate
 
 UNNAMED = Path("case")  # stands for the file of a case that Python gave as a dict
+UNNAMED_NATURE = Path("nature")  # the same, for the case that makes a trial's readings
 PAPERS_METHOD = "chain"
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][\w.-]*$")]  # names become folders
 
@@ -111,6 +112,7 @@ class Config:
         for name, path in self.file.cases.items():
             self.case_files[name] = source_folder / path
         self._cases: dict[Path, Case] = {}
+        self._without_file: set[str] = set()  # the names of the cases that Python gave as dicts
 
         for name in self.file.methods:
             self.method(name)  # so that a mistake in any method is refused at once
@@ -128,8 +130,8 @@ class Config:
 
     def case_file(self, name: str) -> Path:
         """Return the file of a case, whose `name` is one of the config's or else a path."""
-        if name == str(UNNAMED) and UNNAMED in self._cases:
-            return UNNAMED
+        if name in self._without_file:
+            return Path(name)
         if name not in self.case_files:
             path = Path(name)
             if path.suffix.lower() in (".yaml", ".yml") or path.is_file():
@@ -157,6 +159,8 @@ class Config:
             check_choice(f"{path}: methods", "method", method, self.file.methods)
             self._method_in(case, path, method)  # so that a mistake in its changes is refused at once
         self._cases[path] = case
+        if path in (UNNAMED, UNNAMED_NATURE):
+            self._without_file.add(str(path))
         return str(path)
 
     def _method_in(self, case: Case, path: Path, name: str) -> MethodSettings:
@@ -203,7 +207,7 @@ class Config:
             raise InputError(f"{source}: observations.sensors: {error}") from None
 
         # A benchmark names no file, so its settings are the same wherever its own file is.
-        needs_its_folder = not case.is_benchmark and path is not UNNAMED
+        needs_its_folder = not case.is_benchmark and run.case not in self._without_file
         return Experiment(
             case_name=run.case if run.case in self.case_files else path.stem,
             variant=run.variant,

@@ -16,6 +16,7 @@ from neural_enkf.support.randomness import generator
 from neural_enkf.support.schema import Count, Number, Positive, Settings
 
 LARGEST_SCORE = 7.0  # standard deviations, beyond which the Gaussian's tails round to nothing
+QUANTILES = 10_000  # from which the moments of a bounded or log-normal prior are worked out
 LEAST_ENCLOSED = 1e-3  # of the Gaussian, by its bounds; with less, a draw would take too many tries
 
 
@@ -64,6 +65,13 @@ class Gaussian(Settings):
         if low <= self.mean <= high:
             return self.mean
         return float(self.values(np.zeros(1))[0])
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the values, with the bounds and the logarithm allowed for."""
+        if self._is_unbounded:
+            return self.std
+        return float(self.values(ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES)).std())
 
     def draw(self, member: int, random: np.random.Generator) -> float:
         """Return a value strictly within the bounds, or 0 if `zero_every` picks this member's number."""

@@ -1,0 +1,1 @@
+"""What a set of trials says: its tables, its advice and its page."""
