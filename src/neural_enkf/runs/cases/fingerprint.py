@@ -29,6 +29,7 @@ NEVER_COUNTED = (
     "runs/cost.py",
     "runs/progress.py",
     "runs/simulation*.py",
+    "runs/trials/*",  # a set of trials adds their digest to its own fingerprint
     "runs/unfinished.py",
     "runs/analysis/member_traces.py",  # these two serve `analyse` alone
     "runs/analysis/predicted.py",

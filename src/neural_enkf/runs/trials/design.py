@@ -11,7 +11,7 @@ import numpy as np
 
 from neural_enkf.errors import InputError, SolverError
 from neural_enkf.runs.cases.experiment import Experiment
-from neural_enkf.runs.cases.source_digests import digest_of_text
+from neural_enkf.runs.cases.source_digests import digest_of_sources, digest_of_text
 from neural_enkf.runs.results import Result
 from neural_enkf.runs.running import run_experiment
 from neural_enkf.runs.steps import Plan
@@ -78,7 +78,9 @@ class Design:
     @property
     def fingerprint(self) -> str:
         """A digest of all that decides the trials' results."""
-        return digest_of_text(self.experiment.fingerprint + (self.maker.fingerprint if self.maker else ""))
+        own_code = digest_of_sources(Path(__file__).parent.glob("[!.]*.py"))
+        of_maker = self.maker.fingerprint if self.maker else ""
+        return digest_of_text(self.experiment.fingerprint + of_maker + own_code)
 
     def run(
         self, number: int, folder: Path | None = None, on_result: Callable[[Result], None] | None = None
