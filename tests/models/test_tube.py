@@ -52,6 +52,33 @@ def test_a_helium_driver_gives_the_shock_tube_equations_shock():
     assert np.interp(0.85, x, p) == pytest.approx(2e4 * (7 * mach**2 - 1) / 6, rel=0.015)
 
 
+@pytest.mark.parametrize("velocity", [100, -100, 900])
+def test_a_moving_contact_of_two_gases_leaves_the_pressure_level(velocity):
+    blown = {"pressure": 1e5, "velocity": velocity}
+    helium = blown | {"length": 0.403, "gas": "helium", "temperature": 150}
+    air = blown | {"length": 0.597, "temperature": 900}
+    x, _, T, u, p = flow(3e-4, helium, air, ends=["open", "open"], cells=200)
+    np.testing.assert_allclose(p, 1e5, rtol=1e-10)
+    np.testing.assert_allclose(u, velocity, rtol=1e-10)
+    assert x[T > 525][0] == pytest.approx(0.403 + 3e-4 * velocity, abs=0.015)
+
+
+def test_two_gases_keep_their_masses_and_their_energy():
+    helium = {"length": 0.403, "gas": "helium", "temperature": 150, "pressure": 1e6, "bore": 0.08}
+    air = {"length": 0.597, "temperature": 900, "pressure": 1e4, "bore": 0.05}
+    model = TubeModel(Tube(tube={"sections": [helium, air], "cells": 100, "friction": 0, "heat_loss": 0}))
+
+    def totals(state):
+        """The mass and the moles give the mass of each gas."""
+        T, u, p, R, cv = state
+        density = p / (R * T)
+        return np.array([density, density * R, density * (cv * T + u**2 / 2)]) @ model.geometry.volumes
+
+    start = model.initial({})
+    end = model.moved(start, Step(0, 1, 0, 0.01, {}), Watch())
+    np.testing.assert_allclose(totals(end), totals(start), rtol=1e-11)
+
+
 def test_steady_flow_through_a_nozzle_follows_the_area_mach_relation():
     bore = list(0.03 + 0.03 * np.linspace(-1, 1, 41) ** 2)
     sections = {"length": 0.1, "bore": 0.06, "pressure": 1e6}, {"length": 1, "bore": bore, "pressure": 1e4}

@@ -40,9 +40,11 @@ class TubeModel(BuiltInModel):
         temperature, velocity, pressure, gas_constants, heat_capacities = self._fills(parameters).T
         masses = shares * (pressure / (gas_constants * temperature))[:, None]
         density = masses.sum(axis=0)
-        u, constant, cv = np.array([velocity, gas_constants, heat_capacities]) @ masses / density
-        p = pressure @ shares + self._added_energy(parameters) * constant / cv
-        return np.array([p / (density * constant), u, p, constant, cv])[: self.field_count]
+        u, constant = np.array([velocity, gas_constants]) @ masses / density
+        capacities = heat_capacities / gas_constants  # the internal energy per volume, over the pressure
+        capacity = capacities @ shares
+        p = ((pressure * capacities) @ shares + self._added_energy(parameters)) / capacity
+        return np.array([p / (density * constant), u, p, constant, capacity * constant])[: self.field_count]
 
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         pipe, first_fill = self._pipe(tuple(step.parameters.items()))

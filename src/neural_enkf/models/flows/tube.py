@@ -1,7 +1,12 @@
 """An ideal gas in a tube of varying bore, with wall friction and heat loss, in SI units.
 
-Finite volumes of second order: van Albada's slopes, the HLLC flux and Heun's steps. The gas's constant R
-and its cv travel with it, so the sections may hold different gases. The wall is a smooth pipe's.
+Finite volumes of second order: van Albada's slopes, the HLLC flux and Heun's steps. The wall is a smooth
+pipe's.
+
+The sections may hold different gases. Each is known by its constant R and by its capacity, which is cv / R,
+or the internal energy per volume over the pressure. The mass carries R. The capacity is advected, and so
+mixes by volume as the energy does. That keeps the pressure level where two gases meet (R. Abgrall, J. Comput.
+Phys. 125, 150-160, 1996).
 
 A cylindrical or spherical blast is the flow in a tube with no wall, whose area grows with the radius.
 """
@@ -31,7 +36,7 @@ MOST_ENERGY_LOST = 0.2
 # is cooled where it is above both of these limits: see `_cool_fireball`.
 FIREBALL_TEMPERATURE = 20_000.0  # K; hotter air is ionised and radiates, and so is no ideal gas anyway
 FIREBALL_SOUND = 3.0  # its speed of sound, over the speed of the waves just behind the shock
-VARIABLES = 5  # the density (outside this module, the temperature), u, p, R and cv
+VARIABLES = 5  # the density, u, p, R and the capacity; outside this module they are T, u, p, R and cv
 GHOSTS = 2  # cells beyond each end
 
 kernel = kernels()
@@ -87,10 +92,19 @@ def advance_tube(state: np.ndarray, pipe: Pipe, duration: float, watch: Watch) -
 
 
 @kernel
-def _swap_temperature_and_density(cells: np.ndarray) -> None:
-    """Change the first row of (variable, cell) in place. The gas law leads both ways by one formula."""
+def _to_inner_variables(cells: np.ndarray) -> None:
+    """Replace T with the density and cv with the capacity, in an array (variable, cell)."""
     for i in range(cells.shape[1]):
         cells[0, i] = cells[2, i] / (cells[3, i] * cells[0, i])
+        cells[4, i] /= cells[3, i]
+
+
+@kernel
+def _to_outer_variables(cells: np.ndarray) -> None:
+    """Undo `_to_inner_variables`."""
+    for i in range(cells.shape[1]):
+        cells[0, i] = cells[2, i] / (cells[3, i] * cells[0, i])
+        cells[4, i] *= cells[3, i]
 
 
 @inlined
@@ -112,20 +126,29 @@ def _fill_ghosts(cells: np.ndarray, outside: np.ndarray) -> None:
 
 
 @kernel
-def _fluxes(cells: np.ndarray, slopes: np.ndarray, faces: np.ndarray, flux: np.ndarray) -> float:
-    """Fill in the HLLC flux through each face, and return the speed of the fastest wave."""
-    fastest = 0.0
+def _fluxes(
+    cells: np.ndarray, slopes: np.ndarray, faces: np.ndarray, flux: np.ndarray, speeds: np.ndarray
+) -> None:
+    """Fill in the HLLC flux through each face, and the speed of its fastest wave.
+
+    The flux has a row for each variable, and a last row for the volume. The loop has no branch that does
+    arithmetic, so that the processor can take several faces at once.
+    """
     for face in range(faces.size):
         left = face + 1
         right = face + 2
         rho_left = cells[0, left] + slopes[0, left]
         u_left = cells[1, left] + slopes[1, left]
         p_left = cells[2, left] + slopes[2, left]
+        constant_left = cells[3, left] + slopes[3, left]
+        capacity_left = cells[4, left] + slopes[4, left]
         rho_right = cells[0, right] - slopes[0, right]
         u_right = cells[1, right] - slopes[1, right]
         p_right = cells[2, right] - slopes[2, right]
-        sound_left = math.sqrt((1 + cells[3, left] / cells[4, left]) * p_left / rho_left)
-        sound_right = math.sqrt((1 + cells[3, right] / cells[4, right]) * p_right / rho_right)
+        constant_right = cells[3, right] - slopes[3, right]
+        capacity_right = cells[4, right] - slopes[4, right]
+        sound_left = math.sqrt((capacity_left + 1) * p_left / (capacity_left * rho_left))
+        sound_right = math.sqrt((capacity_right + 1) * p_right / (capacity_right * rho_right))
 
         # The speeds of the two outer waves, and of the contact between them.
         slow = min(u_left - sound_left, u_right - sound_right)
@@ -135,35 +158,30 @@ def _fluxes(cells: np.ndarray, slopes: np.ndarray, faces: np.ndarray, flux: np.n
         contact = (p_right - p_left + swept_left * u_left - swept_right * u_right) / (
             swept_left - swept_right
         )
-        fastest = max(fastest, -slow, fast)
+        speeds[face] = max(-slow, fast)
 
         # The face sees the gas from the contact's upwind side, changed by that side's wave if it has passed.
         if contact >= 0:
-            rho, u, p = rho_left, u_left, p_left
-            constant = cells[3, left] + slopes[3, left]
-            cv = cells[4, left] + slopes[4, left]
+            rho, u, p, constant, capacity = rho_left, u_left, p_left, constant_left, capacity_left
             wave = slow
-            has_passed = slow < 0
         else:
-            rho, u, p = rho_right, u_right, p_right
-            constant = cells[3, right] - slopes[3, right]
-            cv = cells[4, right] - slopes[4, right]
+            rho, u, p, constant, capacity = rho_right, u_right, p_right, constant_right, capacity_right
             wave = fast
-            has_passed = fast > 0
-        energy = p * cv / constant + 0.5 * rho * u * u
-        if has_passed:
-            compression = (wave - u) / (wave - contact)
-            star_pressure = p + rho * (wave - u) * (contact - u)
-            energy = energy * compression + (star_pressure * contact - p * u) / (wave - contact)
-            rho, u, p = rho * compression, contact, star_pressure
+        has_passed = (slow < 0) & (fast > 0)
+        face_u = contact if has_passed else u
+        per_speed = 1 / (wave - face_u)
+        compression = (wave - u) * per_speed
+        face_p = p + rho * (wave - u) * (face_u - u)
+        energy = (p * capacity + 0.5 * rho * u * u) * compression + (face_p * face_u - p * u) * per_speed
 
-        mass = faces[face] * rho * u
+        volume = faces[face] * face_u
+        mass = volume * rho * compression
         flux[0, face] = mass
-        flux[1, face] = mass * u + faces[face] * p
-        flux[2, face] = faces[face] * u * (energy + p)
+        flux[1, face] = mass * face_u + faces[face] * face_p
+        flux[2, face] = volume * (energy + face_p)
         flux[3, face] = mass * constant
-        flux[4, face] = mass * cv
-    return fastest
+        flux[4, face] = volume * capacity
+        flux[5, face] = volume
 
 
 @kernel
@@ -181,14 +199,20 @@ def _rates(
     for k in range(VARIABLES):
         for i in range(1, count + 3):
             slopes[k, i] = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
-    fastest = _fluxes(cells, slopes, pipe.faces, flux)
+    speeds = np.empty(count + 1)
+    _fluxes(cells, slopes, pipe.faces, flux, speeds)
+    faces = pipe.faces
+    per_volume = 1 / pipe.volumes
+    for k in range(VARIABLES):
+        for i in range(count):
+            rates[k, i] = (flux[k, i] - flux[k, i + 1]) * per_volume[i]
     for i in range(count):
-        per_volume = 1 / pipe.volumes[i]
-        for k in range(VARIABLES):
-            rates[k, i] = (flux[k, i] - flux[k, i + 1]) * per_volume
         # Where the bore changes, the wall pushes on the gas.
-        rates[1, i] += cells[2, i + GHOSTS] * (pipe.faces[i + 1] - pipe.faces[i]) * per_volume
-    return fastest
+        rates[1, i] += cells[2, i + GHOSTS] * (faces[i + 1] - faces[i]) * per_volume[i]
+    for i in range(count):
+        # A gas that is compressed keeps its capacity.
+        rates[4, i] += cells[4, i + GHOSTS] * (flux[5, i + 1] - flux[5, i]) * per_volume[i]
+    return speeds.max()
 
 
 @kernel
@@ -200,13 +224,13 @@ def _to_primitive(conserved: np.ndarray, cells: np.ndarray) -> bool:
         volume = 1 / rho
         u = conserved[1, i] * volume
         constant = conserved[3, i] * volume
-        cv = conserved[4, i] * volume
-        p = (conserved[2, i] - 0.5 * rho * u * u) * constant / cv
+        capacity = conserved[4, i]
+        p = (conserved[2, i] - 0.5 * rho * u * u) / capacity
         cells[0, i + GHOSTS] = rho
         cells[1, i + GHOSTS] = u
         cells[2, i + GHOSTS] = p
         cells[3, i + GHOSTS] = constant
-        cells[4, i + GHOSTS] = cv
+        cells[4, i + GHOSTS] = capacity
         is_sound &= (rho > 0) & (p > 0)
     return is_sound
 
@@ -231,7 +255,7 @@ def _smooth_pipe(reynolds: float) -> tuple[float, float]:
 def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
     """Fill in the change of momentum and of energy per second that the wall causes."""
     for i in range(rates.shape[1]):
-        rho, u, p, constant, cv = cells[:, i + GHOSTS]
+        rho, u, p, constant, capacity = cells[:, i + GHOSTS]
         temperature = p / (rho * constant)
         diameter = pipe.diameters[i]
         root = math.sqrt(temperature / 300)
@@ -244,7 +268,7 @@ def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
             nusselt = drag / 8 * PRANDTL ** (1 / 3)
         diffusion = viscosity / diameter**2
         recovered_heat = 0.5 * PRANDTL ** (1 / 3) * u * u
-        enthalpy = (cv + constant) * (temperature - pipe.wall_temperatures[i]) + recovered_heat
+        enthalpy = (capacity + 1) * constant * (temperature - pipe.wall_temperatures[i]) + recovered_heat
         rates[1, i] = -pipe.friction * 0.5 * drag * diffusion * u
         rates[2, i] = -pipe.heat_loss * (4 / PRANDTL) * nusselt * diffusion * enthalpy
 
@@ -256,7 +280,7 @@ def _longest_step_for_wall(cells: np.ndarray, conserved: np.ndarray, wall: np.nd
     for i in range(wall.shape[1]):
         if wall[1, i]:
             step = min(step, MOST_MOMENTUM_LOST * abs(conserved[1, i]) / (abs(wall[1, i]) + 1e-300))
-        energy = MOST_ENERGY_LOST * cells[2, i + GHOSTS] * cells[4, i + GHOSTS] / cells[3, i + GHOSTS]
+        energy = MOST_ENERGY_LOST * cells[2, i + GHOSTS] * cells[4, i + GHOSTS]
         step = min(step, energy / (abs(wall[2, i]) + 1e-300))
     return step
 
@@ -275,7 +299,7 @@ def _cool_fireball(cells: np.ndarray, conserved: np.ndarray, volumes: np.ndarray
         highest_density = max(highest_density, cells[0, i])
         fastest_flow = max(fastest_flow, abs(cells[1, i]))
         highest_pressure = max(highest_pressure, cells[2, i])
-    gamma = 1 + cells[3, GHOSTS] / cells[4, GHOSTS]
+    gamma = 1 + 1 / cells[4, GHOSTS]
     behind_shock = fastest_flow + math.sqrt(gamma * highest_pressure / highest_density)
     hottest = (FIREBALL_SOUND * behind_shock) ** 2 / gamma  # as p / rho, which is R T
     hottest = max(hottest, cells[3, GHOSTS] * FIREBALL_TEMPERATURE)
@@ -292,7 +316,7 @@ def _cool_fireball(cells: np.ndarray, conserved: np.ndarray, volumes: np.ndarray
 
     for i in range(settled):
         growth = 1 + gains[i] / (conserved[0, i] * volumes[i])
-        for k in (0, 1, 3, 4):
+        for k in (0, 1, 3):
             conserved[k, i] *= growth
     if settled:
         _to_primitive(conserved, cells)
@@ -308,17 +332,17 @@ def _advance(
     step's end; and the watched cells at those times, with the shape (time, variable, cell).
     """
     count = state.shape[1]
-    _swap_temperature_and_density(state)
+    _to_inner_variables(state)
     outside = pipe.outside.T.copy()
-    _swap_temperature_and_density(outside)
-    rho, u, p, constant, cv = state[0], state[1], state[2], state[3], state[4]
-    conserved = np.stack((rho, rho * u, p * cv / constant + 0.5 * rho * u * u, rho * constant, rho * cv))
+    _to_inner_variables(outside)
+    rho, u, p, constant, capacity = state[0], state[1], state[2], state[3], state[4]
+    conserved = np.stack((rho, rho * u, p * capacity + 0.5 * rho * u * u, rho * constant, capacity))
     cells = np.zeros((VARIABLES, count + 2 * GHOSTS))
     _copy_cells(state, 0, cells, GHOSTS)
     watched = watched + GHOSTS
 
     slopes = np.zeros_like(cells)
-    flux = np.empty((VARIABLES, count + 1))
+    flux = np.empty((VARIABLES + 1, count + 1))
     rates = np.empty_like(conserved)
     wall = np.zeros_like(conserved)
     trial = np.empty_like(conserved)
@@ -352,11 +376,11 @@ def _advance(
         notes.append(cells[:, watched])
 
     _copy_cells(cells, GHOSTS, state, 0)
-    _swap_temperature_and_density(state)
+    _to_outer_variables(state)
     watched_values = np.empty((len(notes), VARIABLES, watched.size))
     for index, note in enumerate(notes):
         _copy_cells(note, 0, watched_values[index], 0)
-        _swap_temperature_and_density(watched_values[index])
+        _to_outer_variables(watched_values[index])
     return time_left, np.array(times), watched_values
 
 
