@@ -73,6 +73,15 @@ class Pipe(NamedTuple):
     has_fireball: bool
 
 
+class _Work(NamedTuple):
+    """The arrays that each step fills anew. `_fluxes` explains them."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    flux: np.ndarray
+    speeds: np.ndarray
+
+
 def advance_tube(state: np.ndarray, pipe: Pipe, duration: float, watch: Watch) -> np.ndarray:
     """Return the state after `duration` seconds.
 
@@ -108,6 +117,12 @@ def _to_outer_variables(cells: np.ndarray) -> None:
 
 
 @inlined
+def _gas_in(cells: np.ndarray, i: int) -> tuple[float, float, float, float, float]:
+    """Return one cell's variables. A slice would take numba much longer."""
+    return cells[0, i], cells[1, i], cells[2, i], cells[3, i], cells[4, i]
+
+
+@inlined
 def _half_slope(behind: float, here: float, ahead: float) -> float:
     """Return the change from a cell's centre to its upper face, as van Albada limits it."""
     a = here - behind
@@ -127,26 +142,22 @@ def _fill_ghosts(cells: np.ndarray, outside: np.ndarray) -> None:
 
 @kernel
 def _fluxes(
-    cells: np.ndarray, slopes: np.ndarray, faces: np.ndarray, flux: np.ndarray, speeds: np.ndarray
+    lower: np.ndarray, upper: np.ndarray, faces: np.ndarray, flux: np.ndarray, speeds: np.ndarray
 ) -> None:
     """Fill in the HLLC flux through each face, and the speed of its fastest wave.
 
-    The flux has a row for each variable, and a last row for the volume. The loop has no branch that does
-    arithmetic, so that the processor can take several faces at once.
+    The loop has no branch that does arithmetic, so that the processor can take several faces at once.
+
+    Args:
+        lower: Each cell's gas at its lower face, as (variable, cell) with the ghosts.
+        upper: The same at its upper face.
+        faces: The faces' areas.
+        flux: It has a row for each variable, and a last row for the volume.
+        speeds: It has an entry for each face.
     """
     for face in range(faces.size):
-        left = face + 1
-        right = face + 2
-        rho_left = cells[0, left] + slopes[0, left]
-        u_left = cells[1, left] + slopes[1, left]
-        p_left = cells[2, left] + slopes[2, left]
-        constant_left = cells[3, left] + slopes[3, left]
-        capacity_left = cells[4, left] + slopes[4, left]
-        rho_right = cells[0, right] - slopes[0, right]
-        u_right = cells[1, right] - slopes[1, right]
-        p_right = cells[2, right] - slopes[2, right]
-        constant_right = cells[3, right] - slopes[3, right]
-        capacity_right = cells[4, right] - slopes[4, right]
+        rho_left, u_left, p_left, constant_left, capacity_left = _gas_in(upper, face + GHOSTS - 1)
+        rho_right, u_right, p_right, constant_right, capacity_right = _gas_in(lower, face + GHOSTS)
         sound_left = math.sqrt((capacity_left + 1) * p_left / (capacity_left * rho_left))
         sound_right = math.sqrt((capacity_right + 1) * p_right / (capacity_right * rho_right))
 
@@ -185,22 +196,18 @@ def _fluxes(
 
 
 @kernel
-def _rates(
-    cells: np.ndarray,
-    pipe: Pipe,
-    outside: np.ndarray,
-    slopes: np.ndarray,
-    flux: np.ndarray,
-    rates: np.ndarray,
-) -> float:
+def _rates(cells: np.ndarray, pipe: Pipe, outside: np.ndarray, work: _Work, rates: np.ndarray) -> float:
     """Fill in the conserved variables' change per second, without the wall's. Return the fastest wave."""
+    lower, upper, flux, speeds = work
     _fill_ghosts(cells, outside)
     count = rates.shape[1]
     for k in range(VARIABLES):
         for i in range(1, count + 3):
-            slopes[k, i] = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
-    speeds = np.empty(count + 1)
-    _fluxes(cells, slopes, pipe.faces, flux, speeds)
+            change = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
+            lower[k, i] = cells[k, i] - change
+            upper[k, i] = cells[k, i] + change
+    _fluxes(lower, upper, pipe.faces, flux, speeds)
+
     faces = pipe.faces
     per_volume = 1 / pipe.volumes
     for k in range(VARIABLES):
@@ -255,7 +262,7 @@ def _smooth_pipe(reynolds: float) -> tuple[float, float]:
 def _wall_rates(cells: np.ndarray, pipe: Pipe, rates: np.ndarray) -> None:
     """Fill in the change of momentum and of energy per second that the wall causes."""
     for i in range(rates.shape[1]):
-        rho, u, p, constant, capacity = cells[:, i + GHOSTS]
+        rho, u, p, constant, capacity = _gas_in(cells, i + GHOSTS)
         temperature = p / (rho * constant)
         diameter = pipe.diameters[i]
         root = math.sqrt(temperature / 300)
@@ -341,8 +348,7 @@ def _advance(
     _copy_cells(state, 0, cells, GHOSTS)
     watched = watched + GHOSTS
 
-    slopes = np.zeros_like(cells)
-    flux = np.empty((VARIABLES + 1, count + 1))
+    work = _Work(cells.copy(), cells.copy(), np.empty((VARIABLES + 1, count + 1)), np.empty(count + 1))
     rates = np.empty_like(conserved)
     wall = np.zeros_like(conserved)
     trial = np.empty_like(conserved)
@@ -353,7 +359,7 @@ def _advance(
     while time_left > 0:
         if pipe.has_fireball:
             _cool_fireball(cells, conserved, pipe.volumes)
-        step = COURANT * pipe.reach / _rates(cells, pipe, outside, slopes, flux, rates)
+        step = COURANT * pipe.reach / _rates(cells, pipe, outside, work, rates)
         if pipe.friction or pipe.heat_loss:
             _wall_rates(cells, pipe, wall)
             step = min(step, _longest_step_for_wall(cells, conserved, wall))
@@ -365,7 +371,7 @@ def _advance(
                 trial[k, i] = conserved[k, i] + step * (rates[k, i] + wall[k, i])
         if not _to_primitive(trial, cells):
             break
-        _rates(cells, pipe, outside, slopes, flux, rates)
+        _rates(cells, pipe, outside, work, rates)
         for k in range(VARIABLES):
             for i in range(count):
                 conserved[k, i] = 0.5 * (conserved[k, i] + trial[k, i] + step * (rates[k, i] + wall[k, i]))
