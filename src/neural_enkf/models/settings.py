@@ -137,6 +137,16 @@ class ModelSettings(Settings):
                 truth.parameters, known, prior and sensitivity.
         """
 
+    def check_upper_limits(self, highest: Mapping[str, Mapping[str, float]]) -> None:
+        """Raise a ValueError if a parameter may be too high. `highest` has the blocks of `lowest`."""
+
+    def with_nominal(self, parameters: Mapping[str, float]) -> Self:
+        """Return these settings for a case with these known values and means of its priors.
+
+        Only a model whose grid depends on its parameters needs them.
+        """
+        return self
+
     @abstractmethod
     def check_case(
         self, members: int, start_time: float, options: StateOptions, observations: Observing

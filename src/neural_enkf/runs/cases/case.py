@@ -219,18 +219,22 @@ class Case(StateOptions):
         if given_twice:
             raise ValueError(f"known.{min(given_twice)}: has a prior too")
 
-        self.model.check_parameters(
-            {
-                "truth.parameters": self.truth.parameters if self.truth else {},
-                "known": self.known,
-                "prior": _lower_bounds(self.prior),
-                "sensitivity": _lower_bounds(self.sensitivity),
-            }
-        )
+        values = {"truth.parameters": self.truth.parameters if self.truth else {}, "known": self.known}
+        lowest = {"prior": _lower_bounds(self.prior), "sensitivity": _lower_bounds(self.sensitivity)}
+        highest = {"prior": _upper_bounds(self.prior), "sensitivity": _upper_bounds(self.sensitivity)}
+        self.model.check_parameters(values | lowest)
+        self.model.check_upper_limits(values | highest)
         if self.truth:
             missing = [name for name in self.prior if name not in self.true_values]
             if missing:
                 raise ValueError(f"truth: missing {', '.join(missing)}")
+        return self
+
+    @model_validator(mode="after")
+    def _give_the_model_its_nominal_parameters(self) -> Self:
+        means = {name: gaussian.mean for name, gaussian in self.prior.items()}
+        nominal_model = self.model.with_nominal(self.known_values | means)
+        object.__setattr__(self, "model", nominal_model)  # the case is frozen, but is still being made
         return self
 
     @model_validator(mode="after")
@@ -288,6 +292,10 @@ class Case(StateOptions):
 
 def _lower_bounds(prior: dict[str, Gaussian]) -> dict[str, float]:
     return {name: gaussian.bounds[0] for name, gaussian in prior.items()}
+
+
+def _upper_bounds(prior: dict[str, Gaussian]) -> dict[str, float]:
+    return {name: gaussian.bounds[1] for name, gaussian in prior.items()}
 
 
 def _require_whole_steps(interval: float, time_step: float) -> None:
