@@ -94,6 +94,14 @@ def test_a_gas_at_rest_stays_at_rest(shape, end):
     np.testing.assert_allclose(p, 1e5, rtol=1e-12)
 
 
+def test_a_stretched_charge_gets_exactly_its_energy():
+    air = {"pressure": 1e5, "temperature": 290}
+    sections = [air | {"length": "radius", "energy": 1e9}, air | {"length": 9}]
+    model = TubeModel(Tube(tube={"shape": "sphere", "sections": sections}).with_nominal({"radius": 1}))
+    _, _, p = model.initial({"radius": 2})
+    np.testing.assert_allclose(p[model.axes[0] < 1], 1e5 + 0.4 * 1e9 / (4 / 3 * np.pi * 2**3))
+
+
 def test_the_fireball_does_not_shrink_the_time_step():
     watch = Watch()
     after(blast("sphere", 7e13), 0.062, watch)

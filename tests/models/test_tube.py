@@ -13,6 +13,7 @@ from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
 from neural_enkf.runs.cases.config import Config, RunName
+from neural_enkf.runs.results import Result
 from neural_enkf.runs.running import run_experiment
 from neural_enkf.sensors.tables.downloads import local_copy
 from studies.tube import shot_scores
@@ -26,7 +27,7 @@ def flow(duration, *sections, **keys):
     model = TubeModel(Tube(tube={"sections": sections, "friction": 0, "heat_loss": 0} | keys))
     return (
         model.axes[0],
-        model.geometry.volumes / model.spacing[0],
+        model.geometry({}).volumes / model.spacing[0],
         *model.moved(model.initial({}), Step(0, 1, 0, duration, {}), Watch())[:3],
     )
 
@@ -72,7 +73,7 @@ def test_two_gases_keep_their_masses_and_their_energy():
         """The mass and the moles give the mass of each gas."""
         T, u, p, R, cv = state
         density = p / (R * T)
-        return np.array([density, density * R, density * (cv * T + u**2 / 2)]) @ model.geometry.volumes
+        return np.array([density, density * R, density * (cv * T + u**2 / 2)]) @ model.geometry({}).volumes
 
     start = model.initial({})
     end = model.moved(start, Step(0, 1, 0, 0.01, {}), Watch())
@@ -192,11 +193,71 @@ def test_a_tube_from_keys_alone_finds_its_driver():
     assert float(neural_enkf.run(small_tube()).driver[-1, 1].mean()) == pytest.approx(2.4e5, rel=0.01)
 
 
+def test_a_stretched_tube_is_the_tube_with_those_lengths_and_bores():
+    def end_of(driver, driven, bore, parameters):
+        """Return the pressure at the middle of the driven section and at its end, over time."""
+        insert = [[0, 0.04], [0.6 * (1 if parameters else driver), 0.01]]
+        sections = [
+            {"length": driver, "bore": [0.1, bore], "insert": insert, "pressure": 5e5, "temperature": 300},
+            {"length": driven, "bore": bore, "pressure": 5e4, "temperature": 300},
+        ]
+        settings = Tube(tube={"sections": sections, "cells": 600}).with_nominal({"a": 1, "b": 2, "d": 0.07})
+        model = TubeModel(settings)
+        middle = np.searchsorted(model.axes[0], settings.bounds[1:].mean())
+        watch = Watch([middle, 599])
+        model.moved(model.initial(parameters), Step(0, 1, 0, 0.012, parameters), watch)
+        return np.array([np.interp(np.arange(0, 0.012, 1e-5), watch.times, p) for p in watch.values[:, 2].T])
+
+    built = end_of(1.3, 1.7, 0.05, {})
+    stretched = end_of("a", "b", "d", {"a": 1.3, "b": 1.7, "d": 0.05})
+    nominal = end_of("a", "b", "d", {"a": 1, "b": 2, "d": 0.07})
+    assert np.abs(stretched - built).mean() < 0.002 * built.mean()
+    assert np.abs(nominal - built).mean() > 0.1 * built.mean()
+
+
+def test_a_run_finds_a_length_on_the_nominal_grid_and_opens_again(tmp_path):
+    case = small_tube(length="driven", bore="bore")
+    case["prior"]["driven"] = {"mean": 2, "std": 0.05, "log": True}
+    case["truth"]["driven"] = 2.1
+    case |= {"known": {"bore": 0.05}, "estimate": ["driver", "driven"], "members": 16}
+    states = neural_enkf.run(case, output=tmp_path)
+    assert float(states.driven[-1, 1].mean()) == pytest.approx(2.1, rel=0.01)
+    np.testing.assert_allclose(states.x, np.arange(0.025, 3, 0.05))
+    assert Result(tmp_path).case.model.cells.upper == [3]
+
+
+@pytest.mark.parametrize(
+    ("changes", "prior", "words"),
+    [
+        ({"length": "size"}, {"mean": 2, "std": 0.1}, "length: must be above 0, so prior.size needs"),
+        ({"length": "size"}, {"mean": -0.1, "std": 1, "low": 0}, "prior.size needs a mean above 0"),
+        (
+            {"bore": "size", "insert": [[0, 0.02], [1, 0.01]]},
+            {"mean": 0.05, "std": 0.1, "log": True},
+            "bore: must be above 0.02, so prior.size needs",
+        ),
+        (
+            {"length": "size", "insert": [[0, 0.02], [1, 0.01]]},
+            {"mean": 0.9, "std": 0.1, "log": True},
+            "insert: needs two or more places, which rise within",
+        ),
+    ],
+)
+def test_a_prior_that_allows_an_impossible_tube_is_named(changes, prior, words):
+    case = small_tube(**changes)
+    case["prior"]["size"] = prior
+    case["truth"]["size"] = 0.5
+    with pytest.raises(InputError, match=words):
+        neural_enkf.run(case)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"pressure": "fill"}, "tube.sections.1.pressure: 'fill' is neither in prior nor in known"),
         ({"temperature": -20}, "tube.sections.1.temperature: must be above 0"),
+        ({"length": 0}, "tube.sections.1.length: must be above 0"),
+        ({"bore": [0.05, -0.05]}, "tube.sections.1.bore: must be above 0"),
         ({"gas": "xenon"}, "unknown name 'xenon'; allowed: air"),
         ({"gas": {"molar_mass": 28, "gamma": 1.4}}, "molar_mass: must be less than 1"),
         ({"insert": [[0, 0.06], [1, 0.01]]}, "insert: must be narrower"),

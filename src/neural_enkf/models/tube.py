@@ -10,15 +10,10 @@ from neural_enkf.models.built_in import BuiltInModel, Parameters
 from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.models.flows.tube import Pipe, advance_tube
 from neural_enkf.models.protocol import Step
-from neural_enkf.models.tube_geometry import geometry_of
-from neural_enkf.models.tube_settings import Tube
+from neural_enkf.models.tube_geometry import Geometry, geometry_of
+from neural_enkf.models.tube_settings import Tube, number_of
 
 REMEMBERED_PIPES = 1024  # members, for each of which the pipe is worked out once and not in each window
-
-
-def _number(value: float | str, parameters: Parameters) -> float:
-    """Return a setting that is a number, or the name of a parameter."""
-    return parameters[value] if isinstance(value, str) else value
 
 
 class TubeModel(BuiltInModel):
@@ -29,14 +24,21 @@ class TubeModel(BuiltInModel):
 
     def __init__(self, settings: Tube) -> None:
         super().__init__(settings)
+        self.settings = settings
         self.tube = settings.tube
         self.field_count = len(settings.units)
         self.options = StateOptions(positive=[name for name in settings.units if name != "u"])
         self._pipe = lru_cache(REMEMBERED_PIPES)(self._new_pipe)
-        self.geometry = geometry_of(self.tube)
+        self._geometry = lru_cache(REMEMBERED_PIPES)(self._new_geometry)
+        sizes = [size for section in self.tube.sections for size in (section.length, *section.bore)]
+        self._size_names = [size for size in sizes if isinstance(size, str)]
+
+    def geometry(self, parameters: Parameters) -> Geometry:
+        """Return a member's cells. Members with the same lengths and bores share them."""
+        return self._geometry(tuple(parameters[name] for name in self._size_names))
 
     def initial(self, parameters: Parameters) -> np.ndarray:
-        shares = self.geometry.shares
+        shares = self.geometry(parameters).shares
         temperature, velocity, pressure, gas_constants, heat_capacities = self._fills(parameters).T
         masses = shares * (pressure / (gas_constants * temperature))[:, None]
         density = masses.sum(axis=0)
@@ -55,16 +57,17 @@ class TubeModel(BuiltInModel):
 
     def _added_energy(self, parameters: Parameters) -> np.ndarray:
         """Return the energy per volume that the sections' `energy` puts into each cell."""
-        geometry = self.geometry
+        geometry = self.geometry(parameters)
         added = np.zeros(self.tube.cells)
-        end = 0.0
-        for section, shares in zip(self.tube.sections, geometry.shares, strict=True):
-            end += section.length
-            energy = _number(section.energy, parameters)
+        for index, section in enumerate(self.tube.sections):
+            if not section.energy:
+                continue
+            shares = geometry.shares[index]
+            energy = number_of(section.energy, parameters)
             if shares.any():
                 added += energy * shares / (shares @ geometry.volumes)
             else:  # the section is thinner than the slices of a tube's cell
-                cell = np.abs(self.axes[0] - end).argmin()
+                cell = np.abs(self.axes[0] - self.settings.bounds[index]).argmin()
                 added[cell] += energy / geometry.volumes[cell]
         return added
 
@@ -72,13 +75,16 @@ class TubeModel(BuiltInModel):
         """Return each section's T, u, p, R and cv, with the shape (section, variable)."""
         fills = []
         for section in self.tube.sections:
-            temperature = _number(section.temperature, parameters)
-            velocity = _number(section.velocity, parameters)
-            pressure = _number(section.pressure, parameters)
-            gamma = _number(section.gas.gamma, parameters)
+            temperature = number_of(section.temperature, parameters)
+            velocity = number_of(section.velocity, parameters)
+            pressure = number_of(section.pressure, parameters)
+            gamma = number_of(section.gas.gamma, parameters)
             constant = gas_constant / section.gas.molar_mass
             fills.append([temperature, velocity, pressure, constant, constant / (gamma - 1)])
         return np.array(fills)
+
+    def _new_geometry(self, sizes: tuple[float, ...]) -> Geometry:
+        return geometry_of(self.settings, dict(zip(self._size_names, sizes, strict=True)))
 
     def _new_pipe(self, named_values: tuple[tuple[str, float], ...]) -> tuple[Pipe, np.ndarray]:
         """Return the pipe of a member with these parameters, and the fill of its first section."""
@@ -86,7 +92,7 @@ class TubeModel(BuiltInModel):
         tube = self.tube
         fills = self._fills(parameters)
         is_open = np.array(tube.ends) == "open"
-        geometry = self.geometry
+        geometry = self.geometry(parameters)
         has_wall = tube.shape == "tube"
         pipe = Pipe(
             reach=geometry.reach,
@@ -96,9 +102,9 @@ class TubeModel(BuiltInModel):
             wall_temperatures=fills[:, 0] @ geometry.shares,
             outside=np.where(is_open[:, None], fills[[0, -1]], np.nan),
             viscosity=tube.sections[-1].gas.viscosity,
-            darcy=np.nan if tube.darcy is None else float(_number(tube.darcy, parameters)),
-            friction=float(_number(tube.friction, parameters)) if has_wall else 0.0,
-            heat_loss=float(_number(tube.heat_loss, parameters)) if has_wall else 0.0,
+            darcy=np.nan if tube.darcy is None else number_of(tube.darcy, parameters),
+            friction=number_of(tube.friction, parameters) if has_wall else 0.0,
+            heat_loss=number_of(tube.heat_loss, parameters) if has_wall else 0.0,
             has_fireball=any(section.energy for section in tube.sections) and not has_wall,
         )
         return pipe, fills[0]

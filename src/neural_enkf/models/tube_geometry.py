@@ -1,10 +1,11 @@
 """The cells of a tube, a cylinder or a sphere: their sizes, and the sections that fill them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from neural_enkf.models.tube_settings import Sections
+from neural_enkf.models.tube_settings import Sections, Tube, number_of
 
 SLICES = 16  # of a tube's cell, over which the bore and the fills are averaged
 # The number of dimensions, and the volume within the radius 1. A cylinder is one metre long.
@@ -29,13 +30,15 @@ class Geometry(NamedTuple):
     reach: float
 
 
-def geometry_of(tube: Sections) -> Geometry:
-    """Return the cells of a tube, a cylinder or a sphere."""
-    bounds = np.cumsum([0, *(section.length for section in tube.sections)])
+def geometry_of(settings: Tube, parameters: Mapping[str, float]) -> Geometry:
+    """Return the cells of the member with these parameters, which stretches each nominal section evenly."""
+    tube = settings.tube
+    bounds = settings.bounds
     edges = np.linspace(0, bounds[-1], tube.cells + 1)
     if tube.shape == "tube":
-        return _slabs(tube, bounds, edges)
-    return _shells(tube.shape, bounds, edges)
+        return _slabs(tube, bounds, edges, parameters)
+    radii = np.cumsum([0, *(number_of(section.length, parameters) for section in tube.sections)])
+    return _shells(tube.shape, radii, np.interp(edges, bounds, radii))
 
 
 def _shells(shape: str, bounds: np.ndarray, edges: np.ndarray) -> Geometry:
@@ -55,28 +58,41 @@ def _shells(shape: str, bounds: np.ndarray, edges: np.ndarray) -> Geometry:
     )
 
 
-def _slabs(tube: Sections, bounds: np.ndarray, edges: np.ndarray) -> Geometry:
-    """Return the cells between the places `edges`, in sections that lie between the places `bounds`."""
-    widths = np.diff(edges)
-    x = np.ravel(edges[:-1, None] + widths[:, None] * (np.arange(SLICES) + 0.5) / SLICES)
+def _slabs(
+    tube: Sections, bounds: np.ndarray, edges: np.ndarray, parameters: Mapping[str, float]
+) -> Geometry:
+    """Return a member's cells, from the `edges` of the nominal cells and the `bounds` of their sections."""
+    nominal_widths = np.repeat(np.diff(edges) / SLICES, SLICES)
+    x = np.cumsum(nominal_widths) - nominal_widths / 2
     section_of = np.searchsorted(bounds[:-1], x, "right") - 1
-    diameters = [section.diameters(x[section_of == i] - bounds[i]) for i, section in enumerate(tube.sections)]
+    diameters = []
+    stretches = np.empty(len(tube.sections))
+    for i, section in enumerate(tube.sections):
+        nominal_length = bounds[i + 1] - bounds[i]
+        diameters.append(section.diameters(x[section_of == i] - bounds[i], nominal_length, parameters))
+        stretches[i] = number_of(section.length, parameters) / nominal_length
+    widths = nominal_widths * stretches[section_of]
     bore, insert = np.hstack(diameters)
     areas = np.pi / 4 * (bore**2 - insert**2)
     perimeters = np.pi * (bore + insert)
 
     inner_faces = np.sqrt(areas[SLICES - 1 : -1 : SLICES] * areas[SLICES::SLICES])
     faces = np.r_[areas[0], inner_faces, areas[-1]]
-    mean_areas = areas.reshape(-1, SLICES).mean(axis=1)
-    volumes = mean_areas * widths
     is_in_section = section_of == np.arange(len(tube.sections))[:, None]
-    parts = (areas * is_in_section).reshape(len(tube.sections), -1, SLICES).sum(axis=2)
+    parts = _sums_by_cell(areas * widths * is_in_section)
+    volumes = parts.sum(axis=0)
     # A cell beside a wider face fills faster, and needs a shorter step.
-    widest = np.maximum(mean_areas, np.maximum(faces[:-1], faces[1:]))
+    widest_faces = np.maximum(faces[:-1], faces[1:])
+    reaches = np.minimum(_sums_by_cell(widths), volumes / widest_faces)
     return Geometry(
         faces=faces,
         volumes=volumes,
-        diameters=4 * mean_areas / perimeters.reshape(-1, SLICES).mean(axis=1),
-        shares=parts / parts.sum(axis=0),
-        reach=(volumes / widest).min(),
+        diameters=4 * volumes / _sums_by_cell(perimeters * widths),
+        shares=parts / volumes,
+        reach=reaches.min(),
     )
+
+
+def _sums_by_cell(slices: np.ndarray) -> np.ndarray:
+    """Return the sums (..., cell) of values (..., slice)."""
+    return slices.reshape(*slices.shape[:-1], -1, SLICES).sum(axis=-1)

@@ -1,10 +1,11 @@
 """The keys of a gas in a tube, in SI units. docs/tube.md explains them."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, TypeAdapter, model_validator
 
 from neural_enkf.models.flows.boundaries import End
 from neural_enkf.models.grids import BuiltIn, Grid
@@ -21,6 +22,11 @@ def _number_or_name(given: Any) -> Any:
 
 
 Value = Annotated[float | str, BeforeValidator(_number_or_name)]  # a name stands for that parameter
+
+
+def number_of(value: float | str, parameters: Mapping[str, float]) -> float:
+    """Return a setting that is a number, or the name of a parameter."""
+    return float(parameters[value] if isinstance(value, str) else value)
 
 
 class Gas(Settings):
@@ -66,6 +72,7 @@ class Section(Settings):
         bore: The inner diameter in metres. Several stand evenly along the section, for a cone or a nozzle.
             A cylinder or a sphere has none.
         insert: A rod on the axis, as pairs of a distance from the section's start and its diameter there.
+            Those are distances in the nominal tube, and stretch with the section.
         gas: The fill's gas.
         pressure: The fill's pressure, in Pa.
         temperature: The fill's temperature in K, which the wall keeps.
@@ -73,8 +80,8 @@ class Section(Settings):
         energy: What is added to the fill as heat at the start, in joules, or in a cylinder in J/m.
     """
 
-    length: Positive
-    bore: Annotated[list[Positive], BeforeValidator(_as_list)] = Field(default_factory=list)
+    length: Value
+    bore: Annotated[list[Value], BeforeValidator(_as_list)] = Field(default_factory=list)
     insert: list[tuple[NonNegative, NonNegative]] = Field(default_factory=list)
     gas: Annotated[Gas, BeforeValidator(_named_gas)] = GASES["air"]
     pressure: Value
@@ -82,29 +89,45 @@ class Section(Settings):
     velocity: Value = 0.0
     energy: Value = 0.0
 
-    def diameters(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the diameters of the bore and of the insert, at distances `x` from the section's start."""
-        bore_places = np.linspace(0, self.length, len(self.bore))
-        bore = np.interp(x, bore_places, self.bore)
+    def diameters(
+        self, x: np.ndarray, length: float, parameters: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diameters of the bore and of the insert.
+
+        Args:
+            x: Distances from the section's start, in the nominal tube.
+            length: The section's nominal length.
+            parameters: The values of the parameters that the bore names.
+        """
+        bores = [number_of(bore, parameters) for bore in self.bore]
+        bore = np.interp(x, np.linspace(0, length, len(bores)), bores)
         insert_places, insert_diameters = np.transpose(self.insert or [(0, 0)])
         insert = np.interp(x, insert_places, insert_diameters, left=0, right=0)
         return bore, insert
 
-    @model_validator(mode="after")
-    def _insert_fits(self) -> Self:
-        if not self.bore:
-            return self
+    @property
+    def least_bore(self) -> float:
+        """What all bores must exceed. Where one is a parameter, that is the insert's greatest diameter."""
+        if any(isinstance(bore, str) for bore in self.bore):
+            return max((diameter for _, diameter in self.insert), default=0)
+        return 0
+
+    def check_insert(self, key: str, nominal: Mapping[str, float]) -> None:
+        """Raise a ValueError, which starts with the section's `key`, unless any insert fits into it."""
+        if not self.insert:
+            return
+        length = number_of(self.length, nominal)
         places = np.array([place for place, _ in self.insert])
         goes_back = (np.diff(places) < 0).any()
-        sticks_out = places.max(initial=0) > self.length
-        if places.size == 1 or goes_back or sticks_out:
-            raise ValueError("insert: needs two or more places, which rise within the section's length")
+        if places.size == 1 or goes_back or places.max() > length:
+            raise ValueError(
+                f"{key}.insert: needs two or more places, which rise within the section's length"
+            )
 
-        samples = np.append(places, np.linspace(0, self.length, CLEARANCE_SAMPLES))
-        bore, insert = self.diameters(samples)
+        samples = np.append(places, np.linspace(0, length, CLEARANCE_SAMPLES))
+        bore, insert = self.diameters(samples, length, nominal)
         if (insert >= bore).any():
-            raise ValueError("insert: must be narrower than the bore")
-        return self
+            raise ValueError(f"{key}.insert: must be narrower than the bore")
 
 
 class TubeQuantity(NamedTuple):
@@ -194,7 +217,12 @@ class Sections(Settings):
         ]
         for index, section in enumerate(self.sections):
             key = f"sections.{index}"
+            for bore in section.bore:
+                quantities.append(
+                    TubeQuantity(f"{key}.bore", bore, section.least_bore, may_equal_limit=False)
+                )
             quantities += [
+                TubeQuantity(f"{key}.length", section.length, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.velocity", section.velocity, limit=-math.inf, may_equal_limit=True),
                 TubeQuantity(f"{key}.gas.gamma", section.gas.gamma, limit=1, may_equal_limit=False),
                 TubeQuantity(f"{key}.pressure", section.pressure, limit=0, may_equal_limit=False),
@@ -205,9 +233,29 @@ class Sections(Settings):
 
 
 class Tube(BuiltIn):
-    """A gas in the tube that the key `tube` describes."""
+    """A gas in the tube that the key `tube` describes.
+
+    Where a length is a parameter, the grid is that of the nominal tube, whose parameters have their known
+    values or their priors' means. Each member stretches that grid's cells, section by section.
+    """
 
     tube: Sections
+    _nominal: dict[str, float] = PrivateAttr(default_factory=dict)
+
+    def with_nominal(self, parameters: Mapping[str, float]) -> Self:
+        for index, section in enumerate(self.tube.sections):
+            key = f"tube.sections.{index}"
+            if number_of(section.length, parameters) <= 0:
+                raise ValueError(f"{key}.length: prior.{section.length} needs a mean above 0")
+            section.check_insert(key, parameters)
+        nominal_tube = self.model_copy()
+        nominal_tube._nominal = dict(parameters)
+        return nominal_tube
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The places at which the nominal tube's sections start, and then its end."""
+        return np.cumsum([0, *(number_of(section.length, self._nominal) for section in self.tube.sections)])
 
     @property
     def time_unit(self) -> str:
@@ -219,8 +267,7 @@ class Tube(BuiltIn):
 
     @property
     def cells(self) -> Grid:
-        length = sum(section.length for section in self.tube.sections)
-        return Grid(cells=[self.tube.cells], lower=[0], upper=[length])
+        return Grid(cells=[self.tube.cells], lower=[0], upper=[self.bounds[-1]])
 
     @property
     def ends(self) -> list[tuple[End, End]]:
