@@ -8,11 +8,12 @@ from scipy.constants import gas_constant
 from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.models.built_in import BuiltInModel, Parameters
 from neural_enkf.models.flows.boundaries import Watch
-from neural_enkf.models.flows.tube import Pipe, advance_tube
+from neural_enkf.models.flows.tube import ORIFICE, Pipe, advance_tube
 from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube_geometry import Geometry, geometry_of
 from neural_enkf.models.tube_settings import Tube, number_of
 
+ROOM = 1e9  # the area of the room beyond a vented end, over the bore's
 REMEMBERED_PIPES = 1024  # members, for each of which the pipe is worked out once and not in each window
 
 
@@ -53,7 +54,7 @@ class TubeModel(BuiltInModel):
         state = np.empty((len(first_fill), self.tube.cells))
         state[: self.field_count] = values
         state[self.field_count :] = first_fill[self.field_count :, None]  # there is only one gas
-        return advance_tube(state, pipe, step.end - step.start, watch)[: self.field_count]
+        return advance_tube(state, pipe, step.start, step.end, watch)[: self.field_count]
 
     def _added_energy(self, parameters: Parameters) -> np.ndarray:
         """Return the energy per volume that the sections' `energy` puts into each cell."""
@@ -83,6 +84,24 @@ class TubeModel(BuiltInModel):
             fills.append([temperature, velocity, pressure, constant, constant / (gamma - 1)])
         return np.array(fills)
 
+    def _orifices(self, geometry: Geometry, parameters: Parameters) -> np.ndarray:
+        """Return a member's diaphragms and vented ends, as records of the type `ORIFICE`."""
+        orifices = []
+        for index, face in self.settings.diaphragm_faces.items():
+            section = self.tube.sections[index]
+            below, above = geometry.sides[:, face]
+            throat = number_of(section.open_share, parameters) * min(below, above)
+            orifices.append((face, below, above, throat, number_of(section.opening_time, parameters)))
+
+        first_end, last_end = self.tube.ends
+        if first_end == "vented":
+            area = geometry.faces[0]
+            orifices.append((0, ROOM * area, area, area, 0.0))
+        if last_end == "vented":
+            area = geometry.faces[-1]
+            orifices.append((self.tube.cells, area, ROOM * area, area, 0.0))
+        return np.array(orifices, ORIFICE)
+
     def _new_geometry(self, sizes: tuple[float, ...]) -> Geometry:
         return geometry_of(self.settings, dict(zip(self._size_names, sizes, strict=True)))
 
@@ -91,16 +110,23 @@ class TubeModel(BuiltInModel):
         parameters = dict(named_values)
         tube = self.tube
         fills = self._fills(parameters)
-        is_open = np.array(tube.ends) == "open"
+        ends = np.array(tube.ends)
+        outside = fills[[0, -1]]
+        outside[ends == "vented", 1] = 0  # the room's gas is at rest
+        outside[ends == "closed"] = np.nan
         geometry = self.geometry(parameters)
+        orifices = self._orifices(geometry, parameters)
+        faces = geometry.faces.copy()
+        faces[orifices["face"]] = 0
         has_wall = tube.shape == "tube"
         pipe = Pipe(
             reach=geometry.reach,
-            faces=geometry.faces,
+            faces=faces,
+            orifices=orifices,
             volumes=geometry.volumes,
             diameters=geometry.diameters,
             wall_temperatures=fills[:, 0] @ geometry.shares,
-            outside=np.where(is_open[:, None], fills[[0, -1]], np.nan),
+            outside=outside,
             viscosity=tube.sections[-1].gas.viscosity,
             darcy=np.nan if tube.darcy is None else number_of(tube.darcy, parameters),
             friction=number_of(tube.friction, parameters) if has_wall else 0.0,

@@ -8,6 +8,7 @@ import numpy as np
 from neural_enkf.models.tube_settings import Sections, Tube, number_of
 
 SLICES = 16  # of a tube's cell, over which the bore and the fills are averaged
+SHIFTED_CELLS = 8  # on each side of a diaphragm, which share the shift that puts a face on it
 # The number of dimensions, and the volume within the radius 1. A cylinder is one metre long.
 UNIT_BALLS = {"cylinder": (2, np.pi), "sphere": (3, 4 / 3 * np.pi)}
 
@@ -17,6 +18,7 @@ class Geometry(NamedTuple):
 
     Attributes:
         faces: The areas of the faces between the cells, and of the two ends.
+        sides: The areas just below and just above each face, as (side, face). They differ at a step.
         volumes: The cells' volumes.
         diameters: Their hydraulic diameters, which are infinite where there is no wall.
         shares: The share of each cell's volume that lies in each section, as (section, cell).
@@ -24,6 +26,7 @@ class Geometry(NamedTuple):
     """
 
     faces: np.ndarray
+    sides: np.ndarray
     volumes: np.ndarray
     diameters: np.ndarray
     shares: np.ndarray
@@ -34,11 +37,26 @@ def geometry_of(settings: Tube, parameters: Mapping[str, float]) -> Geometry:
     """Return the cells of the member with these parameters, which stretches each nominal section evenly."""
     tube = settings.tube
     bounds = settings.bounds
-    edges = np.linspace(0, bounds[-1], tube.cells + 1)
+    edges = _nominal_edges(settings)
     if tube.shape == "tube":
         return _slabs(tube, bounds, edges, parameters)
     radii = np.cumsum([0, *(number_of(section.length, parameters) for section in tube.sections)])
     return _shells(tube.shape, radii, np.interp(edges, bounds, radii))
+
+
+def _nominal_edges(settings: Tube) -> np.ndarray:
+    """Return the places of the nominal tube's faces, which are even but for a face on each diaphragm."""
+    bounds = settings.bounds
+    edges = np.linspace(0, bounds[-1], settings.tube.cells + 1)
+    faces = np.arange(edges.size)
+    is_pinned = np.ones(edges.size, bool)  # the others shift as their pinned neighbours do, in proportion
+    shifts = np.zeros(edges.size)
+    diaphragms = settings.diaphragm_faces
+    for index, face in diaphragms.items():
+        is_pinned &= np.abs(faces - face) >= SHIFTED_CELLS
+        shifts[face] = bounds[index + 1] - edges[face]
+    is_pinned[[0, -1, *diaphragms.values()]] = True
+    return edges + np.interp(faces, faces[is_pinned], shifts[is_pinned])
 
 
 def _shells(shape: str, bounds: np.ndarray, edges: np.ndarray) -> Geometry:
@@ -51,6 +69,7 @@ def _shells(shape: str, bounds: np.ndarray, edges: np.ndarray) -> Geometry:
     mean_faces = (faces[:-1] + faces[1:]) / 2
     return Geometry(
         faces=faces,
+        sides=np.array([faces, faces]),
         volumes=volumes,
         diameters=np.full(volumes.size, np.inf),
         shares=parts / volumes,
@@ -76,8 +95,9 @@ def _slabs(
     areas = np.pi / 4 * (bore**2 - insert**2)
     perimeters = np.pi * (bore + insert)
 
-    inner_faces = np.sqrt(areas[SLICES - 1 : -1 : SLICES] * areas[SLICES::SLICES])
-    faces = np.r_[areas[0], inner_faces, areas[-1]]
+    below = np.append(areas[0], areas[SLICES - 1 :: SLICES])
+    above = np.append(areas[::SLICES], areas[-1])
+    faces = np.sqrt(below * above)
     is_in_section = section_of == np.arange(len(tube.sections))[:, None]
     parts = _sums_by_cell(areas * widths * is_in_section)
     volumes = parts.sum(axis=0)
@@ -86,6 +106,7 @@ def _slabs(
     reaches = np.minimum(_sums_by_cell(widths), volumes / widest_faces)
     return Geometry(
         faces=faces,
+        sides=np.array([below, above]),
         volumes=volumes,
         diameters=4 * volumes / _sums_by_cell(perimeters * widths),
         shares=parts / volumes,

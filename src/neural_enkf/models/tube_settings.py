@@ -22,6 +22,7 @@ def _number_or_name(given: Any) -> Any:
 
 
 Value = Annotated[float | str, BeforeValidator(_number_or_name)]  # a name stands for that parameter
+TubeEnd = Literal["closed", "open", "vented"]
 
 
 def number_of(value: float | str, parameters: Mapping[str, float]) -> float:
@@ -78,6 +79,8 @@ class Section(Settings):
         temperature: The fill's temperature in K, which the wall keeps.
         velocity: The fill's velocity, in m/s.
         energy: What is added to the fill as heat at the start, in joules, or in a cylinder in J/m.
+        opening_time: The seconds that the diaphragm at the section's end takes to open.
+        open_share: The share of the bore's area that this diaphragm frees.
     """
 
     length: Value
@@ -88,6 +91,13 @@ class Section(Settings):
     temperature: Value
     velocity: Value = 0.0
     energy: Value = 0.0
+    opening_time: Value = 0.0
+    open_share: Value = 1.0
+
+    @property
+    def has_diaphragm(self) -> bool:
+        """Whether the diaphragm at its end is modelled, or else just vanishes at the start."""
+        return self.opening_time != 0 or self.open_share != 1
 
     def diameters(
         self, x: np.ndarray, length: float, parameters: Mapping[str, float]
@@ -174,7 +184,8 @@ class Sections(Settings):
         shape: In a cylinder or a sphere, x is the radius, and there is no bore and no wall.
         sections: Its sections, from x = 0 on.
         cells: The number of cells over the whole length.
-        ends: The kinds of its two ends. Beyond an open end stands its section's fill.
+        ends: The kinds of its two ends. Waves leave through an open end, beyond which the tube goes on with
+            its section's fill. A vented end leads to a room that holds that fill, at rest.
         friction: A factor on the wall's friction.
         heat_loss: A factor on the heat that is lost to the wall.
         darcy: A constant Darcy friction factor, in place of that of a smooth pipe.
@@ -183,7 +194,7 @@ class Sections(Settings):
     shape: Literal["tube", "cylinder", "sphere"] = "tube"
     sections: Annotated[list[Section], Field(min_length=1)]
     cells: Annotated[Count, Field(ge=8)] = 400
-    ends: tuple[Literal["closed", "open"], Literal["closed", "open"]] = ("closed", "closed")
+    ends: tuple[TubeEnd, TubeEnd] = ("closed", "closed")
     friction: Value = 1.0
     heat_loss: Value = 1.0
     darcy: Value | None = None
@@ -194,12 +205,19 @@ class Sections(Settings):
             for index, section in enumerate(self.sections):
                 if not section.bore:
                     raise ValueError(f"sections.{index}.bore: is missing")
+            if self.sections[-1].has_diaphragm:
+                raise ValueError(
+                    f"sections.{len(self.sections) - 1}: the last section ends in no diaphragm; "
+                    "opening_time and open_share belong to the section before one"
+                )
             return self
 
         for index, section in enumerate(self.sections):
             for key in ("bore", "insert"):
                 if getattr(section, key):
                     raise ValueError(f"sections.{index}.{key}: a {self.shape} has none, as x is its radius")
+            if section.has_diaphragm:
+                raise ValueError(f"sections.{index}: a {self.shape} has no opening_time and no open_share")
         for key in ("friction", "heat_loss", "darcy"):
             default = Sections.model_fields[key].default
             if getattr(self, key) not in (0, default):  # a stored run spells out the defaults
@@ -228,6 +246,8 @@ class Sections(Settings):
                 TubeQuantity(f"{key}.pressure", section.pressure, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.temperature", section.temperature, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.energy", section.energy, limit=0, may_equal_limit=True),
+                TubeQuantity(f"{key}.opening_time", section.opening_time, limit=0, may_equal_limit=True),
+                TubeQuantity(f"{key}.open_share", section.open_share, limit=0, may_equal_limit=False),
             ]
         return quantities
 
@@ -250,7 +270,36 @@ class Tube(BuiltIn):
             section.check_insert(key, parameters)
         nominal_tube = self.model_copy()
         nominal_tube._nominal = dict(parameters)
+        nominal_tube._check_diaphragms()
         return nominal_tube
+
+    def _check_diaphragms(self) -> None:
+        taken = {0, self.tube.cells}
+        for index, face in self.diaphragm_faces.items():
+            if face in taken:
+                raise ValueError(
+                    f"tube.sections.{index}: its diaphragm is within a cell of an end or of another one, "
+                    "so tube.cells must be higher"
+                )
+            taken.add(face)
+
+    def check_upper_limits(self, highest: Mapping[str, Mapping[str, float]]) -> None:
+        for index, section in enumerate(self.tube.sections):
+            rule = f"tube.sections.{index}.open_share: must not be above 1"
+            share = section.open_share
+            if not isinstance(share, str):
+                if share > 1:
+                    raise ValueError(rule)
+                continue
+            for block, values in highest.items():
+                if values.get(share, 0) > 1:
+                    raise ValueError(f"{rule}, so {block}.{share} needs a lower value or high")
+
+    @property
+    def diaphragm_faces(self) -> dict[int, int]:
+        """By its section's index, the face of the grid that is nearest to each modelled diaphragm."""
+        places = self.bounds[1:] / self.bounds[-1] * self.tube.cells
+        return {i: round(places[i]) for i, section in enumerate(self.tube.sections) if section.has_diaphragm}
 
     @property
     def bounds(self) -> np.ndarray:
@@ -271,7 +320,7 @@ class Tube(BuiltIn):
 
     @property
     def ends(self) -> list[tuple[End, End]]:
-        kinds: dict[str, End] = {"closed": "walls", "open": "open"}
+        kinds: dict[str, End] = {"closed": "walls", "open": "open", "vented": "open"}
         lower, upper = self.tube.ends
         return [(kinds[lower], kinds[upper])]
 

@@ -9,6 +9,9 @@ mixes by volume as the energy does. That keeps the pressure level where two gase
 Phys. 125, 150-160, 1996).
 
 A cylindrical or spherical blast is the flow in a tube with no wall, whose area grows with the radius.
+
+A diaphragm is an orifice, through which the flow is steady at each instant. A vented end is one too, with a
+huge room on its far side. All the kernels are in this file, as numba's cache sees no change in another.
 """
 
 import math
@@ -38,6 +41,20 @@ FIREBALL_TEMPERATURE = 20_000.0  # K; hotter air is ionised and radiates, and so
 FIREBALL_SOUND = 3.0  # its speed of sound, over the speed of the waves just behind the shock
 VARIABLES = 5  # the density, u, p, R and the capacity; outside this module they are T, u, p, R and cv
 GHOSTS = 2  # cells beyond each end
+ORIFICE_TOLERANCE = 1e-11  # the relative error at which the iterations for an orifice's flow stop
+ORIFICE_ITERATIONS = 60  # at most; about ten are usual
+
+ORIFICE = np.dtype(
+    [
+        ("face", int),  # the face in whose place it stands
+        ("area_below", float),  # of the bore on its side of lower x
+        ("area_above", float),
+        ("throat", float),  # the area that is free once it has opened
+        ("opening_time", float),  # until which the free area grows in proportion to the time
+    ]
+)
+
+Gas = tuple[float, float, float, float, float]  # the variables of one cell
 
 kernel = kernels()
 inlined = njit(inline="always", error_model="numpy")
@@ -48,7 +65,8 @@ class Pipe(NamedTuple):
 
     Attributes:
         reach: The distance that a wave may travel in a time step at the Courant number 1.
-        faces: The areas of the faces between the cells, and of the two ends.
+        faces: The areas of the faces between the cells, and of the two ends. It is 0 at an orifice.
+        orifices: The diaphragms and the vented ends, as records of the type `ORIFICE`.
         volumes: The cells' volumes.
         diameters: Their hydraulic diameters.
         wall_temperatures: The wall's temperature at each cell.
@@ -62,6 +80,7 @@ class Pipe(NamedTuple):
 
     reach: float
     faces: np.ndarray
+    orifices: np.ndarray
     volumes: np.ndarray
     diameters: np.ndarray
     wall_temperatures: np.ndarray
@@ -82,17 +101,40 @@ class _Work(NamedTuple):
     speeds: np.ndarray
 
 
-def advance_tube(state: np.ndarray, pipe: Pipe, duration: float, watch: Watch) -> np.ndarray:
-    """Return the state after `duration` seconds.
+class _Jet(NamedTuple):
+    """The flow through an orifice. Velocities count in its direction.
+
+    Attributes:
+        mass: The mass that passes per second.
+        enthalpy: Its total enthalpy per mass.
+        entry_velocity: The velocity just before the orifice.
+        entry_pressure: The pressure there.
+        exit_velocity: The velocity behind the orifice, where the jet has spread over the bore again.
+        exit_pressure: The pressure there.
+    """
+
+    mass: float
+    enthalpy: float
+    entry_velocity: float
+    entry_pressure: float
+    exit_velocity: float
+    exit_pressure: float
+
+
+def advance_tube(state: np.ndarray, pipe: Pipe, start: float, end: float, watch: Watch) -> np.ndarray:
+    """Return the state at the time `end`.
 
     Args:
         state: T, u, p, R and cv, with the shape (variable, x).
         pipe: The tube.
-        duration: The time to advance by.
+        start: The state's time, in seconds since the diaphragms began to open.
+        end: The time to advance to.
         watch: It is given its cells' values at the start and after each time step.
     """
     state = np.array(state, float)
-    time_left, watch.times, watch.values = _advance(state, pipe, float(duration), watch.cells)
+    time_left, watch.times, watch.values = _advance(
+        state, pipe, float(start), float(end - start), watch.cells
+    )
     if time_left > 0:
         raise DivergenceError(
             "the tube met a density or pressure that is not positive, or waves that are too fast"
@@ -117,7 +159,7 @@ def _to_outer_variables(cells: np.ndarray) -> None:
 
 
 @inlined
-def _gas_in(cells: np.ndarray, i: int) -> tuple[float, float, float, float, float]:
+def _gas_in(cells: np.ndarray, i: int) -> Gas:
     """Return one cell's variables. A slice would take numba much longer."""
     return cells[0, i], cells[1, i], cells[2, i], cells[3, i], cells[4, i]
 
@@ -132,7 +174,7 @@ def _half_slope(behind: float, here: float, ahead: float) -> float:
 
 @kernel
 def _fill_ghosts(cells: np.ndarray, outside: np.ndarray) -> None:
-    """Mirror the cells at a closed end, and put the `outside` gas (variable, end) beyond an open one."""
+    """Mirror the cells at a closed end, and put the `outside` gas (variable, end) beyond any other."""
     last = cells.shape[1] - 1
     for end, ghost, image in ((0, 0, 3), (0, 1, 2), (1, last, last - 3), (1, last - 1, last - 2)):
         for k in range(VARIABLES):
@@ -196,7 +238,188 @@ def _fluxes(
 
 
 @kernel
-def _rates(cells: np.ndarray, pipe: Pipe, outside: np.ndarray, work: _Work, rates: np.ndarray) -> float:
+def _at_piston(gas: Gas, push: float) -> tuple[float, float]:
+    """Return the density and the pressure at a piston that moves into the gas with the speed `push`."""
+    rho, _, p, _, capacity = gas
+    gamma = 1 + 1 / capacity
+    sound = math.sqrt(gamma * p / rho)
+    if push > 0:
+        lead = (gamma + 1) / 4 * push
+        shock = lead + math.sqrt(lead**2 + sound**2)
+        return rho * shock / (shock - push), p + rho * shock * push
+    sound_ratio = max(1 + (gamma - 1) / 2 * push / sound, 1e-6)  # it stops short of a vacuum
+    density_ratio = sound_ratio ** (2 * capacity)
+    return rho * density_ratio, p * density_ratio * sound_ratio**2
+
+
+@kernel
+def _mach_at_area(mach: float, area_ratio: float, gamma: float) -> float:
+    """Return the Mach number of a steady isentropic flow, where its area is `area_ratio` times as large.
+
+    This is Newton's method for the logarithm of the area-Mach relation. That is concave, so the steps never
+    overshoot. A flow that is not supersonic must widen, and one that is must narrow.
+    """
+    if mach == 0 or abs(area_ratio - 1) < ORIFICE_TOLERANCE:
+        return mach
+    half = (gamma - 1) / 2
+    power = (gamma + 1) / (2 * (gamma - 1))
+    mass_flux = mach / (1 + half * mach**2) ** power / area_ratio
+    guess = mach if mach > 1 else mass_flux
+    for _ in range(ORIFICE_ITERATIONS):
+        heating = 1 + half * guess**2
+        error = math.log(mass_flux * heating**power / guess)
+        if error < ORIFICE_TOLERANCE:
+            break
+        guess *= math.exp(error * heating / (1 - guess**2))
+    return guess
+
+
+@kernel
+def _jet_at(draw: float, source: Gas, areas: tuple[float, float, float]) -> _Jet:
+    """Return the jet that leaves the gas `source`, if the far side draws on it so hard.
+
+    Args:
+        draw: Up to 1, it is the Mach number in the throat. From 1 to 2 the throat is choked, and the pressure
+            on the orifice's back falls from the throat's to 0.
+        source: The gas before the orifice, whose velocity counts toward it.
+        areas: Those of the bore before it, of its throat, and of the bore behind it.
+    """
+    rho, u, p, _, capacity = source
+    entry_area, throat_area, exit_area = areas
+    gamma = 1 + 1 / capacity
+    half = (gamma - 1) / 2
+    sound = math.sqrt(gamma * p / rho)
+
+    # A wave runs back into the source, and leaves it with the Mach number that the throat allows.
+    throat_mach = min(draw, 1.0)
+    entry_mach = _mach_at_area(throat_mach, entry_area / throat_area, gamma)
+    entry_u = entry_mach * max(sound + half * u, 0.0) / (1 + half * entry_mach)
+    entry_rho, entry_p = _at_piston(source, u - entry_u)
+    if u > sound and entry_rho * entry_u > rho * u:  # a supersonic flow sweeps that wave through the throat
+        entry_rho, entry_u, entry_p = rho, u, p
+        throat_mach = _mach_at_area(u / sound, throat_area / entry_area, gamma)
+    mass = entry_rho * entry_u * entry_area
+    entry_heat = (capacity + 1) * entry_p / entry_rho
+    enthalpy = entry_heat + entry_u**2 / 2
+
+    # The gas reaches the throat with no loss.
+    throat_heat = enthalpy / (1 + half * throat_mach**2)
+    throat_u = throat_mach * math.sqrt((gamma - 1) * throat_heat)
+    throat_p = entry_p * (throat_heat / entry_heat) ** (capacity + 1)
+
+    # It then spreads, and keeps its mass, enthalpy and momentum. That is a quadratic for its velocity.
+    back_p = throat_p * min(1.0, 2 - draw)
+    momentum = mass * throat_u + throat_p * throat_area + back_p * (exit_area - throat_area)
+    quadratic_term = mass * (1 - 0.5 / (capacity + 1))
+    constant_term = mass * enthalpy / (capacity + 1)
+    root = math.sqrt(max(momentum**2 - 4 * quadratic_term * constant_term, 0.0))
+    exit_u = 2 * constant_term / (momentum + root)
+    return _Jet(mass, enthalpy, entry_u, entry_p, exit_u, (momentum - mass * exit_u) / exit_area)
+
+
+@kernel
+def _excess_pressure(jet: _Jet, receiver: Gas) -> float:
+    """Return by how much the jet's pressure exceeds what it takes to push the gas `receiver` along."""
+    _, needed = _at_piston(receiver, jet.exit_velocity - receiver[1])
+    return jet.exit_pressure - needed
+
+
+@kernel
+def _jet_between(source: Gas, receiver: Gas, areas: tuple[float, float, float]) -> _Jet:
+    """Return the jet that has no excess pressure, or else the strongest. It is found by Illinois' method."""
+    low = 0.0
+    jet = _jet_at(low, source, areas)
+    low_excess = _excess_pressure(jet, receiver)
+    tolerance = ORIFICE_TOLERANCE * jet.entry_pressure
+    if low_excess < tolerance:
+        return jet
+
+    high = 2.0
+    jet = _jet_at(high, source, areas)
+    high_excess = _excess_pressure(jet, receiver)
+    if high_excess > -tolerance:
+        return jet
+
+    draw = 1.0  # the excess has a kink here, which no later bracket then holds
+    last_excess = 0.0
+    for _ in range(ORIFICE_ITERATIONS):
+        jet = _jet_at(draw, source, areas)
+        excess = _excess_pressure(jet, receiver)
+        if abs(excess) < tolerance:
+            break
+        if excess * last_excess > 0:  # the same end moves again, so the other is given less weight
+            low_excess /= 2
+            high_excess /= 2
+        if excess > 0:
+            low = draw
+            low_excess = excess
+        else:
+            high = draw
+            high_excess = excess
+        last_excess = excess
+        draw = low + (high - low) * low_excess / (low_excess - high_excess)
+    return jet
+
+
+@inlined
+def _gas_along(cells: np.ndarray, i: int, direction: int) -> Gas:
+    """Return the variables of the cell i, with its velocity counted in the `direction`, which is 1 or -1."""
+    rho, u, p, constant, capacity = _gas_in(cells, i + GHOSTS)
+    return rho, direction * u, p, constant, capacity
+
+
+@kernel
+def _add_orifice(
+    cells: np.ndarray, volumes: np.ndarray, orifice: np.void, time: float, rates: np.ndarray
+) -> None:
+    """Add what an orifice does to the `rates` of the cells beside it, which so far see a wall there."""
+    throat = orifice["throat"]
+    if time < orifice["opening_time"]:
+        throat *= time / orifice["opening_time"]
+
+    # The gas flows from the side that would press harder on a closed diaphragm.
+    below = orifice["face"] - 1
+    above = orifice["face"]
+    _, from_below = _at_piston(_gas_along(cells, below, 1), cells[1, below + GHOSTS])
+    _, from_above = _at_piston(_gas_along(cells, above, 1), -cells[1, above + GHOSTS])
+    if from_below >= from_above:
+        direction = 1
+        first, second = below, above
+        areas = (orifice["area_below"], throat, orifice["area_above"])
+    else:
+        direction = -1
+        first, second = above, below
+        areas = (orifice["area_above"], throat, orifice["area_below"])
+    source = _gas_along(cells, first, direction)
+    receiver = _gas_along(cells, second, direction)
+    entry_area, _, exit_area = areas
+
+    if throat > 0:
+        jet = _jet_between(source, receiver, areas)
+    else:
+        jet = _jet_at(0.0, source, areas)
+    # With no jet, each side presses on the diaphragm by itself.
+    exit_pressure = jet.exit_pressure if jet.mass > 0 else min(from_below, from_above)
+
+    if 0 <= first < volumes.size:  # a vented end's room is no cell
+        force = jet.mass * jet.entry_velocity + (jet.entry_pressure - source[2]) * entry_area
+        rates[0, first] -= jet.mass / volumes[first]
+        rates[1, first] -= direction * force / volumes[first]
+        rates[2, first] -= jet.mass * jet.enthalpy / volumes[first]
+        rates[3, first] -= jet.mass * source[3] / volumes[first]
+    if 0 <= second < volumes.size:
+        force = jet.mass * jet.exit_velocity + (exit_pressure - receiver[2]) * exit_area
+        rates[0, second] += jet.mass / volumes[second]
+        rates[1, second] += direction * force / volumes[second]
+        rates[2, second] += jet.mass * jet.enthalpy / volumes[second]
+        rates[3, second] += jet.mass * source[3] / volumes[second]
+        rates[4, second] += jet.exit_velocity * exit_area * (source[4] - receiver[4]) / volumes[second]
+
+
+@kernel
+def _rates(
+    cells: np.ndarray, time: float, pipe: Pipe, outside: np.ndarray, work: _Work, rates: np.ndarray
+) -> float:
     """Fill in the conserved variables' change per second, without the wall's. Return the fastest wave."""
     lower, upper, flux, speeds = work
     _fill_ghosts(cells, outside)
@@ -206,6 +429,11 @@ def _rates(cells: np.ndarray, pipe: Pipe, outside: np.ndarray, work: _Work, rate
             change = _half_slope(cells[k, i - 1], cells[k, i], cells[k, i + 1])
             lower[k, i] = cells[k, i] - change
             upper[k, i] = cells[k, i] + change
+    for orifice in pipe.orifices:  # no slope may reach across one
+        for i in (orifice["face"] + GHOSTS - 1, orifice["face"] + GHOSTS):
+            for k in range(VARIABLES):
+                lower[k, i] = cells[k, i]
+                upper[k, i] = cells[k, i]
     _fluxes(lower, upper, pipe.faces, flux, speeds)
 
     faces = pipe.faces
@@ -219,6 +447,8 @@ def _rates(cells: np.ndarray, pipe: Pipe, outside: np.ndarray, work: _Work, rate
     for i in range(count):
         # A gas that is compressed keeps its capacity.
         rates[4, i] += cells[4, i + GHOSTS] * (flux[5, i + 1] - flux[5, i]) * per_volume[i]
+    for orifice in pipe.orifices:
+        _add_orifice(cells, pipe.volumes, orifice, time, rates)
     return speeds.max()
 
 
@@ -331,7 +561,7 @@ def _cool_fireball(cells: np.ndarray, conserved: np.ndarray, volumes: np.ndarray
 
 @kernel
 def _advance(
-    state: np.ndarray, pipe: Pipe, duration: float, watched: np.ndarray
+    state: np.ndarray, pipe: Pipe, start: float, duration: float, watched: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Advance the state in place.
 
@@ -359,7 +589,8 @@ def _advance(
     while time_left > 0:
         if pipe.has_fireball:
             _cool_fireball(cells, conserved, pipe.volumes)
-        step = COURANT * pipe.reach / _rates(cells, pipe, outside, work, rates)
+        time = start + times[-1]
+        step = COURANT * pipe.reach / _rates(cells, time, pipe, outside, work, rates)
         if pipe.friction or pipe.heat_loss:
             _wall_rates(cells, pipe, wall)
             step = min(step, _longest_step_for_wall(cells, conserved, wall))
@@ -371,7 +602,7 @@ def _advance(
                 trial[k, i] = conserved[k, i] + step * (rates[k, i] + wall[k, i])
         if not _to_primitive(trial, cells):
             break
-        _rates(cells, pipe, outside, work, rates)
+        _rates(cells, time + step, pipe, outside, work, rates)
         for k in range(VARIABLES):
             for i in range(count):
                 conserved[k, i] = 0.5 * (conserved[k, i] + trial[k, i] + step * (rates[k, i] + wall[k, i]))
