@@ -10,6 +10,7 @@ from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
+from neural_enkf.runs.results import Result
 
 AIR = 287.05
 DIMENSIONS = {"cylinder": 2, "sphere": 3}
@@ -68,7 +69,7 @@ def test_a_strong_blast_is_sedovs(shape, radius):
     ours = np.array([p / (AIR * T * DENSITY), u / speed, p / (DENSITY * speed**2)])[:, behind]
     exact = similarity_solution(dimensions, x[behind] / radius)
     errors = np.abs(ours - exact).mean(axis=1) / [6, 1 / 1.2, 1 / 1.2]
-    assert (errors < [0.01, 0.03, 0.01]).all()
+    assert errors.max() < 0.007
 
 
 @pytest.mark.parametrize("shape", DIMENSIONS)
@@ -122,8 +123,10 @@ def blast_case(section=None, **keys):
     }
 
 
-def test_a_run_finds_a_blasts_energy():
-    assert float(neural_enkf.run(blast_case()).charge[-1, 1].mean()) == pytest.approx(7e13, rel=0.03)
+def test_a_run_finds_a_blasts_energy_and_opens_again(tmp_path):
+    states = neural_enkf.run(blast_case(), output=tmp_path)
+    assert float(states.charge[-1, 1].mean()) == pytest.approx(7e13, rel=0.03)
+    assert Result(tmp_path).case.model.tube.shape == "sphere"
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ FIREBALL_SOUND = 3.0  # its speed of sound, over the speed of the waves just beh
 VARIABLES = 5  # the density, u, p, R and the capacity; outside this module they are T, u, p, R and cv
 GHOSTS = 2  # cells beyond each end
 ORIFICE_TOLERANCE = 1e-11  # the relative error at which the iterations for an orifice's flow stop
-ORIFICE_ITERATIONS = 60  # at most; about ten are usual
+ORIFICE_ITERATIONS = 60  # at most
 
 ORIFICE = np.dtype(
     [
@@ -65,7 +65,7 @@ class Pipe(NamedTuple):
 
     Attributes:
         reach: The distance that a wave may travel in a time step at the Courant number 1.
-        faces: The areas of the faces between the cells, and of the two ends. It is 0 at an orifice.
+        faces: The areas of the faces between the cells, and of the two ends, with 0 at an orifice.
         orifices: The diaphragms and the vented ends, as records of the type `ORIFICE`.
         volumes: The cells' volumes.
         diameters: Their hydraulic diameters.
@@ -327,11 +327,12 @@ def _excess_pressure(jet: _Jet, receiver: Gas) -> float:
 @kernel
 def _jet_between(source: Gas, receiver: Gas, areas: tuple[float, float, float]) -> _Jet:
     """Return the jet that has no excess pressure, or else the strongest. It is found by Illinois' method."""
+    _, throat_area, _ = areas
     low = 0.0
     jet = _jet_at(low, source, areas)
     low_excess = _excess_pressure(jet, receiver)
     tolerance = ORIFICE_TOLERANCE * jet.entry_pressure
-    if low_excess < tolerance:
+    if throat_area == 0 or low_excess < tolerance:
         return jet
 
     high = 2.0
@@ -394,10 +395,7 @@ def _add_orifice(
     receiver = _gas_along(cells, second, direction)
     entry_area, _, exit_area = areas
 
-    if throat > 0:
-        jet = _jet_between(source, receiver, areas)
-    else:
-        jet = _jet_at(0.0, source, areas)
+    jet = _jet_between(source, receiver, areas)
     # With no jet, each side presses on the diaphragm by itself.
     exit_pressure = jet.exit_pressure if jet.mass > 0 else min(from_below, from_above)
 
