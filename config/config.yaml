@@ -199,7 +199,7 @@ matrix:
   flume:
     - {cases: [flume], methods: [smoother, es-mda, morphing, morphing-model-error, tempered, enkf, none], seeds: *three}
 
-  # The runs behind docs/tube.md.
+  # The runs behind docs/tube-shots.md.
   stanford-tube:
     - cases: [stanford-tube, stanford-tube-2, stanford-tube-3]
       methods: [smoother, es-mda, none]

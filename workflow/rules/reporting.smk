@@ -148,9 +148,9 @@ rule score_tube:
     input:
         run_files(runs_of("stanford-tube")),
         CHECKOUT,
-        template="workflow/templates/tube.md",
+        template="workflow/templates/tube-shots.md",
     output:
-        "docs/tube.md",
+        "docs/tube-shots.md",
     log:
         "results/logs/tube.log",
     params:

@@ -1,4 +1,4 @@
-"""The table of docs/tube.md: how well each method forecasts the measured shots of a shock tube."""
+"""The table of docs/tube-shots.md: how well each method forecasts the measured shots of a shock tube."""
 
 import numpy as np
 import pandas as pd
