@@ -10,6 +10,7 @@ from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
+from neural_enkf.runs.results import Result
 
 AIR = 287.05
 DIMENSIONS = {"cylinder": 2, "sphere": 3}
@@ -68,7 +69,7 @@ def test_a_strong_blast_is_sedovs(shape, radius):
     ours = np.array([p / (AIR * T * DENSITY), u / speed, p / (DENSITY * speed**2)])[:, behind]
     exact = similarity_solution(dimensions, x[behind] / radius)
     errors = np.abs(ours - exact).mean(axis=1) / [6, 1 / 1.2, 1 / 1.2]
-    assert (errors < [0.01, 0.03, 0.01]).all()
+    assert errors.max() < 0.007
 
 
 @pytest.mark.parametrize("shape", DIMENSIONS)
@@ -94,6 +95,14 @@ def test_a_gas_at_rest_stays_at_rest(shape, end):
     np.testing.assert_allclose(p, 1e5, rtol=1e-12)
 
 
+def test_a_stretched_charge_gets_exactly_its_energy():
+    air = {"pressure": 1e5, "temperature": 290}
+    sections = [air | {"length": "radius", "energy": 1e9}, air | {"length": 9}]
+    model = TubeModel(Tube(tube={"shape": "sphere", "sections": sections}).with_nominal({"radius": 1}))
+    _, _, p = model.initial({"radius": 2})
+    np.testing.assert_allclose(p[model.axes[0] < 1], 1e5 + 0.4 * 1e9 / (4 / 3 * np.pi * 2**3))
+
+
 def test_the_fireball_does_not_shrink_the_time_step():
     watch = Watch()
     after(blast("sphere", 7e13), 0.062, watch)
@@ -114,8 +123,10 @@ def blast_case(section=None, **keys):
     }
 
 
-def test_a_run_finds_a_blasts_energy():
-    assert float(neural_enkf.run(blast_case()).charge[-1, 1].mean()) == pytest.approx(7e13, rel=0.03)
+def test_a_run_finds_a_blasts_energy_and_opens_again(tmp_path):
+    states = neural_enkf.run(blast_case(), output=tmp_path)
+    assert float(states.charge[-1, 1].mean()) == pytest.approx(7e13, rel=0.03)
+    assert Result(tmp_path).case.model.tube.shape == "sphere"
 
 
 @pytest.mark.parametrize(

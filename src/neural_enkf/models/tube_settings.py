@@ -1,10 +1,11 @@
 """The keys of a gas in a tube, in SI units. docs/tube.md explains them."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, TypeAdapter, model_validator
 
 from neural_enkf.models.flows.boundaries import End
 from neural_enkf.models.grids import BuiltIn, Grid
@@ -21,6 +22,12 @@ def _number_or_name(given: Any) -> Any:
 
 
 Value = Annotated[float | str, BeforeValidator(_number_or_name)]  # a name stands for that parameter
+TubeEnd = Literal["closed", "open", "vented"]
+
+
+def number_of(value: float | str, parameters: Mapping[str, float]) -> float:
+    """Return a setting that is a number, or the name of a parameter."""
+    return float(parameters[value] if isinstance(value, str) else value)
 
 
 class Gas(Settings):
@@ -66,45 +73,71 @@ class Section(Settings):
         bore: The inner diameter in metres. Several stand evenly along the section, for a cone or a nozzle.
             A cylinder or a sphere has none.
         insert: A rod on the axis, as pairs of a distance from the section's start and its diameter there.
+            Those are distances in the nominal tube, and stretch with the section.
         gas: The fill's gas.
         pressure: The fill's pressure, in Pa.
         temperature: The fill's temperature in K, which the wall keeps.
         velocity: The fill's velocity, in m/s.
         energy: What is added to the fill as heat at the start, in joules, or in a cylinder in J/m.
+        opening_time: The seconds that the diaphragm at the section's end takes to open.
+        open_share: The share of the bore's area that this diaphragm frees.
     """
 
-    length: Positive
-    bore: Annotated[list[Positive], BeforeValidator(_as_list)] = Field(default_factory=list)
+    length: Value
+    bore: Annotated[list[Value], BeforeValidator(_as_list)] = Field(default_factory=list)
     insert: list[tuple[NonNegative, NonNegative]] = Field(default_factory=list)
     gas: Annotated[Gas, BeforeValidator(_named_gas)] = GASES["air"]
     pressure: Value
     temperature: Value
     velocity: Value = 0.0
     energy: Value = 0.0
+    opening_time: Value = 0.0
+    open_share: Value = 1.0
 
-    def diameters(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the diameters of the bore and of the insert, at distances `x` from the section's start."""
-        bore_places = np.linspace(0, self.length, len(self.bore))
-        bore = np.interp(x, bore_places, self.bore)
+    @property
+    def has_diaphragm(self) -> bool:
+        """Whether the diaphragm at its end is modelled, or else just vanishes at the start."""
+        return self.opening_time != 0 or self.open_share != 1
+
+    def diameters(
+        self, x: np.ndarray, length: float, parameters: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diameters of the bore and of the insert.
+
+        Args:
+            x: Distances from the section's start, in the nominal tube.
+            length: The section's nominal length.
+            parameters: The values of the parameters that the bore names.
+        """
+        bores = [number_of(bore, parameters) for bore in self.bore]
+        bore = np.interp(x, np.linspace(0, length, len(bores)), bores)
         insert_places, insert_diameters = np.transpose(self.insert or [(0, 0)])
         insert = np.interp(x, insert_places, insert_diameters, left=0, right=0)
         return bore, insert
 
-    @model_validator(mode="after")
-    def _insert_fits(self) -> Self:
-        if not self.bore:
-            return self
+    @property
+    def least_bore(self) -> float:
+        """What all bores must exceed. Where one is a parameter, that is the insert's greatest diameter."""
+        if any(isinstance(bore, str) for bore in self.bore):
+            return max((diameter for _, diameter in self.insert), default=0)
+        return 0
+
+    def check_insert(self, key: str, nominal: Mapping[str, float]) -> None:
+        """Raise a ValueError, which starts with the section's `key`, unless any insert fits into it."""
+        if not self.insert:
+            return
+        length = number_of(self.length, nominal)
         places = np.array([place for place, _ in self.insert])
         goes_back = (np.diff(places) < 0).any()
-        sticks_out = places.max(initial=0) > self.length
-        if places.size == 1 or goes_back or sticks_out:
-            raise ValueError("insert: needs two or more places, which rise within the section's length")
+        if places.size == 1 or goes_back or places.max() > length:
+            raise ValueError(
+                f"{key}.insert: needs two or more places, which rise within the section's length"
+            )
 
-        samples = np.append(places, np.linspace(0, self.length, CLEARANCE_SAMPLES))
-        bore, insert = self.diameters(samples)
+        samples = np.append(places, np.linspace(0, length, CLEARANCE_SAMPLES))
+        bore, insert = self.diameters(samples, length, nominal)
         if (insert >= bore).any():
-            raise ValueError("insert: must be narrower than the bore")
-        return self
+            raise ValueError(f"{key}.insert: must be narrower than the bore")
 
 
 class TubeQuantity(NamedTuple):
@@ -151,7 +184,8 @@ class Sections(Settings):
         shape: In a cylinder or a sphere, x is the radius, and there is no bore and no wall.
         sections: Its sections, from x = 0 on.
         cells: The number of cells over the whole length.
-        ends: The kinds of its two ends. Beyond an open end stands its section's fill.
+        ends: The kinds of its two ends. Waves leave through an open end, beyond which the tube goes on with
+            its section's fill. A vented end leads to a room that holds that fill, at rest.
         friction: A factor on the wall's friction.
         heat_loss: A factor on the heat that is lost to the wall.
         darcy: A constant Darcy friction factor, in place of that of a smooth pipe.
@@ -160,7 +194,7 @@ class Sections(Settings):
     shape: Literal["tube", "cylinder", "sphere"] = "tube"
     sections: Annotated[list[Section], Field(min_length=1)]
     cells: Annotated[Count, Field(ge=8)] = 400
-    ends: tuple[Literal["closed", "open"], Literal["closed", "open"]] = ("closed", "closed")
+    ends: tuple[TubeEnd, TubeEnd] = ("closed", "closed")
     friction: Value = 1.0
     heat_loss: Value = 1.0
     darcy: Value | None = None
@@ -171,12 +205,19 @@ class Sections(Settings):
             for index, section in enumerate(self.sections):
                 if not section.bore:
                     raise ValueError(f"sections.{index}.bore: is missing")
+            if self.sections[-1].has_diaphragm:
+                raise ValueError(
+                    f"sections.{len(self.sections) - 1}: the last section ends in no diaphragm; "
+                    "opening_time and open_share belong to the section before one"
+                )
             return self
 
         for index, section in enumerate(self.sections):
             for key in ("bore", "insert"):
                 if getattr(section, key):
                     raise ValueError(f"sections.{index}.{key}: a {self.shape} has none, as x is its radius")
+            if section.has_diaphragm:
+                raise ValueError(f"sections.{index}: a {self.shape} has no opening_time and no open_share")
         for key in ("friction", "heat_loss", "darcy"):
             default = Sections.model_fields[key].default
             if getattr(self, key) not in (0, default):  # a stored run spells out the defaults
@@ -194,20 +235,76 @@ class Sections(Settings):
         ]
         for index, section in enumerate(self.sections):
             key = f"sections.{index}"
+            for bore in section.bore:
+                quantities.append(
+                    TubeQuantity(f"{key}.bore", bore, section.least_bore, may_equal_limit=False)
+                )
             quantities += [
+                TubeQuantity(f"{key}.length", section.length, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.velocity", section.velocity, limit=-math.inf, may_equal_limit=True),
                 TubeQuantity(f"{key}.gas.gamma", section.gas.gamma, limit=1, may_equal_limit=False),
                 TubeQuantity(f"{key}.pressure", section.pressure, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.temperature", section.temperature, limit=0, may_equal_limit=False),
                 TubeQuantity(f"{key}.energy", section.energy, limit=0, may_equal_limit=True),
+                TubeQuantity(f"{key}.opening_time", section.opening_time, limit=0, may_equal_limit=True),
+                TubeQuantity(f"{key}.open_share", section.open_share, limit=0, may_equal_limit=False),
             ]
         return quantities
 
 
 class Tube(BuiltIn):
-    """A gas in the tube that the key `tube` describes."""
+    """A gas in the tube that the key `tube` describes.
+
+    Where a length is a parameter, the grid is that of the nominal tube, whose parameters have their known
+    values or their priors' means. Each member stretches that grid's cells, section by section.
+    """
 
     tube: Sections
+    _nominal: dict[str, float] = PrivateAttr(default_factory=dict)
+
+    def with_nominal(self, parameters: Mapping[str, float]) -> Self:
+        for index, section in enumerate(self.tube.sections):
+            key = f"tube.sections.{index}"
+            if number_of(section.length, parameters) <= 0:
+                raise ValueError(f"{key}.length: prior.{section.length} needs a mean above 0")
+            section.check_insert(key, parameters)
+        nominal_tube = self.model_copy()
+        nominal_tube._nominal = dict(parameters)
+        nominal_tube._check_diaphragms()
+        return nominal_tube
+
+    def _check_diaphragms(self) -> None:
+        taken = {0, self.tube.cells}
+        for index, face in self.diaphragm_faces.items():
+            if face in taken:
+                raise ValueError(
+                    f"tube.sections.{index}: its diaphragm is within a cell of an end or of another one, "
+                    "so tube.cells must be higher"
+                )
+            taken.add(face)
+
+    def check_upper_limits(self, highest: Mapping[str, Mapping[str, float]]) -> None:
+        for index, section in enumerate(self.tube.sections):
+            rule = f"tube.sections.{index}.open_share: must not be above 1"
+            share = section.open_share
+            if not isinstance(share, str):
+                if share > 1:
+                    raise ValueError(rule)
+                continue
+            for block, values in highest.items():
+                if values.get(share, 0) > 1:
+                    raise ValueError(f"{rule}, so {block}.{share} needs a lower value or high")
+
+    @property
+    def diaphragm_faces(self) -> dict[int, int]:
+        """By its section's index, the face of the grid that is nearest to each modelled diaphragm."""
+        places = self.bounds[1:] / self.bounds[-1] * self.tube.cells
+        return {i: round(places[i]) for i, section in enumerate(self.tube.sections) if section.has_diaphragm}
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The places at which the nominal tube's sections start, and then its end."""
+        return np.cumsum([0, *(number_of(section.length, self._nominal) for section in self.tube.sections)])
 
     @property
     def time_unit(self) -> str:
@@ -219,12 +316,11 @@ class Tube(BuiltIn):
 
     @property
     def cells(self) -> Grid:
-        length = sum(section.length for section in self.tube.sections)
-        return Grid(cells=[self.tube.cells], lower=[0], upper=[length])
+        return Grid(cells=[self.tube.cells], lower=[0], upper=[self.bounds[-1]])
 
     @property
     def ends(self) -> list[tuple[End, End]]:
-        kinds: dict[str, End] = {"closed": "walls", "open": "open"}
+        kinds: dict[str, End] = {"closed": "walls", "open": "open", "vented": "open"}
         lower, upper = self.tube.ends
         return [(kinds[lower], kinds[upper])]
 
