@@ -4,6 +4,7 @@ include: "workflow/rules/common.smk"
 include: "workflow/rules/console.smk"
 include: "workflow/rules/runs.smk"
 include: "workflow/rules/reporting.smk"
+include: "workflow/rules/proving.smk"
 
 
 report: "workflow/report/workflow.rst"
@@ -66,6 +67,14 @@ rule fourier:
         logged("fourier"),
 
 
+rule:
+    """The smoothers on random problems, most of them with a wrong model."""
+    name:
+        "proving-ground"
+    input:
+        rules.log_proving_ground.output,
+
+
 rule matrix:
     """Everything."""
     input:
@@ -78,6 +87,7 @@ rule matrix:
         rules.compare_networks.output,
         figure_files(COMPARED | FLUME | TUBE),
         rules.summarise_matrix.output,
+        rules.log_proving_ground.output,
         logged("matrix"),
 
 

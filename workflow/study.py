@@ -177,6 +177,37 @@ def tube(changes: str, template: Path, page: Path) -> None:
     _write_page(template, page, {"shots": shots_table(results)})
 
 
+@app.command()
+def proving_batch(changes: str, method: str, batch: int, output: Path) -> None:
+    """Run a method on one batch of the proving ground's problems, and write their scores as CSV."""
+    from studies.proving.catalogue import BATCHES, PROBLEMS
+    from studies.proving.scoring import scores_of
+
+    scores = scores_of(_config(changes), method, range(batch, PROBLEMS, BATCHES))
+    write_text(output, scores.to_csv(index=False))
+
+
+@app.command()
+def proving_page(template: Path, page: Path, table: Path, batches: list[Path]) -> None:
+    """Join the batches of the proving ground into one table, and write its page."""
+    from studies.proving.page import proving_tables
+
+    rows = _read_tables(batches).sort_values("problem", kind="stable")
+    write_text(table, rows.to_csv(index=False, float_format="%.4g"))
+    _write_page(template, page, proving_tables(rows))
+
+
+@app.command()
+def proving_log(table: Path) -> None:
+    """Mirror the proving ground's table in MLflow, with a run for each problem and method."""
+    from neural_enkf.reports.tracking.tracker import Tracker
+
+    rows = pd.read_csv(table)
+    names = rows.method + "/problem-" + rows.problem.astype(str)
+    settings = ["problem", "kind", "part", "model", "faults", "method"]
+    Tracker(Path("results")).log_table("proving-ground", rows.set_index(names), settings)
+
+
 if __name__ == "__main__":
     with command():
         sys.exit(app(standalone_mode=False))  # typer returns Ctrl-C's status, and does not raise it

@@ -325,3 +325,30 @@ def test_a_killed_command_leaves_no_worker_and_resumes(stop, tmp_path, monkeypat
     assert result.exit_code == 0 and "resuming" in result.stderr and "report.html" in result.stdout
     whole = neural_enkf.trial("line.yaml", count=6, method="es-mda")
     np.testing.assert_allclose(pd.read_csv("line-trials/trials.csv").estimate, whole.estimate, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_each_trial_can_be_a_slurm_job_and_a_lost_job_is_tried_again(tmp_path, monkeypatch):
+    """The scheduler is a stand-in, whose sbatch starts the job here. It loses the first one."""
+    monkeypatch.chdir(tmp_path)
+    write_line(tmp_path)
+    run_job = 'touch queue/$$; (SLURM_JOB_ID=$$ sh "$1"; rm queue/$$) >/dev/null 2>&1 &'
+    sbatch = f"if ! mkdir lost 2>/dev/null; then {run_job} fi; echo job $$"
+    scripts = {"sbatch": sbatch, "srun": "", "squeue": "ls queue"}
+    Path("queue").mkdir()
+    Path("bin").mkdir()
+    for name, script in scripts.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=":")
+    monkeypatch.setattr("neural_enkf.models.slurm.RESULT_SECONDS", 0.1)
+    monkeypatch.setattr("neural_enkf.models.slurm.QUEUE_SECONDS", 0.1)
+
+    arguments = ["trial", "line.yaml", "--method", "es-mda", "--count", 2, "--slurm", "partition=short"]
+    result = cli(*arguments)
+    assert result.exit_code == 1 and "1 of the jobs gave no result" in result.stderr
+    result = cli(*arguments)
+    assert result.exit_code == 0 and "resuming: 1 of the 2" in result.stderr
+    assert "--partition=short" in next(Path("line-trials/logs/slurm").glob("*.sh")).read_text()
+    here = neural_enkf.trial("line.yaml", count=2, method="es-mda")
+    np.testing.assert_allclose(pd.read_csv("line-trials/trials.csv").estimate, here.estimate, rtol=1e-12)

@@ -207,6 +207,13 @@ def study_code(*patterns):
     return digest_of_sources(path for pattern in patterns for path in STUDIES.glob(pattern))
 
 
+def proving_code(wildcards):
+    """A problem's row depends on the science, on the trials, on the verdict, and on the user's own parts."""
+    judges = digest_of_sources([*PACKAGE.glob("runs/trials/*.py"), *PACKAGE.glob("reports/checks/*.py")])
+    problems = study_code("proving/[!p]*.py", "proving/problems.py")
+    return digest(whole_code_digest(), judges, problems, CONFIG.method(wildcards.method).code)
+
+
 def figure_fingerprint(wildcards):
     entry = FIGURES[wildcards.figure]
     cases = [CONFIG.case(source) for source in entry.sources if isinstance(source, str)]

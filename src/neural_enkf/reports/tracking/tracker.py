@@ -16,11 +16,12 @@ import socket
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
 from filelock import FileLock
 
 from neural_enkf.errors import InputError
@@ -97,6 +98,51 @@ class Tracker:
                 refusals += self._log_case(case, folders)
         if refusals:
             raise InputError("\n".join(refusals))
+
+    def log_table(self, experiment: str, table: pd.DataFrame, settings: Sequence[str]) -> None:
+        """Mirror a table of trials as an experiment with a run for each row, in place of our earlier ones.
+
+        Args:
+            experiment: The experiment's name.
+            table: Its index names the runs. A text in its column `failure` marks a run as failed.
+            settings: The columns that are logged as parameters. The others are metrics.
+        """
+        with self._connected():
+            experiment_id = self._experiment_id(experiment)
+            ours = self._search(experiment_id, f"tags.`mlflow.source.name` = '{SOURCE}'")
+            if not self.is_local:
+                ours = _with_tag(ours, "checkout", self.checkout)
+            outdated = {run.info.run_id: run.data.tags.get("written") for run in ours}
+            logged = {written: run_id for run_id, written in outdated.items()}
+            for name, row in table.iterrows():
+                written = hashlib.sha256(row.to_json().encode()).hexdigest()[:16]
+                if written in logged:
+                    outdated.pop(logged[written], None)
+                else:
+                    self._log_row(experiment_id, str(name), row.dropna(), settings, written)
+            for run_id in outdated:
+                self.client.delete_run(run_id)
+
+    def _log_row(
+        self, experiment_id: str, name: str, row: pd.Series, settings: Sequence[str], written: str
+    ) -> None:
+        now = _milliseconds(time.time())
+        tags = self._own_tags
+        if "failure" in row:
+            tags["failure"] = row["failure"]
+        started = now - _milliseconds(row.get("seconds", 0))
+        run_id = self.client.create_run(experiment_id, started, tags, name).info.run_id
+        params = [Param(key, str(row[key])) for key in settings if key in row]
+        numbers = row.drop([*settings, "failure"], errors="ignore")
+        metrics = [Metric(str(key), float(value), now, 0) for key, value in numbers.items()]
+        self.client.log_batch(run_id, metrics, params)
+        self.client.set_terminated(run_id, "FAILED" if "failure" in row else "FINISHED", now)
+        self.client.set_tag(run_id, "written", written)  # last, so that a run logged by half is logged again
+
+    @property
+    def _own_tags(self) -> dict[str, str]:
+        """The tags by which the runs of this checkout are found again."""
+        return {"checkout": self.checkout, "mlflow.user": self.user, "mlflow.source.name": SOURCE}
 
     def runs_tables(self, server: str) -> dict[str, str]:
         """Save for each case a view of its runs with their scores, the best on top.
@@ -243,9 +289,7 @@ class Tracker:
         states = result.states
         tags = {key: str(states.attrs[key]) for key in TAGGED_ATTRIBUTES if key in states.attrs}
         tags["folder"] = name.as_posix()
-        tags["checkout"] = self.checkout
-        tags["mlflow.user"] = self.user
-        tags["mlflow.source.name"] = SOURCE
+        tags |= self._own_tags
         collapsed_cycles = states.cycle.values[states.collapsed.values > 0].tolist()
         if collapsed_cycles:
             tags["warning"] = f"the innovations show a collapsed ensemble in the cycles {collapsed_cycles}"

@@ -149,7 +149,7 @@ def as_slurm_jobs(
             stop.set()
     if causes:
         raise SolverError(
-            f"{len(causes)} jobs gave no result, and the same command tries them again: {causes[0]}"
+            f"{len(causes)} of the jobs gave no result, and the same command tries again: {causes[0]}"
         )
 
 
