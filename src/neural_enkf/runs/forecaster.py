@@ -171,6 +171,8 @@ class Forecaster:
         source = f"the state ({file})" if file else "the model's state"
         options = self.model.options or self.case
         options = options.model_copy(update={"skip_failed": True, "laws": self.case.laws})
+        if len(set(map(id, states.values()))) == 1:  # copies of one state have no number per member
+            options = options.model_copy(update={"parameters": []})
         problem = Problem(
             replace(joined, source=source),
             observed_by(self.plan.series.sensors),
