@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ from neural_enkf.models.grids import BuiltIn, is_whole
 from neural_enkf.models.protocol import TRUTH, BareFields, Model, OnStart, State, Step
 from neural_enkf.models.water_settings import Water
 from neural_enkf.sensors.observations import Operator, weighted_sensors
+from neural_enkf.sensors.places import Places
+from neural_enkf.sensors.reader import StateReader
+from neural_enkf.sensors.tables.probe_files import Samples
 
 Parameters = Mapping[str, float]
 EXACT_SAMPLES = 50  # for each reading of an exact solution, whose shock is a jump
@@ -48,7 +52,7 @@ class BuiltInModel(Model):
         for name, unit in settings.units.items():
             fields[name] = (space[::-1], self.mesh[0], {"units": unit} if unit else {})
         self._form = xr.Dataset(fields, dict(zip(space, self.axes, strict=True)))
-        self._probes: _Probes | None = None
+        self._probes: dict[int | None, _Probes] = {}  # by member, or under None if all members have the same
 
     @abstractmethod
     def initial(self, parameters: Parameters) -> np.ndarray:
@@ -68,27 +72,81 @@ class BuiltInModel(Model):
             values = np.array([state.dataset.variables[name].values for name in self._names])
         if not step.stops:
             return State(BareFields(self.moved(values, step, Watch()).astype(precision), self._form))
-        probes = self._probes or self._place_probes(values)
-        watch = Watch(probes.cells)
-        last = self.moved(values, step, watch)
-        samples = (step.start + watch.times, probes.operator.apply(watch.values))
+        probes = self._probes_for(step, values)
+        if probes.reader.functions:
+            last, samples = self._moved_by_stops(values, step, probes)
+        else:
+            last, samples = self._moved_and_probed(values, step, probes)
         return State(BareFields(last.astype(precision), self._form), samples=samples)
 
-    def _place_probes(self, values: np.ndarray) -> "_Probes":
-        reader = self.sensors_in(State(BareFields(values, self._form)).dataset)
+    def _moved_and_probed(
+        self, values: np.ndarray, step: Step, probes: "_Probes"
+    ) -> tuple[np.ndarray, Samples]:
+        """Return the fields at the step's end, and what the probes read at each of the solver's steps."""
+        watch = Watch(probes.cells)
+        last = self.moved(values, step, watch)
+        return last, (step.start + watch.times, probes.operator.apply(watch.values))
+
+    def _moved_by_stops(
+        self, values: np.ndarray, step: Step, probes: "_Probes"
+    ) -> tuple[np.ndarray, Samples]:
+        """Return the same with the user's functions, which need the whole state, and so halt the solver.
+
+        They are read at the start and at each stop, and are taken to be linear between those.
+        """
+        reader = probes.reader
+        halts = [step.start, *step.stops]
+        of_functions = [reader.read_functions(self._dataset(values))]
+        times: list[np.ndarray] = []
+        of_fields = []
+        for start, end in pairwise(halts):
+            leg = step._replace(start=start, end=end, stops=(end,))
+            values, (leg_times, probed) = self._moved_and_probed(values, leg, probes)
+            of_functions.append(reader.read_functions(self._dataset(values)))
+            leg_times[-1] = end  # without the rounding of the solver's steps
+            first_new = 1 if times else 0  # each leg starts with the last one's end
+            times.append(leg_times[first_new:])
+            of_fields.append(probed[first_new:])
+
+        all_times = np.concatenate(times)
+        between_stops = [np.interp(all_times, halts, trace) for trace in np.transpose(of_functions)]
+        return values, (all_times, reader.joined(np.concatenate(of_fields), np.transpose(between_stops)))
+
+    def _dataset(self, values: np.ndarray) -> xr.Dataset:
+        return State(BareFields(values, self._form)).dataset
+
+    def _probes_for(self, step: Step, values: np.ndarray) -> "_Probes":
+        key = step.member if step.places else None
+        probes = self._probes.get(key)
+        if probes is None or probes.places != step.places:
+            probes = self._new_probes(step, values)
+            self._probes[key] = probes
+        return probes
+
+    def _new_probes(self, step: Step, values: np.ndarray) -> "_Probes":
+        reader = self.reader_for(step, self._dataset(values))
         cells = next(iter(reader.nodes.values()))  # all fields stand on the same cells
-        sensors = reader.sensors.observations.operator.probes
+        sensors = reader.placed.observations.operator.probes
         assert sensors
-        variables = np.array([self._names.index(name) for name in reader.observed])
-        self._probes = _Probes(cells, weighted_sensors(variables, *sensors.stencils))
-        return self._probes
+        observed = compress(reader.observed, reader.sensors.read_fields)
+        variables = np.array([self._names.index(name) for name in observed], int)
+        return _Probes(cells, weighted_sensors(variables, *sensors.stencils), reader, step.places)
 
 
 class _Probes(NamedTuple):
-    """The cells that a solver must watch, and the way from their values to the sensors' readings."""
+    """The way from a solver's cells to the readings of the sensors of fields.
+
+    Attributes:
+        cells: The cells that the solver must watch.
+        operator: It maps their values to the readings.
+        reader: It has placed the sensors.
+        places: The member's own places, for which all this holds.
+    """
 
     cells: np.ndarray
     operator: Operator
+    reader: StateReader
+    places: Places
 
 
 class FlowModel(BuiltInModel):
@@ -160,7 +218,7 @@ class FlowModel(BuiltInModel):
         return solve_riemann(left, right, distance, time, float(parameters["gamma"]))
 
     def _exact_step(self, step: Step, watch: Watch) -> np.ndarray:
-        if watch.cells.size:
+        if step.stops:
             # The solution depends on distance over time alone, so all samples come from one call.
             watch.times = np.linspace(0, step.end - step.start, 2 + EXACT_SAMPLES * len(step.stops))
             distances = self.axes[0][watch.cells] - step.parameters["diaphragm"]

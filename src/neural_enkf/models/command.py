@@ -12,6 +12,7 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
@@ -42,6 +43,7 @@ from neural_enkf.models.protocol import (
 )
 from neural_enkf.models.settings import Commands
 from neural_enkf.models.slurm import Slurm
+from neural_enkf.sensors.places import UncertainPlaces
 from neural_enkf.sensors.tables.probe_files import read_traces, why_not_covered
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.atomic import atomic_path, write_text
@@ -112,6 +114,11 @@ class CommandModel(Model):
             _require_programs(settings, source)  # a cluster's nodes may have programs that we lack
         else:
             self.slurm = Slurm(settings.slurm, workplace.run_folder / "logs/slurm")
+
+    @cached_property
+    def places(self) -> UncertainPlaces:
+        """The sensors' uncertain places, which are placeholders too."""
+        return UncertainPlaces(self.sensors)
 
     def prepare(self, first: Step) -> str:
         """Claim the run's folder, and return a token that lasts as long as the restart files do."""
@@ -186,6 +193,8 @@ class CommandModel(Model):
         number = self.workplace.members if step.member == TRUTH else step.member
         random = generator(self.workplace.seed, "solver", step.cycle, number)
         return {
+            **{name: listed for name, (listed, _) in self.places.priors.items()},
+            **dict(step.places),
             **step.parameters,
             "t0": step.start,
             "t1": step.end,
@@ -247,7 +256,8 @@ class CommandModel(Model):
         if not written:
             raise Failure(f"it wrote no new {self.settings.traces}")
         oldest_first = [version.path for version in sorted(written)]
-        times, readings = read_traces(oldest_first, self.sensors, units)
+        sensors = self.places.shifted(self.places.shifts(step.places))
+        times, readings = read_traces(oldest_first, sensors, units)
 
         earliest = step.start * (1 - TIME_ROUNDING)
         latest = step.end + LEEWAY * (step.end - step.start)
@@ -269,7 +279,8 @@ class CommandModel(Model):
 
         # Without probes, the sensors can read only the state at the step's end.
         arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
-        readings = self.sensors_in(dataset).read_series([arrays])
+        reader = self.reader_for(step, dataset)
+        readings = reader.joined(reader.read_series([arrays]), [reader.read_functions(dataset)])
         return replace(state, samples=(np.array([step.end]), readings))
 
     def advice(self, fault: str, parameter: str = "") -> str:

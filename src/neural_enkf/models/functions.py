@@ -13,7 +13,6 @@ import xarray as xr
 from neural_enkf.errors import InputError
 from neural_enkf.models.protocol import Failure, Model, OnStart, State, Step, judge
 from neural_enkf.models.settings import Functions
-from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.sampler import Sampler, ShapeChanged
 from neural_enkf.sensors.tables.probe_files import Samples
 from neural_enkf.support.user_code import load_as_script
@@ -46,7 +45,7 @@ class PythonModel(Model):
         super().__init__(logs, settings.retries)
         self.file = folder / settings.python if settings.python else None
         self.place = self.file or f"{source}: model"
-        self._reader: StateReader | None = None
+        self._has_placed_sensors = False
         self.functions = {}
         for name, arguments in ARGUMENTS.items():
             function = _from_file(self.file, name) if self.file else getattr(settings, name)
@@ -66,8 +65,10 @@ class PythonModel(Model):
             now = self._call("advance", now, step.start, step.end, dict(step.parameters))
             judge(now, step)
             return State(now.copy(deep=True))
+        if state is None and self.must_read_start:
+            self._check_start(now)
         try:
-            now, samples = self._advance_by_stops(now, step, reads_start=state is not None)
+            now, samples = self._advance_by_stops(now, step, state is not None or self.must_read_start)
         except ShapeChanged as error:
             raise Failure(str(error)) from error
         judge(now, step)
@@ -88,28 +89,35 @@ class PythonModel(Model):
             digest.update((values.astype(str) if values.dtype == object else values).tobytes())
         return digest.hexdigest()[:16]
 
+    def _check_start(self, first: xr.Dataset) -> None:
+        """Refuse a first state that lacks what the sensors read, since a decay counts from their values."""
+        try:
+            self.sensors_in(first)
+        except InputError as error:
+            raise InputError(f"{error}. With a decay_time, start must give all that is observed") from error
+
     def _advance_by_stops(self, now: xr.Dataset, step: Step, reads_start: bool) -> tuple[xr.Dataset, Samples]:
-        """Go from stop to stop. A state that `start` made is not read, as it may lack what is observed."""
+        """Go from stop to stop. The state from `start` may lack what is observed, so it is seldom read."""
         sampler = None
         times = list(step.stops)
         if reads_start:
-            sampler = self._new_sampler(now)
+            sampler = self._new_sampler(step, now)
             sampler.add(now)
             times.insert(0, step.start)
         for start, end in pairwise([step.start, *step.stops]):
             now = self._call("advance", now, start, end, dict(step.parameters))
             if sampler is None:
-                if self._reader is None:  # a broken state must not decide where the sensors stand
+                if not self._has_placed_sensors:  # a broken state must not decide where the sensors stand
                     judge(now, step._replace(end=end))
-                sampler = self._new_sampler(now)
+                sampler = self._new_sampler(step, now)
             sampler.add(now)
         assert sampler is not None
         return now, (np.array(times), sampler.samples())
 
-    def _new_sampler(self, state: xr.Dataset) -> Sampler:
-        if self._reader is None:
-            self._reader = self.sensors_in(state)
-        return Sampler(self._reader)
+    def _new_sampler(self, step: Step, state: xr.Dataset) -> Sampler:
+        sampler = Sampler(self.reader_for(step, state))
+        self._has_placed_sensors = True
+        return sampler
 
     def _call(self, name: str, *arguments: Any) -> xr.Dataset:
         try:

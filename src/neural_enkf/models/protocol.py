@@ -1,7 +1,7 @@
 """What the loop asks of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.ensembles.datasets.times import TimeStamp, member_times
 from neural_enkf.ensembles.formats.conventions import with_values
 from neural_enkf.ensembles.laws.declared import Declared
+from neural_enkf.sensors.places import Places
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.tables.probe_files import Samples
 
@@ -39,6 +40,7 @@ class Step(NamedTuple):
         end: The time at which it ends.
         parameters: The values of all the model's parameters.
         stops: The times at which the sensors are to be read. There are none unless traces are wanted.
+        places: Where this member has the sensors whose place is uncertain.
     """
 
     member: int
@@ -47,6 +49,7 @@ class Step(NamedTuple):
     end: float
     parameters: dict[str, float]
     stops: tuple[float, ...] = ()
+    places: Places = ()
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class State:
         folder: The folder in which a command left it. That lacks the new values of the `changed` variables.
         file: Its file in that folder.
         samples: What the sensors read during the step, in the fields' units.
+        sensor_memory: What the sensors that lag or decay carry into the next step.
     """
 
     content: xr.Dataset | BareFields
@@ -79,6 +83,7 @@ class State:
     folder: str = ""
     file: str = ""
     samples: Samples | None = None
+    sensor_memory: np.ndarray | None = None
 
     @cached_property
     def dataset(self) -> xr.Dataset:
@@ -106,8 +111,8 @@ class State:
         others = [name for name, variable in ours.items() if name not in fields and variable.size > 1]
         return all(np.array_equal(ours[name].values, theirs[name].values) for name in others)
 
-    def with_samples(self, samples: Samples) -> "State":
-        return State(self.content, self.changed, self.folder, self.file, samples)
+    def with_samples(self, samples: Samples, sensor_memory: np.ndarray | None = None) -> "State":
+        return State(self.content, self.changed, self.folder, self.file, samples, sensor_memory)
 
     def with_changes(self, changes: Mapping[str, np.ndarray]) -> "State":
         """Return a state in which some variables have new values, given by their names."""
@@ -122,6 +127,12 @@ class State:
 
 def _outline(variable: xr.Variable) -> tuple[object, ...]:
     return variable.dims, variable.shape, variable.dtype, repr(variable.attrs), repr(variable.encoding)
+
+
+def datasets_of(states: Iterable[State]) -> Iterator[xr.Dataset]:
+    """Yield the states as Datasets. That is slow for a built-in flow, so each is made only when asked for."""
+    for state in states:
+        yield state.dataset
 
 
 def stacked_values(states: list[State], names: Iterable[str]) -> dict[str, np.ndarray]:
@@ -157,6 +168,8 @@ class Model(ABC):
         is_remote: Whether its members run on other machines, and so take no thread here.
         has_clock: Whether it samples the sensors at times of its own, and not at a step's stops.
         sensors_in: Returns a reader for states like the given one. The loop sets it.
+        must_read_start: Whether the sensors need the first state's values, as one that decays does. The loop
+            sets it.
     """
 
     options: StateOptions | None = None
@@ -164,11 +177,13 @@ class Model(ABC):
     is_remote = False
     has_clock = True
     sensors_in: Callable[[xr.Dataset], StateReader]
+    must_read_start = False
 
     def __init__(self, logs: Path | None = None, retries: int = 0) -> None:
         self.logs = logs
         self.retries = retries
         self._details: dict[int, str] = {}
+        self._own_readers: dict[int, tuple[Places, StateReader]] = {}
 
     @abstractmethod
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
@@ -195,6 +210,16 @@ class Model(ABC):
                     step.member, f"== failed on the way to {step.end}: {cause}{self._details[step.member]}"
                 )
         return cause
+
+    def reader_for(self, step: Step, state: xr.Dataset) -> StateReader:
+        """Return a reader for states like the given one, with the sensors at the member's own places."""
+        if not step.places:
+            return self.sensors_in(state)
+        places, reader = self._own_readers.get(step.member, ((), None))
+        if reader is None or places != step.places:
+            reader = self.sensors_in(state).moved(step.places)
+            self._own_readers[step.member] = (step.places, reader)
+        return reader
 
     def starting_fields(self, parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
         """Return the fields that the parameters start from, if a run is to store them."""

@@ -150,13 +150,16 @@ class ModelSettings(Settings):
             observations: The case's sensors and times.
         """
 
-    def check_files(self, parameters: Collection[str], folder: Path, source: object) -> None:
+    def check_files(
+        self, parameters: Collection[str], folder: Path, source: object, places: Collection[str] = ()
+    ) -> None:
         """Raise an InputError for what can be found wrong with the model's files before anything is run.
 
         Args:
             parameters: The names of the case's parameters.
             folder: The case's folder, from which the model's paths start.
             source: What messages call the case.
+            places: The names of the sensors' uncertain places, with which a solver must move its probes.
         """
 
 
@@ -244,7 +247,9 @@ class Commands(UsersModel):
         paths = sorted((folder / self.template).rglob("*"))
         return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
 
-    def check_files(self, parameters: Collection[str], folder: Path, source: object) -> None:
+    def check_files(
+        self, parameters: Collection[str], folder: Path, source: object, places: Collection[str] = ()
+    ) -> None:
         taken = set(parameters) & set(RUN_PLACEHOLDERS)
         if taken:
             raise InputError(f"{source}: prior: the name {min(taken)} is taken; choose another")
@@ -253,7 +258,7 @@ class Commands(UsersModel):
             raise InputError(f"{source}: model.template: there is no folder {template}")
 
         placeholders = self._placeholders(template, source)
-        known = [*parameters, *RUN_PLACEHOLDERS]
+        known = [*parameters, *places, *RUN_PLACEHOLDERS]
         for name, place in placeholders.items():
             if name not in known:
                 raise InputError(f"{place}: unknown placeholder {{{name}}}; known: {', '.join(known)}")
@@ -268,6 +273,12 @@ class Commands(UsersModel):
             if name not in placeholders:
                 raise InputError(
                     f"{source}: prior.{name}: no command and no file of model.fill has {{{name}}}"
+                )
+        for name in places:
+            if name not in placeholders:
+                raise InputError(
+                    f"{source}: model.traces: the solver's probe must move with its sensor's place_std; "
+                    f"write {{{name}}} for its place, in a command or a file of model.fill"
                 )
 
     def _placeholders(self, template: Path, source: object) -> dict[str, str]:
@@ -359,6 +370,8 @@ class Functions(UsersModel):
                 sources.append(inspect.getsource(function))
         return sources
 
-    def check_files(self, parameters: Collection[str], folder: Path, source: object) -> None:
+    def check_files(
+        self, parameters: Collection[str], folder: Path, source: object, places: Collection[str] = ()
+    ) -> None:
         if self.python and not (folder / self.python).is_file():
             raise InputError(f"{source}: model.python: there is no file {folder / self.python}")

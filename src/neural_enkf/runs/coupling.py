@@ -16,6 +16,7 @@ from neural_enkf.models.protocol import OnStart, State, Step, lateness, time_of
 from neural_enkf.runs.cost import word_cost
 from neural_enkf.runs.forecaster import PILOTS
 from neural_enkf.runs.loop import Run
+from neural_enkf.sensors.reader import StateReader
 
 log = logging.getLogger(__name__)
 LATE = 0.05  # the share of a step by which a state may miss its time
@@ -76,6 +77,34 @@ def _carry_out(tests: Mapping[str, Test]) -> list[str]:
         else:
             log.info("check: %s", claim)
     return faults
+
+
+def _readings_with_slack(
+    reader: StateReader, state: xr.Dataset, traces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the sensors read of a state (sensor,), and by how much a solver's own value may differ.
+
+    Args:
+        reader: It has placed the sensors in this very state.
+        state: The state at a step's end.
+        traces: What the solver wrote during that step (time, sensor).
+    """
+    fields = reader.problem.state.values[0]
+    operator = reader.placed.observations.operator
+    probes = operator.probes
+    assert probes
+    around = fields[probes.variables[:, None], probes.stencils.points]
+    of_fields = np.sum(around * probes.stencils.weights, axis=1)
+    field_slack = np.ptp(around, axis=1)
+    if operator.lines is not None:
+        field_slack[operator.lines] = 0  # a line's range says nothing of its mean's error
+    field_slack += TRACE_SLACK * np.ptp(fields, axis=1)[probes.variables]
+
+    of_functions = reader.read_functions(state)
+    function_slack = TRACE_SLACK * np.abs(traces[:, list(reader.functions)]).max(axis=0)
+    (readings,) = reader.joined(of_fields[None], [of_functions])
+    (slack,) = reader.joined(field_slack[None], [function_slack])
+    return readings, slack
 
 
 class _MemberCheck:
@@ -144,15 +173,11 @@ class _MemberCheck:
 
     def _test_traces(self) -> str | None:
         for state, step in zip(self.states, self.steps, strict=True):
-            reader = self.forecaster.reader_of(state.dataset)
-            fields = reader.problem.state.values[0]
-            probes = reader.sensors.observations.operator.probes
-            assert state.samples and probes
-            around = fields[probes.variables[:, None], probes.stencils.points]
-            of_state = np.sum(around * probes.stencils.weights, axis=1)
+            reader = self.forecaster.reader_of(state.dataset).moved(step.places)
+            assert state.samples
+            of_state, slack = _readings_with_slack(reader, state.dataset, state.samples[1])
             last_samples = state.samples[1][-3:]
-            slack = np.ptp(around, axis=1) + np.ptp(last_samples, axis=0) + 1e-4 * np.abs(of_state)
-            slack += TRACE_SLACK * np.ptp(fields, axis=1)[probes.variables]
+            slack += np.ptp(last_samples, axis=0) + 1e-4 * np.abs(of_state)
             disagrees = np.abs(last_samples[-1] - of_state) > slack + 1e-12
             if disagrees.any():
                 sensor = int(disagrees.argmax())

@@ -78,7 +78,10 @@ class FilterRecorder:
 
     def _arrays(self, dataset: xr.Dataset, members: Members) -> StageArrays:
         fields = self.reader.of(dataset)
-        return StageArrays(members.numbers, members.parameters, fields, self.reader.read(fields), self.traces)
+        status = self.reader.problem.members
+        states = (dataset.isel({status.dimension: index}) for index in status.sound)
+        predicted = self.reader.read(fields, states)
+        return StageArrays(members.numbers, members.parameters, fields, predicted, self.traces)
 
     def _innovations(self, plain: np.ndarray, analysis: Analysis | None) -> np.ndarray:
         """Prefer the filter's own innovations, which count the representation's error."""
@@ -120,8 +123,11 @@ class FilterRecorder:
         if self.experiment.method.warp:  # its networks fit the aligned fields, and not the forecast
             return {}
         numbers = self.forecast.members.numbers
-        fitted = self._on_grid(np.array([fits.fitted(index) for index in range(numbers.size)]))
-        variables = {"predicted_fit": self.recorder.per_member(numbers, ["sensor"], self.reader.read(fitted))}
+        at_points = np.array([fits.fitted(index) for index in range(numbers.size)])
+        fitted = self._on_grid(at_points)
+        states = self.reader.problem.each_member(at_points) if self.reader.functions else {}
+        predicted = self.reader.read(fitted, states.values())
+        variables = {"predicted_fit": self.recorder.per_member(numbers, ["sensor"], predicted)}
         if self.experiment.case.flow.store_networks:
             variables["weights"] = xr.Variable(["member", "parameter"], fits.rows.astype(np.float32))
             variables |= self.recorder.member_fields(numbers, fitted, "_fit")

@@ -27,6 +27,7 @@ from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.progress import Progress
 from neural_enkf.runs.steps import Plan
+from neural_enkf.sensors.confinement import limits_of_places
 from neural_enkf.sensors.placement import observed_by
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.recording import Recording
@@ -82,6 +83,7 @@ class Forecaster:
         self.progress = progress
         self.least_members = self.case.model.members_needed(self.case.members)
         self.model.sensors_in = self._sensors_in
+        self.model.must_read_start = plan.instruments.decay
         self._models_reader: StateReader | None = None
         # The last reader that a close look has made, and a state that it reads.
         self._last_look: tuple[StateReader, State] | None = None
@@ -90,6 +92,8 @@ class Forecaster:
         """Cut the readings into windows, as finely as one member's first step shows the model to resolve."""
         if not self.plan.follows_traces:
             return
+        if self.plan.instruments.places.priors:
+            self._confine_places()
         series = self.plan.series
         resolution = 0.0
         if not self.case.gives_traces:
@@ -215,6 +219,19 @@ class Forecaster:
             self._models_reader = self.reader_of(state)
         return self._models_reader
 
+    def _confine_places(self) -> None:
+        """Keep the sensors' uncertain places inside the domain, which one member's first step shows."""
+        steps = [step for step in self.plan.steps(1, self.plan.first).values() if step.member != TRUTH]
+        for step in steps[:PILOTS]:
+            state = self.alone(step._replace(stops=(), places=()), None, self.judge_places)
+            if isinstance(state, State):
+                problem = self._sensors_in(state.dataset).problem
+                self.model.forget([state])
+                self.plan.confine(
+                    limits_of_places(self.plan.instruments.places, problem), self.experiment.seed
+                )
+                return
+
     def _time_between_samples(self) -> float:
         """Return the model's usual time between two samples, or 0 if no pilot gets through."""
         steps = [step for step in self.plan.steps(1, self.plan.first).values() if step.member != TRUTH]
@@ -240,17 +257,22 @@ class Forecaster:
         outcomes |= self._side_by_side(others, last, on_done=self.progress.member_done)
         if not self.plan.instruments.are_ideal:
             for member, drawn in self.plan.drawn_values(members).items():
-                outcomes[member] = self._as_sensed(outcomes[member], last.get(member), drawn)
+                outcomes[member] = self._as_sensed(outcomes[member], last.get(member), drawn, steps[member])
         return outcomes
 
-    def _as_sensed(self, outcome: Outcome, last: State | None, drawn: Mapping[str, float]) -> Outcome:
+    def _as_sensed(
+        self, outcome: Outcome, last: State | None, drawn: Mapping[str, float], step: Step
+    ) -> Outcome:
         """Put a state's samples on the record's clock, and through the sensors' response."""
         if isinstance(outcome, str) or not outcome.samples:
             return outcome
         instruments = self.plan.instruments
         times, values = outcome.samples
         samples = (times - instruments.offset(drawn), values)
-        return outcome.with_samples(instruments.lagged(samples, last.samples if last else None))
+        start = self.plan.series.borders[step.cycle - 1]
+        earlier = last.samples if last else None
+        memory = last.sensor_memory if last else None
+        return outcome.with_samples(*instruments.followed(samples, start, earlier, memory))
 
     def _without(self, failed: Mapping[int, str], members: Members, cycle: int) -> Members:
         causes = [self.model.explain(member, cause) for member, cause in sorted(failed.items())]

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from neural_enkf.models.protocol import State
+from neural_enkf.models.protocol import State, datasets_of
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.series import Readings
@@ -44,7 +44,10 @@ class Observer:
         """Return the readings at the cycle's end in the table's units, and all that was measured in it."""
         reader = forecast.reader
         true_fields = self._true_fields(forecast)
-        true_values = reader.in_tables_units(reader.read(true_fields)[0]) if true_fields else None
+        truth = forecast.members.truth
+        true_values = None
+        if truth:
+            true_values = reader.in_tables_units(reader.read(true_fields, datasets_of([truth]))[0])
         written = self.plan.series.readings(forecast.cycle, self.experiment.seed, true_values)
         values = reader.in_fields_units(written.values)
         sigma = reader.sigma_in_fields_units(written.sigma)
@@ -67,10 +70,8 @@ class Observer:
     ) -> JoinedSamples:
         """Return what the sensors' displays would show of some members, in the table's units."""
         samples = JoinedSamples.of([cast(Samples, state.samples) for state in states])
-        values = self.plan.instruments.shown(
-            reader.in_tables_units(samples.values), parameters, samples.counts
-        )
-        return samples._replace(values=values)
+        samples = samples._replace(values=reader.in_tables_units(samples.values))
+        return self.plan.instruments.shown(samples, parameters)
 
     def _true_fields(self, forecast: Forecast) -> Snapshot:
         truth = forecast.members.truth
@@ -94,8 +95,8 @@ class Observer:
             written, self.experiment.case.observations.correlation_length
         )
 
-        # A sensor's uncertain zero may carry a reading out of the flow's range too.
-        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.zero_std / written.sigma.T)
+        # A sensor's zero, drift or decay may carry a reading out of the flow's range too.
+        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.level_error / written.sigma.T)
         impossible = self._impossible(forecast, traces.values.T, allowance).T & traces.present
         for sensor in np.flatnonzero(impossible.any(axis=1)):
             self.forecaster.progress.warner(forecast.cycle)(

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.errors import InputError
-from neural_enkf.models.protocol import TRUTH
+from neural_enkf.models.protocol import TRUTH, datasets_of
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.runs.metrics import STAGES, rank_histogram, scores, sensor_scores
 from neural_enkf.runs.observer import Measured
@@ -41,7 +41,8 @@ class StageArrays:
         """Take the arrays of a forecast's members."""
         fields = forecast.fields()
         members = forecast.members
-        return cls(members.numbers, members.parameters, fields, forecast.reader.read(fields), traces)
+        predicted = forecast.reader.read(fields, datasets_of(members.states))
+        return cls(members.numbers, members.parameters, fields, predicted, traces)
 
 
 @dataclass(frozen=True)

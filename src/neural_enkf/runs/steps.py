@@ -1,5 +1,6 @@
 """What each member is asked to do in a cycle: its parameters, its span of time, and its stops."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from neural_enkf.models.protocol import TRUTH, Step
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.cases.priors import Gaussian, Prior, draw
 from neural_enkf.runs.members import Members
+from neural_enkf.sensors.confinement import Limits
 from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.recording import Recording
+from neural_enkf.support.randomness import generator
 
 SHORTEST = 1e-6  # of a window: the step that a member takes even before its own clock has started
 
@@ -41,17 +44,23 @@ class Plan:
         case = experiment.case
         self.case = case
         self.series, self.follows_traces = experiment.series()
-        self.instruments = Instruments(self.series.sensors, self.series.names, case.observations.clock)
+        time_unit = case.observations.time_unit or case.model.time_unit
+        self.instruments = Instruments(self.series, case.observations.clock, time_unit)
         faults = {name: Gaussian(mean=mean, std=std) for name, (mean, std) in self.instruments.priors.items()}
         taken = set(faults) & {*case.prior, *case.known}
         if taken:
             raise InputError(
                 f"{experiment.place}: prior: the name {min(taken)} is a sensor's parameter; choose another"
             )
-        if not self.instruments.are_ideal and not (self.follows_traces and case.gives_traces):
+        if self.instruments.need_traces and not case.gives_traces:
             raise InputError(
-                f"{experiment.place}: observations: a clock, zero, gain, response or saturation is heeded "
-                "only along traces; use smoother or es-mda, with a model that gives them"
+                f"{experiment.place}: observations: a clock, response_time or decay_time is heeded only "
+                "along traces, and the model gives none; let the solver write them, and set model.traces"
+            )
+        if not self.instruments.are_ideal and not self.follows_traces:
+            raise InputError(
+                f"{experiment.place}: observations: a clock, or a sensor's zero, drift, gain, place_std, "
+                "response, decay or saturation, is heeded only along traces; use smoother or es-mda"
             )
         self.prior = Prior(case.prior, faults, case.members, experiment.seed)
         self.estimated = [*case.estimate, *self.prior.of_sensors]
@@ -62,6 +71,19 @@ class Plan:
         self._known_values = case.known_values
         self._true_values = case.true_values if case.truth else {}
         self._last_named: _NamedValues | None = None
+
+    def confine(self, limits: Mapping[str, Limits], seed: int) -> None:
+        """Cut off the priors of the sensors' places at these limits, and draw any value beyond them again."""
+        for name, (low, high) in limits.items():
+            gaussian = self.prior.gaussians[name].model_copy(update={"low": low, "high": high})
+            self.prior.gaussians[name] = gaussian
+            least, most = gaussian.bounds
+            values = self.prior.drawn[:, self.prior.names.index(name)]
+            for member in np.flatnonzero((values < least) | (values > most)).tolist():
+                values[member] = gaussian.draw(member, generator(seed, name, member=member))
+            if not least <= self.true_faults[name] <= most:
+                self.true_faults[name] = gaussian.draw(0, generator(seed, f"true {name}"))
+        self._last_named = None
 
     def drawn_values(self, members: Members) -> dict[int, dict[str, float]]:
         """Return each member's values of the prior's parameters, by its number.
@@ -88,7 +110,14 @@ class Plan:
                 steps[member] = Step(member, cycle, own_start, own_end, parameters, own_stops)
             else:
                 steps[member] = Step(member, cycle, start, end, parameters, stops)
+            if not self.instruments.are_ideal:
+                steps[member] = self._for_instruments(steps[member], drawn)
         return steps
+
+    def _for_instruments(self, step: Step, drawn: Mapping[str, float]) -> Step:
+        """Add the member's own places of the sensors to its step, and any stops that a decay needs."""
+        stops = self.instruments.needed_stops(step.start, step.stops)
+        return step._replace(stops=stops, places=self.instruments.places.among(drawn))
 
     def _named(self, members: Members) -> _NamedValues:
         """A smoother's pass has the same parameters in each of hundreds of cycles."""

@@ -26,7 +26,7 @@ from neural_enkf.ensembles.problem import Problem
 from neural_enkf.errors import Warn
 from neural_enkf.sensors.excesses import Excess, ExcessMeter
 from neural_enkf.sensors.observations import Operator
-from neural_enkf.sensors.placement import Sensors, placed_sensors
+from neural_enkf.sensors.placement import Sensors, sensors_in
 
 CHANCE = 1e-4  # that noise alone makes a group of readings of some size contradict a true law
 WELL_WITHIN = 4.0  # sigmas: a reading that is further on the allowed side does not count among the n
@@ -96,6 +96,17 @@ def without_contradicted_laws(
     values = values.reshape(len(values), -1)
     sigma = sigma.reshape(values.shape)
 
+    placed = sensors.read_fields
+    if placed.any() and not placed.all():  # sensors of fields and of functions are judged in different ways
+        of_fields = sensors.where(placed)
+        freed = without_contradicted_laws(problem, of_fields, values[placed], sigma[placed], warn, disturbed)
+        if freed.state is not problem.state:
+            sensors = placed_again(sensors, freed)
+        of_functions = sensors.where(~placed)
+        return without_contradicted_laws(
+            freed, of_functions, values[~placed], sigma[~placed], warn, disturbed
+        )
+
     def report(contradictions: list[Contradiction]) -> list[str]:
         """Warn once of each law, and return their descriptions."""
         by_law: dict[str, Contradiction] = {}
@@ -139,7 +150,7 @@ def without_contradicted_laws(
 def placed_again(sensors: Sensors, problem: Problem) -> Sensors:
     """Return the same sensors with the same readings, placed in the state of a problem that lost a law."""
     table = replace(sensors.table, cells=sensors.table.cells.assign(value=0.0, sigma=1.0))
-    placed = placed_sensors(table, problem.layout, problem.state, lambda text: None)
+    placed = sensors_in(problem, table, lambda text: None)
     observations = replace(sensors.observations, operator=placed.observations.operator)
     return replace(sensors, observations=observations, forms=placed.forms, bases=placed.bases)
 
@@ -224,7 +235,7 @@ def _message(
     sensor = int(contradiction.sensors[0])
     time = contradiction.times[0]
     reading = f"{values[sensor, time]:g}"
-    if sensors.variables is not None:
+    if sensors.variables is not None and sensors.read_fields[sensor]:
         field = problem.state.fields[sensors.variables[sensor]]
         reading = f"{field.name} = {reading} {field.units}".strip()
     reading += f" (sigma {sigma[sensor, time]:.3g})"

@@ -19,13 +19,22 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
     sum of observations gets an error as large as the correlated errors would give it.
 
     Args:
-        observations: Observations that each read one variable at one place.
+        observations: Observations of sensors. A line counts as standing at its middle, and one with no
+            place as independent.
         geometry: The domain, which measures the distances.
         length: The errors' correlation length, in the unit of the coordinates.
     """
     positions = observations.positions
+    assert positions is not None
+    has_place = ~np.isnan(positions[0])
+    if not has_place.all():
+        factors = np.ones(has_place.size)
+        factors[has_place] = redundancy(observations.where(has_place), geometry, length)
+        return factors
+    if observations.ends is not None:
+        positions = (positions + observations.ends) / 2
     probes = observations.operator.probes
-    assert positions is not None and probes is not None
+    assert probes is not None
     count = probes.variables.size
 
     summed_correlations = np.empty(count)

@@ -36,7 +36,7 @@ class Excess(NamedTuple):
 
 
 class ExcessMeter:
-    """Measures the readings of sensors that each read one field at one place.
+    """Measures the readings of sensors that each read one field, at one place or along one line.
 
     Args:
         bounds: The forecast's bounds, with its state.
@@ -100,8 +100,7 @@ class ExcessMeter:
         involved = np.flatnonzero(reads_a_term & has_readings & self._is_clear_of_walls)
         if not involved.size:
             return
-        assert self.observations.positions is not None
-        positions = self.observations.positions[:, involved].T
+        positions = self.observations.locations[:, involved].T
         _, firsts, places = np.unique(positions, axis=0, return_index=True, return_inverse=True)
         sensors = involved[firsts]  # one stands for each place
         nodes = np.empty_like(self.points[sensors])

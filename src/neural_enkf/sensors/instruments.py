@@ -1,177 +1,177 @@
-"""Sensors as they are: an uncertain zero, gain and clock, a response time, and saturation."""
+"""Sensors as they are: an uncertain zero, drift, gain, place and clock; a lag, a decay, and saturation."""
 
 import math
-import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from neural_enkf.errors import InputError
+from neural_enkf.sensors.places import UncertainPlaces
+from neural_enkf.sensors.response import Response
+from neural_enkf.sensors.schedule import TIME_TOLERANCE
+from neural_enkf.sensors.series import Series
 from neural_enkf.sensors.settings import Clock
 from neural_enkf.sensors.tables.probe_files import Samples
-from neural_enkf.sensors.tables.sensor_lists import INSTRUMENT_COLUMNS, instrument_columns
-from neural_enkf.sensors.tables.table import Table
-from neural_enkf.support.compiling import kernels
+from neural_enkf.sensors.tables.sensor_lists import instrument_columns, instrument_numbers, parameter_names
+from neural_enkf.sensors.traces import JoinedSamples
 
 CLOCK = "clock"  # the name of the parameter for the clock's offset
-IDEAL_ZERO = 0.0
-IDEAL_GAIN = 1.0
-SHORTEST_STEP = 1e-12  # in response times, so that two samples at one time cause no division by zero
+IDEAL = {"zero": 0.0, "gain": 1.0, "drift": 0.0}  # each kind of parameter, in a sensor that lacks the fault
 
-
-@kernels()
-def _lag(times: np.ndarray, values: np.ndarray, response_time: float, first: float) -> np.ndarray:
-    """Solve response_time dy/dt = value - y from y = `first`, and return y at each of the times.
-
-    Each step is exact for values that are linear between their times.
-    """
-    lagged = np.full(times.size, first)
-    for i in range(1, times.size):
-        step = max((times[i] - times[i - 1]) / response_time, SHORTEST_STEP)
-        caught_up = -math.expm1(-step)  # the share of an earlier lag that dies away in this step
-        new_lag = (values[i] - values[i - 1]) * caught_up / step
-        lagged[i] = values[i] - new_lag + (1 - caught_up) * (lagged[i - 1] - values[i - 1])
-    return lagged
+# A decay depends on the flow between the readings too. So a model that is read only at stops gets so many
+# in a decay time, which leaves an error of at most 0.5% of a jump; but no more than so many in the record.
+STOPS_PER_DECAY_TIME = 100
+MOST_STOPS_FOR_DECAY = 1000
 
 
 class Instruments:
     """How a case's sensors turn the flow's values into what they show.
 
-    A sensor lags behind the flow. It shows gain * lagged value + zero, within its limits, and all in the
-    table's units. An uncertain zero, gain or clock is a parameter of each member, with a name such as
-    zero_p1, gain_p1 or clock.
+    A sensor reads the flow at its place, and follows that with its `Response`. It shows
+    gain * that + zero + drift * the share of the record that has passed, within its limits, and all in the
+    table's units. An uncertain zero, gain, drift, place or clock is a parameter of each member, with a name
+    such as zero_p1 or clock.
 
     Args:
-        sensors: The list of sensors, with any of the instrument columns.
-        names: The sensors' names.
+        series: The sensors, with any of the instrument columns, and the times of their readings.
         clock: The offset of the record's clock, if the case gives one.
+        time_unit: The model's unit of time, if it is known.
 
     Attributes:
-        zero_std: The standard deviation of each sensor's zero (sensor,), which is 0 if that is certain.
         low: The least that each sensor can show (sensor,), or -inf.
         high: The most that each sensor can show (sensor,), or inf.
-        priors: The mean and the standard deviation of each of those parameters, by its name.
-        are_ideal: Whether every sensor shows just the flow's value, at the model's time.
+        places: The parameters of the uncertain places.
+        priors: The mean and the standard deviation of every parameter of the sensors, by its name.
+        level_error: By how much each sensor's level may be off (sensor,), as a standard deviation. It is
+            infinite for one that decays.
+        are_calibrated: Marks the sensors that show only values which the flow has had at their places.
+        decay: Whether any sensor decays.
+        need_traces: Whether they cannot be modelled from the states at the analyses alone.
+        are_ideal: Whether every sensor shows just the flow's value, at its listed place and the model's time.
     """
 
-    def __init__(self, sensors: Table, names: Sequence[str], clock: Clock | None) -> None:
-        sensors = _with_standard_headings(sensors)
-        columns = _instrument_numbers(sensors)
-        self.zero_std = np.nan_to_num(columns["zero_std"])
-        self.low = np.where(np.isnan(columns["saturation_low"]), -np.inf, columns["saturation_low"])
-        self.high = np.where(np.isnan(columns["saturation_high"]), np.inf, columns["saturation_high"])
-        sensors.refuse(self.low >= self.high, "saturation_high", "must be above saturation_low")
+    def __init__(self, series: Series, clock: Clock | None, time_unit: str | None = None) -> None:
+        sensors = series.sensors
+        headings = instrument_columns(sensors)
+        units = sensors.row_units()
+        self.low = np.fmax(instrument_numbers(sensors, "saturation_low", units), -np.inf)  # where it is NaN
+        self.high = np.fmin(instrument_numbers(sensors, "saturation_high", units), np.inf)
+        if "saturation_high" in headings:
+            sensors.refuse(self.low >= self.high, headings["saturation_high"], "must be above saturation_low")
 
-        # The methods below run for every member in every window, so what they need is prepared here.
-        self._mean_offset = clock.mean if clock else 0.0
-        self._zero_names = _parameter_names("zero", names)
-        self._gain_names = _parameter_names("gain", names)
-        self._response_times: dict[int, float] = {}  # of the sensors that lag, by their positions
-        for sensor, response_time in enumerate(columns["response_time"].tolist()):
-            if response_time > 0:
-                self._response_times[sensor] = response_time
+        response_times = np.nan_to_num(instrument_numbers(sensors, "response_time", time_unit or "s"))
+        decay_times = np.nan_to_num(instrument_numbers(sensors, "decay_time", time_unit or "s"))
+        decays = decay_times > 0
+        self.decay = bool(decays.any())
+        if self.decay:
+            is_too_short = decays & (decay_times <= response_times)
+            sensors.refuse(is_too_short, headings["decay_time"], "must be above response_time")
+        self._response = Response(response_times, decay_times)
+        self._shortest_decay = decay_times.min(where=decays, initial=np.inf)
 
+        self.places = UncertainPlaces(sensors)
         self.priors: dict[str, tuple[float, float]] = {}
         if clock and clock.std:
             self.priors[CLOCK] = (clock.mean, clock.std)
-        self.priors |= _priors(sensors, "zero", self._zero_names, IDEAL_ZERO, columns["zero_std"])
-        self.priors |= _priors(sensors, "gain", self._gain_names, IDEAL_GAIN, columns["gain_std"])
+        stds = {}
+        self._names: dict[str, dict[int, str]] = {}  # for each kind of parameter, by the sensors' positions
+        for kind, ideal in IDEAL.items():
+            unit = "1" if kind == "gain" else units
+            stds[kind] = np.nan_to_num(instrument_numbers(sensors, f"{kind}_std", unit))
+            self._names[kind] = parameter_names(sensors, kind, stds[kind] > 0)
+            for sensor, name in self._names[kind].items():
+                self.priors[name] = (ideal, float(stds[kind][sensor]))
+        self.priors |= self.places.priors
 
+        self._mean_offset = clock.mean if clock else 0.0
+        self._record_start = series.start
+        self._record_length = _end_of_record(series) - series.start
+        self.level_error = np.where(decays, np.inf, np.hypot(stds["zero"], stds["drift"]))
+        is_displaced = instrument_numbers(sensors, "place_std") > 0
+        self.are_calibrated = (self.level_error == 0) & (stds["gain"] == 0) & ~is_displaced
+        self.need_traces = bool(clock or self._response.sensors)
         saturates = np.isfinite([self.low, self.high]).any()
-        self.are_ideal = not any([clock, self.priors, self._response_times, saturates])
-
-    @cached_property
-    def are_calibrated(self) -> np.ndarray:
-        """Marks the sensors whose zero and gain are both known."""
-        pairs = zip(self._zero_names, self._gain_names, strict=True)
-        return np.array([zero not in self.priors and gain not in self.priors for zero, gain in pairs])
+        self.are_ideal = not (self.need_traces or self.priors or saturates)
 
     def offset(self, parameters: Mapping[str, float]) -> float:
         """Return the model's time when the record's clock shows 0, for a member with these parameters."""
         return parameters.get(CLOCK, self._mean_offset)
 
-    def lagged(self, samples: Samples, earlier: Samples | None) -> Samples:
-        """Return a member's samples as they are after each sensor's response time.
+    def needed_stops(self, start: float, stops: tuple[float, ...]) -> tuple[float, ...]:
+        """Return the stops of a step from `start`, with more between them if a decay needs that."""
+        if not self.decay:
+            return stops
+        longest_gap = max(
+            self._shortest_decay / STOPS_PER_DECAY_TIME, self._record_length / MOST_STOPS_FOR_DECAY
+        )
+        needed = []
+        for earlier, stop in pairwise([start, *stops]):
+            pieces = math.ceil((stop - earlier) / longest_gap - TIME_TOLERANCE)
+            needed += [earlier + (stop - earlier) * piece / pieces for piece in range(1, pieces)]
+            needed.append(stop)
+        return tuple(needed)
+
+    def followed(
+        self, samples: Samples, start: float, earlier: Samples | None, memory: np.ndarray | None
+    ) -> tuple[Samples, np.ndarray | None]:
+        """Return a member's samples after each sensor's response and decay, and the sensors' new memory.
 
         Args:
-            samples: The flow's values at the sensors during one step.
-            earlier: The lagged samples of the step before, from whose end the sensors go on. With None, they
-                start at the flow's first values.
+            samples: The flow's values at the sensors during one step, on the record's clock.
+            start: The time at which the step's window starts.
+            earlier: What this gave for the step before, if there was one.
+            memory: The memory that it gave then.
         """
-        if not self._response_times:
-            return samples
-        times, values = samples
+        if self._response.sensors:
+            if earlier is not None:
+                earlier_times, _ = earlier
+                samples = _reaching_back(samples, earlier_times[-1])
+            samples, memory = self._response.followed(samples, memory)
+        if self._names["drift"]:
+            samples = _reaching_back(samples, start)  # a zero drifts even before the flow has begun
+        return samples, memory
 
-        first_values = values[0]
-        if earlier is not None:
-            earlier_times, earlier_values = earlier
-            first_values = earlier_values[-1]
-            if earlier_times[-1] < times[0]:
-                # Across the gap between the steps, the flow is taken to have its first values.
-                times = np.concatenate([earlier_times[-1:], times])
-                values = np.concatenate([values[:1], values])
+    def shown(self, samples: JoinedSamples, members: Sequence[Mapping[str, float]]) -> JoinedSamples:
+        """Return what the sensors show, after their gains, zeros, drifts and saturation.
 
-        lagged = np.array(values, float)
-        for sensor, response_time in self._response_times.items():
-            trace = lagged[:, sensor].copy()  # always contiguous, so that the kernel is compiled only once
-            lagged[:, sensor] = _lag(times, trace, response_time, float(first_values[sensor]))
-        return times, lagged
+        Args:
+            samples: What `followed` gave for each member, in the table's units.
+            members: Each member's parameters. A gain, a zero or a drift that is not among them is ideal.
+        """
+        values = samples.values
+        if self._names["gain"]:
+            values = values * self._at_samples("gain", members, samples.counts)
+        if self._names["zero"]:
+            values = values + self._at_samples("zero", members, samples.counts)
+        if self._names["drift"]:
+            share_of_record = (samples.times - self._record_start) / self._record_length
+            values = values + share_of_record[:, None] * self._at_samples("drift", members, samples.counts)
+        return samples._replace(values=values.clip(self.low, self.high))
 
-    def shown(
-        self, values: np.ndarray, members: Sequence[Mapping[str, float]], counts: Sequence[int]
+    def _at_samples(
+        self, kind: str, members: Sequence[Mapping[str, float]], counts: Sequence[int]
     ) -> np.ndarray:
-        """Return what the sensors show (sample, sensor), after their gains, zeros and saturation.
-
-        Args:
-            values: The lagged values (sample, sensor) in the table's units, member after member.
-            members: Each member's parameters. A zero or a gain that is not among them is ideal.
-            counts: How many of the samples each member has.
-        """
-        if not self.are_calibrated.all():
-            gains = [[member.get(name, IDEAL_GAIN) for name in self._gain_names] for member in members]
-            zeros = [[member.get(name, IDEAL_ZERO) for name in self._zero_names] for member in members]
-            values = np.repeat(gains, counts, axis=0) * values + np.repeat(zeros, counts, axis=0)
-        return values.clip(self.low, self.high)
+        """Return one kind of parameter (sample, sensor), for members that have so many samples each."""
+        values = np.full((len(members), self.low.size), IDEAL[kind])
+        for sensor, name in self._names[kind].items():
+            values[:, sensor] = [member.get(name, IDEAL[kind]) for member in members]
+        return np.repeat(values, counts, axis=0)
 
 
-def _with_standard_headings(sensors: Table) -> Table:
-    """Return the list of sensors with a heading such as "zero std" spelled as zero_std."""
-    keys = {heading: key for key, heading in instrument_columns(sensors).items()}
-    return replace(sensors, cells=sensors.cells.rename(columns=keys))
+def _end_of_record(series: Series) -> float:
+    """Return the time of the last reading that is used, which no forecast beyond it changes."""
+    last_analysis = float(series.times[series.used_cycles - 1])
+    if series.rows is None:
+        return last_analysis
+    times = series.rows.time.to_numpy()
+    in_run = (times > series.start) & (times <= last_analysis + TIME_TOLERANCE * abs(last_analysis))
+    is_used = in_run & ~series.withheld[series.rows.sensor.to_numpy()]
+    return float(times[is_used].max()) if is_used.any() else last_analysis
 
 
-def _instrument_numbers(sensors: Table) -> dict[str, np.ndarray]:
-    """Return the numbers (sensor,) of each instrument column, with NaN for an empty cell or column."""
-    columns = {}
-    for key in INSTRUMENT_COLUMNS:
-        if sensors.has(key):
-            columns[key] = sensors.numbers(key)
-        else:
-            columns[key] = np.full(len(sensors.cells), np.nan)
-    for key in ("zero_std", "gain_std", "response_time"):
-        is_wrong = (columns[key] < 0) | np.isinf(columns[key])
-        sensors.refuse(is_wrong, key, "must be 0 or more, or empty")
-    return columns
-
-
-def _parameter_names(kind: str, sensor_names: Sequence[str]) -> list[str]:
-    """Return the name of each sensor's parameter of this kind. The sensor "p 1" has gain_p_1."""
-    labels = [re.sub(r"\W", "_", name) for name in sensor_names]
-    return [f"{kind}_{label}" for label in labels]
-
-
-def _priors(
-    sensors: Table, kind: str, parameter_names: list[str], mean: float, stds: np.ndarray
-) -> dict[str, tuple[float, float]]:
-    """Return the mean and the standard deviation of each uncertain parameter of one kind, by its name."""
-    uses_of_name = Counter(parameter_names)
-    priors = {}
-    for sensor in np.flatnonzero(stds > 0).tolist():
-        name = parameter_names[sensor]
-        if uses_of_name[name] > 1:
-            raise InputError(f"{sensors.place(sensor)}: needs a name of its own, for its {kind}")
-        priors[name] = (mean, float(stds[sensor]))
-    return priors
+def _reaching_back(samples: Samples, time: float) -> Samples:
+    """Return samples that start no later than `time`. Across the gap, they have their first values."""
+    times, values = samples
+    if times[0] <= time:
+        return samples
+    return np.append(time, times), np.concatenate([values[:1], values])

@@ -1,5 +1,6 @@
 """How a sensor reads the points around it: on a grid, on a curvilinear grid, or among scattered points."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,22 @@ def interpolation(geometry: Geometry, positions: np.ndarray) -> SensorStencils:
         extents = _extents(geometry.coordinates)
         points, weights, outside = among_scattered_points(geometry, positions.T, extents)
     return SensorStencils(points, weights, outside)
+
+
+def joined_stencils(parts: Sequence[tuple[np.ndarray, SensorStencils]], count: int) -> SensorStencils:
+    """Join the stencils of groups of sensors, each given with a mask or the indices of its sensors.
+
+    There are `count` sensors in all. A stencil with fewer points than the widest is filled up with repeats
+    of them, which have no weight.
+    """
+    width = max((stencils.points.shape[1] for _, stencils in parts), default=1)
+    joined = SensorStencils(np.zeros((count, width), int), np.zeros((count, width)), np.zeros(count, bool))
+    for sensors, stencils in parts:
+        own_width = stencils.points.shape[1]
+        joined.points[sensors] = stencils.points[:, np.arange(width) % own_width]
+        joined.weights[sensors, :own_width] = stencils.weights
+        joined.outside[sensors] = stencils.outside
+    return joined
 
 
 def _extents(coordinates: np.ndarray) -> np.ndarray:

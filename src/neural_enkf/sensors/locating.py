@@ -11,7 +11,8 @@ from neural_enkf.ensembles.datasets.layout import Layout, Site
 from neural_enkf.ensembles.datasets.stacking import StackedFields
 from neural_enkf.ensembles.formats.conventions import plain_name
 from neural_enkf.errors import InputError, OutsideError
-from neural_enkf.sensors.interpolation import interpolation
+from neural_enkf.sensors.interpolation import SensorStencils, interpolation, joined_stencils
+from neural_enkf.sensors.lines import line_means
 from neural_enkf.sensors.tables.table import Table
 
 UNKNOWN = -1  # in place of the index of a field
@@ -25,14 +26,14 @@ class LocatedSensors(NamedTuple):
 
     Attributes:
         positions: Their places (axis, sensor), along the axes that the field has.
-        points: The state's points that each one reads (sensor, neighbour).
-        weights: Those points' weights (sensor, neighbour).
+        ends: The far ends of their lines (axis, sensor). A point sensor ends where it stands.
+        stencils: The state's points that each one reads, and their weights.
         bases: The base of the field's form, such as a bed's height, at each sensor (sensor,).
     """
 
     positions: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
+    ends: np.ndarray
+    stencils: SensorStencils
     bases: np.ndarray
 
 
@@ -99,6 +100,23 @@ def position_column(table: Table, site: Site, axis: str) -> str:
     return axis
 
 
+def end_column(table: Table, site: Site, axis: str) -> str | None:
+    """Return the name of the column that gives the lines' far ends along an axis, if the table has one."""
+    # A forecast may call its own coordinates x1, x2 and x3.
+    of_places = {position_column(table, site, other): other for other in site.positions}
+    for name in (f"{position_column(table, site, axis)}2", f"{axis}2"):
+        if not table.has(name):
+            continue
+        if name not in of_places:
+            return name
+        if table.has(of_places[name]):
+            raise InputError(
+                f"{table.source}: {name} may be the end of a line, or the forecast's coordinate for "
+                f"{of_places[name]}; rename that coordinate"
+            )
+    return None
+
+
 def locate(table: Table, layout: Layout, state: StackedFields, index: int) -> LocatedSensors:
     """Locate sensors among their field's own nodes, and refuse any outside the domain or in a solid.
 
@@ -111,49 +129,88 @@ def locate(table: Table, layout: Layout, state: StackedFields, index: int) -> Lo
     field = state.fields[index]
     site = field.site
     link = state.links[index]
+    positions, ends = _positions_and_ends(table, layout, site)
+    _refuse_extra_axes(table, layout)
+    nodes, weights, outside = _among_nodes(state, index, positions, ends)
 
-    # A wall's zero is a value to interpolate towards. A solid's is none.
-    at_walls = state.zero_at_walls[index]
-    if site is state.main:
-        at_walls = at_walls & state.fluid
-    usable = link.known | at_walls
-    geometry = site.nodes.restricted(usable)
-
-    positions = _positions(table, layout, site)
-    points, weights, outside = interpolation(geometry, positions)
-    if outside.any():
-        cause = f"places the sensor outside the domain, where {_ranges(site)}"
-        table.refuse(outside, _first_position_column(table, layout, site), cause, OutsideError)
     in_solid = np.abs(weights).sum(axis=1) == 0
-    if in_solid.any():
-        cause = f"places the sensor in a solid, where {layout.source} has no value"
-        table.refuse(in_solid, _first_position_column(table, layout, site), cause)
+    if outside.any() or in_solid.any():
+        column = _first_position_column(table, layout, site)
+        is_line = (positions != ends).any(axis=0)
+        domain = f"the domain, where {_ranges(site)}"
+        solid = f"a solid, where {layout.source} has no value"
+        table.refuse(outside & ~is_line, column, f"places the sensor outside {domain}", OutsideError)
+        table.refuse(in_solid & ~is_line, column, f"places the sensor in {solid}")
+        label = "name" if table.has("name") else column
+        table.refuse(outside, label, f"has a line that leaves {domain}", OutsideError)
+        table.refuse(in_solid, label, f"has a line that lies wholly in {solid}")
 
-    node_of_point = geometry.without_solids(site.nodes.owners(usable))
-    nodes = node_of_point[points]
     base_at_nodes = np.broadcast_to(field.base, link.known.shape)[nodes]
+    known_weights = weights * link.known[nodes]  # a wall's zero adds nothing
     return LocatedSensors(
         positions=positions,
-        points=link.targets[nodes],
-        weights=weights * link.known[nodes],  # a wall's zero adds nothing
+        ends=ends,
+        stencils=SensorStencils(link.targets[nodes], known_weights, outside),
         bases=np.sum(weights * base_at_nodes, axis=1),
     )
 
 
-def _positions(table: Table, layout: Layout, site: Site) -> np.ndarray:
-    """Return the sensors' places (axis, sensor), along the axes that a site has."""
+def can_be_located(table: Table, layout: Layout, state: StackedFields, index: int) -> np.ndarray:
+    """Mark the sensors whose place `locate` would accept. The arguments are the same."""
+    positions, ends = _positions_and_ends(table, layout, state.fields[index].site)
+    _, weights, outside = _among_nodes(state, index, positions, ends)
+    return ~outside & weights.any(axis=1)
+
+
+def _among_nodes(state: StackedFields, index: int, positions: np.ndarray, ends: np.ndarray) -> SensorStencils:
+    """Return the stencils of point sensors and lines, in terms of the nodes of the field with this index."""
+    site = state.fields[index].site
+    known = state.links[index].known
+    zeros = state.zero_at_walls[index]
+    is_line = (positions != ends).any(axis=0)
+
+    def of_nodes(stencils: SensorStencils, usable: np.ndarray) -> SensorStencils:
+        owners = site.nodes.owners(usable)
+        return stencils._replace(points=owners[owners >= 0][stencils.points])
+
+    # A wall's zero is a value to interpolate towards. A solid's is none.
+    usable = known | (zeros & state.fluid if site is state.main else zeros)
+    at_points = interpolation(site.nodes.restricted(usable), positions[:, ~is_line])
+    parts = [(~is_line, of_nodes(at_points, usable))]
+
+    if is_line.any():
+        # Zeros that look like a solid may be a region that the flow has yet to reach. A mean must count
+        # them, or it would be over another length in each cycle.
+        usable = known | zeros
+        along_lines = line_means(site.nodes.restricted(usable), positions[:, is_line], ends[:, is_line])
+        parts.append((is_line, of_nodes(along_lines, usable)))
+    return joined_stencils(parts, is_line.size)
+
+
+def _positions_and_ends(table: Table, layout: Layout, site: Site) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sensors' places and their lines' far ends, both (axis, sensor), along a site's axes."""
     positions = []
+    ends = []
     for axis, coordinates in site.positions.items():
-        column = position_column(table, site, axis)
-        if not table.has(column):
-            column = position_column(table, layout.main, axis)
+        named_site = site if table.has(position_column(table, site, axis)) else layout.main
+        column = position_column(table, named_site, axis)
         position = table.numbers(column)
         table.refuse(~np.isfinite(position), column, "must be a number")
+
+        end = position
+        far_column = end_column(table, named_site, axis)
+        if far_column:
+            given = table.numbers(far_column)
+            table.refuse(np.isinf(given), far_column, "must be a number, or empty")
+            end = np.where(np.isnan(given), position, given)
+
         if layout.axes.is_longitude(site.names[axis]) and np.abs(coordinates).max() <= LARGEST_LONGITUDE:
+            length = end - position
             position = _nearest_longitudes(position, coordinates)
+            end = position + length
         positions.append(position)
-    _refuse_extra_axes(table, layout)
-    return np.array(positions)
+        ends.append(end)
+    return np.array(positions), np.array(ends)
 
 
 def _nearest_longitudes(longitudes: np.ndarray, coordinates: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from neural_enkf.ensembles.space.meshes import Stencils
 
 
 class Probes(NamedTuple):
-    """Sensors that each read one variable at one place.
+    """Sensors that each read one variable, at one place or along one line.
 
     Attributes:
         variables: The index of the variable that each sensor reads (sensor,).
@@ -33,16 +33,32 @@ class Operator:
         apply: Maps fields (member, variable, point), at `points` alone, to (member, observation).
         probes: The sensors that it stands for, if all that it does is to read them.
         rough: Whether a warp may trace a probe back as one place, and not as each point around it.
+        lines: Marks the probes that read along a line, and so are at no one place. It is None if none does.
+        parts: The two operators that it joins, if it does, each with the mask of its observations.
+        for_parameters: If it reads the ensemble's parameters too, this returns the operator for new values
+            (member, parameter) of those.
     """
 
     points: np.ndarray | slice
     apply: Callable[[np.ndarray], np.ndarray]
     probes: Probes | None = None
     rough: bool = False
+    lines: np.ndarray | None = None
+    parts: tuple[tuple[np.ndarray, "Operator"], ...] = ()
+    for_parameters: Callable[[np.ndarray], "Operator"] | None = None
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:
         """Return the predictions (member, observation) from whole fields (member, variable, point)."""
         return self.apply(fields[:, :, self.points])
+
+    def with_parameters(self, parameters: np.ndarray) -> "Operator":
+        """Return the operator for members whose parameters (member, parameter) an update has changed."""
+        if self.parts:
+            (is_first, first), (_, second) = self.parts
+            return joined_operator(
+                is_first, first.with_parameters(parameters), second.with_parameters(parameters)
+            )
+        return self.for_parameters(parameters) if self.for_parameters else self
 
 
 @dataclass(frozen=True)
@@ -53,40 +69,77 @@ class Observations:
         values: What was measured (observation,).
         sigma: The standard deviation of each one's error (observation,).
         operator: Predicts them from fields.
-        positions: Where they were measured (axis, observation), if they have a place.
+        positions: Where they were measured (axis, observation), if they have a place. It is NaN for one
+            that has none among others that do.
+        ends: The far ends of their lines (axis, observation), where a point sensor has its own position.
+            It is None if there is no line.
     """
 
     values: np.ndarray
     sigma: np.ndarray
     operator: Operator
     positions: np.ndarray | None = None
+    ends: np.ndarray | None = None
 
     def where(self, keep: np.ndarray) -> "Observations":
         """Return only the observations that `keep` selects, with an operator that predicts only those."""
         operator = _restricted(self.operator, keep)
         positions = None if self.positions is None else self.positions[:, keep]
-        return Observations(self.values[keep], self.sigma[keep], operator, positions)
+        ends = None if self.ends is None else self.ends[:, keep]
+        return Observations(self.values[keep], self.sigma[keep], operator, positions, ends)
+
+    @property
+    def locations(self) -> np.ndarray:
+        """All that says where each observation was made (number, observation): its place, and any far end."""
+        assert self.positions is not None
+        return self.positions if self.ends is None else np.vstack([self.positions, self.ends])
 
 
 def _restricted(operator: Operator, keep: np.ndarray) -> Operator:
     """Return an operator for the observations that `keep` selects."""
     if operator.probes is not None:
         variables, stencils = operator.probes
-        return weighted_sensors(variables[keep], stencils.points[keep], stencils.weights[keep])
+        lines = None if operator.lines is None else operator.lines[keep]
+        return weighted_sensors(variables[keep], stencils.points[keep], stencils.weights[keep], lines)
+    if operator.parts:
+        (is_first, first), (is_second, second) = operator.parts
+        first = _restricted(first, keep[is_first])
+        second = _restricted(second, keep[is_second])
+        return joined_operator(is_first[keep], first, second)
 
     def apply(fields: np.ndarray) -> np.ndarray:
         return operator.apply(fields)[:, keep]
 
-    return Operator(operator.points, apply)
+    def for_parameters(parameters: np.ndarray) -> Operator:
+        return _restricted(operator.with_parameters(parameters), keep)
+
+    return Operator(operator.points, apply, for_parameters=for_parameters)
 
 
-def weighted_sensors(variables: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> Operator:
+def joined_operator(is_first: np.ndarray, first: Operator, second: Operator) -> Operator:
+    """Return an operator for the observations of two others. The mask marks those of the first."""
+    if is_first.all():  # so that it keeps its probes
+        return first
+
+    def apply(fields: np.ndarray) -> np.ndarray:
+        predicted = np.empty((len(fields), is_first.size))
+        predicted[:, is_first] = first(fields)
+        predicted[:, ~is_first] = second(fields)
+        return predicted
+
+    return Operator(slice(None), apply, parts=((is_first, first), (~is_first, second)))
+
+
+def weighted_sensors(
+    variables: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, lines: np.ndarray | None = None
+) -> Operator:
     """Return the operator of sensors that each read a weighted sum of one variable.
 
     Args:
         variables: The index of the variable that each sensor reads (sensor,).
         neighbours: The points that each sensor reads (sensor, neighbour).
         weights: Their weights (sensor, neighbour).
+        lines: Marks those that read along a line, if any does.
     """
     points, among_points = np.unique(neighbours, return_inverse=True)
     among_points = among_points.reshape(neighbours.shape)
@@ -95,7 +148,7 @@ def weighted_sensors(variables: np.ndarray, neighbours: np.ndarray, weights: np.
         at_neighbours = fields[:, variables[:, None], among_points]  # (member, sensor, neighbour)
         return (at_neighbours * weights).sum(axis=-1)
 
-    return Operator(points, apply, Probes(variables, Stencils(neighbours, weights)))
+    return Operator(points, apply, Probes(variables, Stencils(neighbours, weights)), lines=lines)
 
 
 def grid_neighbours(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

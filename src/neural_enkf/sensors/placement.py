@@ -11,12 +11,20 @@ from neural_enkf.ensembles.datasets.layout import Layout
 from neural_enkf.ensembles.datasets.stacking import StackedFields
 from neural_enkf.ensembles.problem import Observed, Problem
 from neural_enkf.errors import InputError, Warn
-from neural_enkf.sensors.locating import LocatedSensors, field_indices, locate, position_column
-from neural_enkf.sensors.observations import Observations, Operator, weighted_sensors
+from neural_enkf.sensors.interpolation import joined_stencils
+from neural_enkf.sensors.locating import can_be_located, end_column, field_indices, locate, position_column
+from neural_enkf.sensors.observations import Observations, Operator, joined_operator, weighted_sensors
 from neural_enkf.sensors.tables.rows import values_and_sigmas
-from neural_enkf.sensors.tables.sensor_lists import instrument_columns
+from neural_enkf.sensors.tables.sensor_lists import (
+    instrument_columns,
+    reads_function,
+    with_ends_in_their_starts_units,
+)
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.sensors.tables.units import in_axis_unit, in_fields_units
+from neural_enkf.sensors.user_functions import functions_of, operator_of
+
+NO_FIELD = -1  # in place of the index of a field, for a sensor that reads a function
 
 # The user's own observation operator. From one member, it predicts a value for each row of the table.
 UserOperator = Callable[[xr.Dataset], np.typing.ArrayLike]
@@ -32,7 +40,8 @@ class Sensors:
     Attributes:
         table: Those rows, one for each sensor.
         observations: Their values and sigmas in the fields' units, and their operator.
-        variables: The index of the field that each sensor reads (sensor,). None with a user's operator.
+        variables: The index of the field that each sensor reads (sensor,), or NO_FIELD. None with a user's
+            operator.
         drawn: Whether the values were drawn from a true run, so that none of them is in doubt.
         forms: The form of each of the state's fields, or None for a field that has none.
         bases: The base of its field's form at each sensor (sensor,). None with a user's operator.
@@ -44,6 +53,13 @@ class Sensors:
     drawn: bool = False
     forms: Sequence[Form | None] = ()
     bases: np.ndarray | None = None
+
+    @property
+    def read_fields(self) -> np.ndarray:
+        """Marks the sensors that read a field, and not a function or an operator of the user's."""
+        if self.variables is None:
+            return np.zeros(self.observations.values.size, bool)
+        return self.variables != NO_FIELD
 
     def where(self, keep: np.ndarray) -> "Sensors":
         """Return only the sensors that the mask `keep` marks. They must not have a user's operator."""
@@ -81,12 +97,12 @@ class Sensors:
 
 def observed_by(table: Table) -> Observed:
     """Return what the state's layout needs to know of a table of sensors."""
-    variables = list(dict.fromkeys(table.texts("variable")))
+    variables = list(dict.fromkeys(table.where(~reads_function(table)).texts("variable")))
     return Observed(variables, list(table.cells.columns))
 
 
 def require_ideal(table: Table) -> None:
-    """Refuse a table that gives a sensor an uncertain zero or gain, a response time or a saturation."""
+    """Refuse a table that gives a sensor any fault, such as an uncertain zero or a response time."""
     cause = "is heeded only by a smoother in a run, and one analysis would silently ignore it"
     for column in instrument_columns(table).values():
         is_set = np.nan_to_num(table.numbers(column)) != 0
@@ -112,8 +128,54 @@ def sensors_of_rows(
     return placed_sensors(table.where(used), problem.layout, problem.state, warn)
 
 
+def sensors_in(problem: Problem, table: Table, warn: Warn) -> Sensors:
+    """Return the sensors of a run's list, each of which reads either a field or a function.
+
+    Args:
+        problem: The forecast.
+        table: A row for each sensor, with its value and sigma.
+        warn: Is told of a unit that has to be assumed.
+    """
+    functions = functions_of(table)
+    if not functions:
+        return placed_sensors(table, problem.layout, problem.state, warn)
+    is_placed = ~reads_function(table)
+    placed = placed_sensors(table.where(is_placed), problem.layout, problem.state, warn)
+
+    def widened(of_placed: np.ndarray | None, others: float | np.ndarray) -> np.ndarray:
+        """Return an array (..., sensor) with the placed sensors' values, and `others` for the rest."""
+        assert of_placed is not None
+        whole = np.empty((*of_placed.shape[:-1], is_placed.size), of_placed.dtype)
+        whole[..., is_placed] = of_placed
+        whole[..., ~is_placed] = others
+        return whole
+
+    values, sigma = values_and_sigmas(table.where(~is_placed))
+    of_fields = placed.observations
+    observations = Observations(
+        widened(of_fields.values, values),
+        widened(of_fields.sigma, sigma),
+        joined_operator(is_placed, of_fields.operator, operator_of(list(functions.values()), problem)),
+        widened(of_fields.positions, np.nan),
+        None if of_fields.ends is None else widened(of_fields.ends, np.nan),
+    )
+    variables = widened(placed.variables, NO_FIELD)
+    return Sensors(table, observations, variables, forms=placed.forms, bases=widened(placed.bases, 0))
+
+
+def can_be_placed(table: Table, problem: Problem) -> np.ndarray:
+    """Mark those of some sensors of fields that are inside the domain, and not in a solid."""
+    variables = field_indices(table, problem.state.fields, problem.layout.source)
+    table = _with_places_in_axes_units(table, problem.layout, lambda text: None)
+    marks = np.zeros(variables.size, bool)
+    for index in np.unique(variables):
+        rows = variables == index
+        marks[rows] = can_be_located(table.where(rows), problem.layout, problem.state, index)
+    return marks
+
+
 def placed_sensors(table: Table, layout: Layout, state: StackedFields, warn: Warn) -> Sensors:
-    """Return sensors that each read one field, interpolated at their place.
+    """Return sensors that each read one field, interpolated at their place or averaged along their line.
 
     Args:
         table: A row for each sensor, with its place, variable, value and sigma.
@@ -131,50 +193,43 @@ def placed_sensors(table: Table, layout: Layout, state: StackedFields, warn: War
     located = {}
     for index in np.unique(variables):
         located[index] = locate(table.where(variables == index), layout, state, index)
-    neighbours, weights = _joined_stencils(located, variables)
+    parts = [(variables == index, sensors.stencils) for index, sensors in located.items()]
+    neighbours, weights, _ = joined_stencils(parts, variables.size)
 
     # Along an axis that its field lacks, a sensor stands at the point that it reads most.
     heaviest = neighbours[np.arange(variables.size), weights.argmax(axis=1)]
     positions = state.geometry.coordinates_of(heaviest)
+    ends = positions.copy()
     main_axes = list(layout.main.positions)
     bases = np.zeros(variables.size)
     for index, sensors in located.items():
         rows = variables == index
         field_axes = [main_axes.index(axis) for axis in state.fields[index].site.positions]
         positions[np.ix_(field_axes, rows)] = sensors.positions
+        ends[np.ix_(field_axes, rows)] = sensors.ends
         bases[rows] = sensors.bases
 
-    operator = weighted_sensors(variables, neighbours, weights)
-    observations = Observations(values, sigma, operator, positions)
+    is_line = (positions != ends).any(axis=0)
+    operator = weighted_sensors(variables, neighbours, weights, is_line if is_line.any() else None)
+    observations = Observations(values, sigma, operator, positions, ends if is_line.any() else None)
     forms = [field.form for field in state.fields]
     return Sensors(table, observations, variables, forms=forms, bases=bases)
 
 
 def _with_places_in_axes_units(table: Table, layout: Layout, warn: Warn) -> Table:
     """Return the table with its columns of places converted to the units of the forecast's coordinates."""
+    table = with_ends_in_their_starts_units(table)
     for axis, coordinate in layout.main.names.items():
         unit = str(layout.dataset.variables[coordinate].attrs.get("units", ""))
         column = position_column(table, layout.main, axis)
-        table = in_axis_unit(table, column, unit, warn)
+        far_column = end_column(table, layout.main, axis)
+        # A column's unit is dropped once it is heeded, so that placing the sensors again changes nothing.
+        if far_column:
+            far_unit = table.units.get(far_column) or table.units.get(column, "")
+            table = replace(table, units={**table.units, far_column: far_unit})
+            table = in_axis_unit(table, far_column, unit, warn).without_unit(far_column)
+        table = in_axis_unit(table, column, unit, warn).without_unit(column)
     return table
-
-
-def _joined_stencils(
-    located: dict[int, LocatedSensors], variables: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Join each field's stencils into the points and the weights (sensor, neighbour) of all the sensors.
-
-    A stencil with fewer points than the widest is filled up with repeats of them, which have no weight.
-    """
-    width = max((sensors.points.shape[1] for sensors in located.values()), default=1)
-    neighbours = np.zeros((variables.size, width), int)
-    weights = np.zeros((variables.size, width))
-    for index, sensors in located.items():
-        rows = variables == index
-        count = sensors.points.shape[1]
-        neighbours[rows] = sensors.points[:, np.arange(width) % count]
-        weights[rows, :count] = sensors.weights
-    return neighbours, weights
 
 
 def _sensors_with_operator(

@@ -1,10 +1,11 @@
 """Read a model's states: their fields as plain arrays, and what a fixed set of sensors shows of them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -16,11 +17,14 @@ from neural_enkf.ensembles.datasets.stacking import is_marker
 from neural_enkf.ensembles.formats.conventions import PACKING, RANGE, declared
 from neural_enkf.ensembles.problem import Problem
 from neural_enkf.errors import InputError, Warn
+from neural_enkf.sensors.confinement import moved_within
 from neural_enkf.sensors.correlation import redundancy
-from neural_enkf.sensors.placement import Sensors, placed_sensors
+from neural_enkf.sensors.placement import Sensors, sensors_in
+from neural_enkf.sensors.places import Places, UncertainPlaces
 from neural_enkf.sensors.screening import impossible
-from neural_enkf.sensors.tables.table import Table
+from neural_enkf.sensors.tables.table import EMPTY, Table
 from neural_enkf.sensors.traces import TraceReadings
+from neural_enkf.sensors.user_functions import functions_of
 
 Snapshot = dict[str, np.ndarray]  # each field under its stored name, with the shape (member, *space)
 UNWRITTEN = 9e36  # netCDF fills a cell that was never written with a little more
@@ -41,27 +45,75 @@ class StateReader:
         warn: Is told of trouble with the sensors' places and units.
 
     Attributes:
-        observed: The stored name of the field that each sensor reads.
-        units: That field's unit, for each sensor.
+        sensors: The sensors, placed in that ensemble.
+        placed: Those of them that read a field.
+        functions: The functions that the others read, by those sensors' positions in the table.
+        nodes: For each analysed field, the nodes that the sensors interpolate between.
+        observed: The stored name of the field that each sensor reads, or a name for its function's value.
+        units: The unit of that, for each sensor.
     """
 
     def __init__(self, problem: Problem, sensors: Table, warn: Warn = lambda text: None) -> None:
         self.problem = problem
+        self.functions = functions_of(sensors)
         # A reading of 0 ± 1, once it is converted to the field's unit, is the sensor's offset and factor.
-        unit_readings = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
-        self.sensors = placed_sensors(unit_readings, problem.layout, problem.state, warn)
+        self._listed = replace(sensors, cells=sensors.cells.assign(value=0.0, sigma=1.0))
+        self._place(self._listed, warn)
         self._offset = self.sensors.observations.values
         self._factor = self.sensors.observations.sigma
-        self._operator = self.sensors.observations.operator
-        assert self.sensors.variables is not None
-        self._sensor_fields = [problem.state.fields[index] for index in self.sensors.variables]
+        self._reads_field = self.sensors.read_fields
+        assert self.placed.variables is not None
+        self._sensor_fields = [problem.state.fields[index] for index in self.placed.variables]
         self.observed = [_stored_name(field) for field in self._sensor_fields]
         self.units = [field.units for field in self._sensor_fields]
-        # For each analysed field, the nodes that the sensors interpolate between.
+        for sensor in self.functions:
+            self.observed.insert(sensor, self._name_of_quantity(sensor, warn))
+            self.units.insert(sensor, sensors.row_units()[sensor])
+
+    def _place(self, table: Table, warn: Warn) -> None:
+        """Set all that depends on where the sensors stand."""
+        state = self.problem.state
+        self.sensors = sensors_in(self.problem, table, warn)
+        self.placed = self.sensors.where(self.sensors.read_fields) if self.functions else self.sensors
+        self._operator = self.placed.observations.operator
         self.nodes = {
             _stored_name(field): link.sources[self._operator.points]
-            for field, link in zip(problem.state.fields, problem.state.links, strict=True)
+            for field, link in zip(state.fields, state.links, strict=True)
         }
+
+    def _name_of_quantity(self, sensor: int, warn: Warn) -> str:
+        """Return the name under which a sensor's function is scored: its variable, or else its own name.
+
+        It is never scored with the sensors of a field, since its unit need not be theirs.
+        """
+        name = self.functions[sensor].sensor
+        variable = self._listed.texts("variable")[sensor]
+        fields = [_stored_name(field) for field in self.problem.state.fields]
+        unit = self._listed.row_units()[sensor]
+        if variable in fields and unit:
+            warn(
+                f"{self._listed.place(sensor)}: the function of {name} must give its number in {unit}; "
+                f"it is not converted from the unit of {variable}"
+            )
+        for candidate in (variable, name):
+            if candidate.lower() not in EMPTY and candidate not in fields:
+                return candidate
+        return f"function {name}"
+
+    @cached_property
+    def uncertain_places(self) -> UncertainPlaces:
+        """The parameters for the sensors' places."""
+        return UncertainPlaces(self._listed)
+
+    def moved(self, places: Places) -> "StateReader":
+        """Return a reader whose sensors stand at one member's own places."""
+        if not places:
+            return self
+        table = moved_within(self.uncertain_places, self.problem, places)
+        _ = self.places  # it is slow to find, and the copy shares it
+        other = copy(self)
+        other._place(table, lambda text: None)
+        return other
 
     @cached_property
     def dimensions(self) -> dict[str, list[str]]:
@@ -82,6 +134,9 @@ class StateReader:
             found[f"sensor_{axis}"] = (["sensor"], row)
             if axis not in self.dimensions and axis not in layout.dataset.dims:
                 found.setdefault(axis, found[name.replace("/", "_")])
+        if self.sensors.observations.ends is not None:
+            for axis, row in zip(layout.main.names, self.sensors.observations.ends, strict=True):
+                found[f"sensor_{axis}2"] = (["sensor"], row)
         return found
 
     # From Datasets to fields.
@@ -100,7 +155,7 @@ class StateReader:
                 raise InputError(f"the true run's {name} is missing, or is not on the members' grid")
         state = state.drop_vars(member, errors="ignore")
         snapshot = self._arrays(state if member in state.dims else state.expand_dims(member))
-        if np.isnan(self.read(snapshot)).any():
+        if np.isnan(self._read_fields(snapshot)).any():
             raise InputError("the true run has NaN where the sensors stand")
         return snapshot
 
@@ -207,15 +262,43 @@ class StateReader:
 
     # From fields to what the sensors read, in the fields' units.
 
-    def read(self, snapshot: Snapshot) -> np.ndarray:
-        """Return what the sensors read of the fields, with the shape (member, sensor)."""
+    def read(self, snapshot: Snapshot, states: Iterable[xr.Dataset] = ()) -> np.ndarray:
+        """Return what the sensors read of some members, with the shape (member, sensor).
+
+        Args:
+            snapshot: The members' fields.
+            states: The same members' whole states, which are only looked at if a sensor reads a function.
+        """
+        of_fields = self._read_fields(snapshot)
+        if not self.functions:
+            return of_fields
+        return self.joined(of_fields, [self.read_functions(state) for state in states])
+
+    def read_functions(self, state: xr.Dataset) -> list[float]:
+        """Return the value of each of the `functions` for one member."""
+        state = (
+            state.squeeze(self.problem.layout.member) if self.problem.layout.member in state.dims else state
+        )
+        return [function(state) for function in self.functions.values()]
+
+    def joined(self, of_fields: np.ndarray, of_functions: np.typing.ArrayLike) -> np.ndarray:
+        """Join what the `placed` sensors and the `functions` read, both (state, sensor)."""
+        if not self.functions:
+            return of_fields
+        values = np.empty((len(of_fields), self._reads_field.size))
+        values[:, self._reads_field] = of_fields
+        values[:, ~self._reads_field] = np.reshape(of_functions, (len(values), len(self.functions)))
+        return values
+
+    def _read_fields(self, snapshot: Snapshot) -> np.ndarray:
+        """Return what the `placed` sensors read of the fields, with the shape (member, sensor)."""
         near = {}
         for name, nodes in self.nodes.items():
             near[name] = snapshot[name].reshape(len(snapshot[name]), -1)[:, nodes]
         return self.read_near(near)
 
     def read_near(self, near: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the same, from each field's values (member, node) at its `nodes` alone."""
+        """Return what the `placed` sensors read, from each field's values (member, node) at its `nodes`."""
         analysed = []
         for field, (name, nodes) in zip(self.problem.state.fields, self.nodes.items(), strict=True):
             if field.form:
@@ -223,11 +306,11 @@ class StateReader:
             else:
                 analysed.append(near[name])
         predicted = self._operator.apply(np.stack(analysed, axis=1).astype(float))
-        return self.sensors.converted(predicted, Form.written)
+        return self.placed.converted(predicted, Form.written)
 
     def read_series(self, states: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
-        """Return what the sensors read of several states (state, sensor), from their variables' values."""
-        return self.read(self._arrays(self._stacked(states)))
+        """Return what the `placed` sensors read (state, sensor) of several states' variables."""
+        return self._read_fields(self._arrays(self._stacked(states)))
 
     # Measured readings. A table has them in units of its own.
 
@@ -272,16 +355,24 @@ class StateReader:
 
     def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """Mark the readings (..., sensor), in the fields' units, that no flow like these could give."""
-        assert self.sensors.variables is not None
-        in_forms = self.sensors.converted(values, Form.analysed)
-        written = self.in_tables_units(values)
-        return impossible(self.problem.bounds, self.sensors.variables, written, in_forms, sigma)
+        assert self.placed.variables is not None
+        placed = self._reads_field  # nothing is known of a function's range
+        in_forms = self.placed.converted(values[..., placed], Form.analysed)
+        written = self.in_tables_units(values)[..., placed]
+        marks = np.zeros(values.shape, bool)
+        marks[..., placed] = impossible(
+            self.problem.bounds, self.placed.variables, written, in_forms, sigma[..., placed]
+        )
+        return marks
 
     def are_ordinary(self, values: np.ndarray, sigma: np.ndarray, snapshot: Snapshot) -> bool:
         """Test cheaply that no reading (..., sensor) can be impossible beside fields from `of_arrays`."""
-        ranges = {name: (np.nanmin(snapshot[name]), np.nanmax(snapshot[name])) for name in set(self.observed)}
-        low, high = np.transpose([ranges[name] for name in self.observed])
-        least, most = np.transpose([field.limits for field in self._sensor_fields])
+        names = list(compress(self.observed, self._reads_field))
+        ranges = {name: (np.nanmin(snapshot[name]), np.nanmax(snapshot[name])) for name in set(names)}
+        unlimited = (-np.inf, np.inf)  # as a function's value is
+        low, high = np.transpose([ranges.get(name, unlimited) for name in self.observed])
+        limits = {name: field.limits for name, field in zip(names, self._sensor_fields, strict=True)}
+        least, most = np.transpose([limits.get(name, unlimited) for name in self.observed])
         beyond = np.maximum(np.maximum(low, least) - values, values - np.minimum(high, most))
         if (beyond > ORDINARY * sigma).any():
             return False

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.sensors.reader import UNWRITTEN, StateReader
+from neural_enkf.sensors.user_functions import FunctionError
 
 BYTES_AT_ONCE = 1 << 25
 
@@ -37,9 +38,12 @@ class Sampler:
         self._waiting: list[dict[str, np.ndarray]] = []
         self._waiting_bytes = 0
         self._samples: list[np.ndarray] = []
+        self._of_functions: list[list[float]] = []
 
     def add(self, state: xr.Dataset) -> None:
         """Note one more state, which may be changed afterwards."""
+        if self.reader.functions:
+            self._of_functions.append(self._read_functions(state))
         if self._near is not None:
             near = {field: self._values(state, name).take(at) for field, (name, at) in self._near.items()}
             self._waiting.append(near)
@@ -55,7 +59,25 @@ class Sampler:
         """Return what the sensors read of all states so far, with the shape (state, sensor)."""
         if self._waiting:
             self._read_waiting()
-        return np.concatenate(self._samples)
+        return self.reader.joined(np.concatenate(self._samples), self._of_functions)
+
+    def _read_functions(self, state: xr.Dataset) -> list[float]:
+        """Return the functions' values, or NaN if they fail on a state that is itself to blame."""
+        try:
+            return self.reader.read_functions(state)
+        except FunctionError:
+            if not self._is_broken(state):
+                raise
+            return [np.nan] * len(self.reader.functions)
+
+    def _is_broken(self, state: xr.Dataset) -> bool:
+        """Test whether a state has fewer sound values than the one in which the sensors were placed."""
+        layout = self.reader.problem.layout
+        for name in self._sizes:
+            first = layout.dataset.variables[name].isel({layout.member: 0}, missing_dims="ignore").values
+            if np.sum(np.abs(self._values(state, name)) < UNWRITTEN) < np.sum(np.abs(first) < UNWRITTEN):
+                return True
+        return False
 
     def _values(self, state: xr.Dataset, name: str) -> np.ndarray:
         """Return a variable's values, with its dimensions in the order that the first state had."""

@@ -100,22 +100,26 @@ def screen(state: StackedFields, bounds: Bounds, sensors: Sensors, warn: Warn) -
     """
     observations = sensors.in_forms()
     values = observations.values
-    variables = sensors.variables
     written = sensors.table.numbers("value")
     innovations = normalised_innovations(observations.operator(state.values), values, observations.sigma)
     is_surprising = np.abs(innovations) > SUSPECT
 
     left_out = np.abs(written) > ABSURD
-    if variables is None:  # an operator of the user's, whose values have no known range and no place
-        left_out |= is_marker(written) & is_surprising
-        repeated = np.zeros(values.size, bool)
-    else:
-        is_far = _beyond_the_forecast(bounds, variables, values) > FAR * (bounds.high - bounds.low)[variables]
-        left_out |= is_far & is_surprising
-        left_out |= impossible(bounds, variables, written, values, observations.sigma)
-        assert observations.positions is not None
-        rows = pd.DataFrame(np.c_[variables, observations.positions.T, values, observations.sigma])
-        repeated = rows.duplicated().to_numpy()
+    repeated = np.zeros(values.size, bool)
+    placed = sensors.read_fields
+    # The values of a function or an operator of the user's have no known range and no place.
+    left_out |= ~placed & is_marker(written) & is_surprising
+    if placed.any():
+        assert sensors.variables is not None
+        variables = sensors.variables[placed]
+        readings = values[placed]
+        sigma = observations.sigma[placed]
+        beyond = _beyond_the_forecast(bounds, variables, readings)
+        is_far = beyond > FAR * (bounds.high - bounds.low)[variables]
+        left_out[placed] |= is_far & is_surprising[placed]
+        left_out[placed] |= impossible(bounds, variables, written[placed], readings, sigma)
+        rows = pd.DataFrame(np.c_[variables, observations.locations.T[placed], readings, sigma])
+        repeated[placed] = rows.duplicated().to_numpy()
 
     verdicts = Verdicts(
         suspect=(left_out | is_surprising) & ~repeated, left_out=left_out & ~repeated, repeated=repeated

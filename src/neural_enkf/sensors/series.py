@@ -18,6 +18,7 @@ from neural_enkf.sensors.tables.clocks import without_superseded_rows
 from neural_enkf.sensors.tables.rows import listed_sigmas, rows_from_columns, sensors_and_rows
 from neural_enkf.sensors.tables.sensor_columns import with_heading_units, with_time_column
 from neural_enkf.sensors.tables.table import Table
+from neural_enkf.sensors.user_functions import with_functions
 from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
@@ -172,6 +173,7 @@ def read_series(
     else:
         analyses = np.zeros(1)  # nothing moves in such a case
     assert sensors is not None
+    sensors = with_functions(sensors, settings, folder, source, warn)
 
     forecasts = forecast_times(start, analyses, settings.interval, forecast_to, source)
     times = np.append(analyses, forecasts)

@@ -4,7 +4,7 @@ import os
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, PlainSerializer, TypeAdapter, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, TypeAdapter, ValidationInfo, model_validator
 
 from neural_enkf.sensors.tables.downloads import PublicFile
 from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Settings
@@ -49,15 +49,21 @@ class Instrument(Settings):
 
     Attributes:
         zero_std: The standard deviation of a sensor's zero, about 0.
+        drift_std: The standard deviation of that zero's change from the record's start to its end.
         gain_std: The standard deviation of its gain, about 1.
+        place_std: The standard deviation of its place, along each axis.
         response_time: The time constant of its first-order lag.
+        decay_time: The time constant with which its signal decays, if it is AC-coupled.
         saturation_low: The least that it can show.
         saturation_high: The most that it can show.
     """
 
     zero_std: NonNegative | None = None
+    drift_std: NonNegative | None = None
     gain_std: NonNegative | None = None
+    place_std: NonNegative | None = None
     response_time: NonNegative | None = None
+    decay_time: NonNegative | None = None
     saturation_low: Number | None = None
     saturation_high: Number | None = None
 
@@ -112,6 +118,27 @@ def _without_frame(given: Any) -> Any:
 _STORED_WITHOUT_FRAME = PlainSerializer(_without_frame, when_used="json")
 
 
+def _checked_function(given: Any, info: ValidationInfo) -> Any:
+    """Refuse what is neither a function nor "file.py:name". A stored run has only a function's name."""
+    is_stored = bool(info.context and info.context.get("stored"))
+    if callable(given) or is_stored:
+        return given
+    file, _, name = str(given).rpartition(":")
+    if not (isinstance(given, str) and file.endswith(".py") and name.isidentifier()):
+        raise ValueError("must be like sensors.py:mass, or in Python the function itself")
+    return given
+
+
+def _stored_function(given: Any) -> str:
+    """Return what a run's stored settings hold for a function."""
+    return given if isinstance(given, str) else getattr(given, "__qualname__", type(given).__name__)
+
+
+_Function = Annotated[
+    Any, AfterValidator(_checked_function), PlainSerializer(_stored_function, when_used="json")
+]
+
+
 class Observing(Settings):
     """What a case observes, and when. Times are in the model's unit.
 
@@ -119,6 +146,7 @@ class Observing(Settings):
         variable: What the sensors read, if the case itself places them.
         sensors: A list of sensors, as a path or a DataFrame. Or the case places them, by a list of places or
             a count per axis.
+        functions: By a sensor's name, the function of a member's state that it reads, or "file.py:name".
         span: The range over which a count of sensors stands evenly, and not at the centres of equal bins.
         noise: The rule for the sigmas of the sensors that the case places.
         instrument: How those sensors fall short of ideal ones.
@@ -138,6 +166,7 @@ class Observing(Settings):
 
     variable: str | None = None
     sensors: Annotated[Any, AfterValidator(_checked_sensors), _STORED_WITHOUT_FRAME] = None
+    functions: dict[str, _Function] = Field(default_factory=dict)
     span: tuple[Number, Number] | None = None
     noise: Noise | None = None
     instrument: Instrument | None = None
@@ -169,6 +198,9 @@ class Observing(Settings):
         given = {"table": self.table, "sensors": self.sensors}
         if isinstance(self.table, list):
             given |= {f"table.{index}": entry for index, entry in enumerate(self.table)}
+        for name, function in self.functions.items():
+            if isinstance(function, str):
+                given[f"functions.{name}"] = function.rpartition(":")[0]
         return {key: path for key, path in given.items() if isinstance(path, str)}
 
     @model_validator(mode="after")

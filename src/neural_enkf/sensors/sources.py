@@ -33,14 +33,24 @@ def sensor_list(settings: Observing, folder: Path, source: object, places: np.nd
     if places is not None:
         return _list_of_places(settings, source, places)
     if is_frame(settings.sensors):
-        return Table.of(settings.sensors, source="observations.sensors").with_row_units()
-    if settings.sensors:
-        return read_sensor_list(folder / settings.sensors)
-    return None
+        sensors = Table.of(settings.sensors, source="observations.sensors").with_row_units()
+    elif settings.sensors:
+        sensors = read_sensor_list(folder / settings.sensors, needs_variable=not settings.functions)
+    else:
+        return None
+
+    if not sensors.has("variable") and settings.functions:
+        needs_one = ~np.isin(sensors.texts("name"), list(settings.functions))
+        sensors.refuse(needs_one, "name", "is not in observations.functions, and so needs a column variable")
+        sensors = sensors.with_column("variable", "")
+    return sensors
 
 
 def _list_of_places(settings: Observing, source: object, places: np.ndarray) -> Table:
-    """Return a list of sensors at these places. For the variable p, they are named p0, p1 and so on."""
+    """Return a list of sensors at these places. For the variable p, they are named p0, p1 and so on.
+
+    A sensor for each of the case's functions follows them.
+    """
     columns: dict[str, object] = {"name": [f"{settings.variable}{index}" for index in range(places.shape[1])]}
     for axis, coordinates in zip("xyz", places, strict=False):
         columns[axis] = coordinates
@@ -48,7 +58,14 @@ def _list_of_places(settings: Observing, source: object, places: np.ndarray) -> 
     columns["sigma"] = 1.0  # every list needs one, but the case's noise takes its place
     if settings.instrument:
         columns |= settings.instrument.model_dump(exclude_none=True)
-    return Table(pd.DataFrame(columns), f"{source}: observations.sensors", "sensor")
+    cells = pd.DataFrame(columns)
+
+    others = [name for name in settings.functions if name not in set(cells.name)]
+    if others:
+        of_functions = pd.DataFrame(columns | {"name": others} | dict.fromkeys("xyz"[: len(places)], np.nan))
+        of_functions["variable"] = ""
+        cells = pd.concat([cells, of_functions.drop(columns="place_std", errors="ignore")], ignore_index=True)
+    return Table(cells, f"{source}: observations.sensors", "sensor")
 
 
 def tables_of_readings(

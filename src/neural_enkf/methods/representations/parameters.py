@@ -22,6 +22,7 @@ class WithParameters(Wrapper):
         return super().report(rows)._replace(parameters=parameters)
 
     def observe(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
+        operator = operator.with_parameters(self.leading_columns(rows))
         return self.inner.observe(self.inner_columns(rows), operator)
 
     def blocks(self) -> list[np.ndarray]:

@@ -104,12 +104,17 @@ class Warped(Wrapper):
         if not is_moving.any():
             return predicted
 
-        among_moving = np.searchsorted(self.moving, variables[is_moving])
-        stencils = Stencils(points[is_moving], weights[is_moving])
-        if operator.rough:
-            predicted[:, is_moving] = self._values_at(rows, among_moving, centroids(self.mesh, stencils))
-        else:
-            predicted[:, is_moving] = self._interpolated(rows, among_moving, stencils)
+        among_moving = np.searchsorted(self.moving, variables)
+        is_rough = is_moving & operator.rough
+        if operator.lines is not None:
+            is_rough &= ~operator.lines
+        if is_rough.any():
+            places = centroids(self.mesh, Stencils(points[is_rough], weights[is_rough]))
+            predicted[:, is_rough] = self._values_at(rows, among_moving[is_rough], places)
+        is_exact = is_moving & ~is_rough
+        if is_exact.any():
+            stencils = Stencils(points[is_exact], weights[is_exact])
+            predicted[:, is_exact] = self._interpolated(rows, among_moving[is_exact], stencils)
         return predicted
 
     def finish(self, rows: np.ndarray) -> np.ndarray:

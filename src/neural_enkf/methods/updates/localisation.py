@@ -19,6 +19,7 @@ HALF_WIDTH = 1.82  # of the taper, in radii; about the root of 10 / 3, which mat
 SPACING_GROWTH = 1.02  # the steps in which a lattice is coarsened until it has few enough nodes
 NEGLIGIBLE_SHARE = 1e-9  # of a node in a column's update
 NEGLIGIBLE_WEIGHT = 1e-3  # of an observation at a node
+SPOT_SPACING = 0.25  # in radii, of the places along a line to which a node's distance is measured
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,19 @@ def _cells_per_axis(extent: np.ndarray, spacing: float, most_cells: int) -> np.n
         spacing *= SPACING_GROWTH
 
 
+def _spots_along_lines(
+    positions: np.ndarray, ends: np.ndarray | None, spacing: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return places (axis, spot) all along each observation's line, and the index of each one's first."""
+    if ends is None:
+        return positions, np.arange(positions.shape[1])
+    lengths = np.nan_to_num(np.linalg.norm(ends - positions, axis=0))
+    counts = 1 + np.ceil(lengths / spacing).astype(int)
+    lines = zip(positions.T, ends.T, counts, strict=True)
+    spots = np.concatenate([np.linspace(start, end, count) for start, end, count in lines])
+    return spots.T, np.cumsum(counts) - counts
+
+
 class _Patch(NamedTuple):
     """The part of a local update that is made at one node."""
 
@@ -138,10 +152,14 @@ class LocalUpdate:
     Args:
         lattice: The nodes, and the radius.
         places: Where the columns stand (axis, column), with NaN for one that has no place.
-        positions: Where the observations were made (axis, observation).
+        positions: Where the observations were made (axis, observation). One with NaN is heeded everywhere.
+        ends: The far ends of their lines, if any is a mean along a line. It is heeded all along that.
     """
 
-    def __init__(self, lattice: Lattice, places: np.ndarray, positions: np.ndarray) -> None:
+    def __init__(
+        self, lattice: Lattice, places: np.ndarray, positions: np.ndarray, ends: np.ndarray | None = None
+    ) -> None:
+        spots, first_spots = _spots_along_lines(positions, ends, SPOT_SPACING * lattice.radius)
         is_placeless = np.isnan(places[0])
         self.placeless = np.flatnonzero(is_placeless)
 
@@ -153,7 +171,8 @@ class LocalUpdate:
 
         self.patches = []
         for node in np.flatnonzero(np.diff(by_node.indptr)):
-            distances = lattice.geometry.distances(lattice.places[:, [node]], positions)[0]
+            to_spots = lattice.geometry.distances(lattice.places[:, [node]], spots)[0]
+            distances = np.minimum.reduceat(np.nan_to_num(to_spots), first_spots)
             weights = taper(distances, lattice.radius)
             near = np.flatnonzero(weights > NEGLIGIBLE_WEIGHT)
             if near.size:

@@ -39,6 +39,7 @@ class Sampling:
     Attributes:
         draws: The number of draws.
         most_sensors: With more, the posterior is not sampled, as that predicts them some ten thousand times.
+        most_line_points: Nor is it if the sensors that read along lines read more points than this in all.
         most_directions: The most directions among the members that so many draws can explore.
         tail: The error in sigmas beyond which the likelihood falls only as a power. A sensor on the wrong
             side of a jump is off by very many sigmas, though the front is off by a cell.
@@ -61,6 +62,7 @@ class Sampling:
 
     draws: int = 400
     most_sensors: int = 400
+    most_line_points: int = 1000
     most_directions: int = 50
     tail: float = 3.0
     most_steps: int = 60
@@ -80,7 +82,14 @@ class Sampling:
 
     def suits(self, observations: Observations) -> bool:
         """Return whether the observations are cheap enough to predict: few, and each a plain sensor's."""
-        return observations.operator.probes is not None and observations.sigma.size <= self.most_sensors
+        operator = observations.operator
+        if operator.probes is None or observations.sigma.size > self.most_sensors:
+            return False
+        if operator.lines is None:
+            return True
+        return bool(
+            np.count_nonzero(operator.probes.stencils.weights[operator.lines]) <= self.most_line_points
+        )
 
     def leading_directions(self, *blocks: np.ndarray) -> np.ndarray:
         """Return orthonormal directions (direction, member) in which the members differ.

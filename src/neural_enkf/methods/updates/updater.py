@@ -127,7 +127,7 @@ class Updater:
             raise InputError("localisation: needs sensors with a place, and an operator of your own has none")
         coordinates = comparison.geometry.coordinates
         localised, places = representation.localised(lattice, lambda points: coordinates[:, points])
-        step = LocalUpdate(lattice, places, positions)
+        step = LocalUpdate(lattice, places, positions, comparison.observations.ends)
         updated = self._tempered(step, localised, comparison, widening, random)
         return updated._replace(radius=lattice.radius)
 

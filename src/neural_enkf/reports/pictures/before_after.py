@@ -96,8 +96,11 @@ def _draw_profiles(
     distances = np.abs(observations.values - (low + high) / 2)
     shown = reads_field & (distances < WILD_READING * (high - low))
     places = observations.positions[0, shown]
+    ends = places if observations.ends is None else observations.ends[0, shown]
     for axes in row:
-        panels.sensors(axes, places, observations.values[shown], observations.sigma[shown])
+        panels.sensors(axes, (places + ends) / 2, observations.values[shown], observations.sigma[shown])
+        if observations.ends is not None:
+            axes.hlines(observations.values[shown], places, ends, color=style.OBSERVED, linewidth=0.9)
 
 
 def _draw_maps(
@@ -111,6 +114,7 @@ def _draw_maps(
     """Draw the mean and spread of the members (member, point) and, in 2D, the field's sensors."""
     geometry = outcome.problem.state.geometry
     positions = outcome.sensors.observations.positions
+    ends = outcome.sensors.observations.ends
     is_2d = len(geometry.nodes) == 2
     shown = _shown_nodes(geometry)
     plane = Plane(geometry.nodes[0][shown], geometry.nodes[1][shown])
@@ -128,4 +132,7 @@ def _draw_maps(
             image = plane.draw(axes, values, **scale)
             if is_2d and positions is not None:
                 axes.plot(*positions[:, reads_field], ".", color=style.OBSERVED, markersize=3)
+                if ends is not None:
+                    lines = np.stack([positions, ends], axis=1)[..., reads_field]  # (axis, end, sensor)
+                    axes.plot(*lines, color=style.OBSERVED, linewidth=0.7, scalex=False, scaley=False)
         pair[0].figure.colorbar(image, ax=pair, label=label)

@@ -63,6 +63,9 @@ def frames(fields: ShownFields, most: int = MOST_FRAMES) -> Iterator[tuple[float
             images[title] = plane.draw(axes, views[title][0], **scales[title])
         if "sensor_z" not in states:
             row[0].plot(states.sensor_x, states.sensor_y, ".", color=style.OBSERVED, markersize=4)
+            if "sensor_x2" in states:
+                lines = [[states.sensor_x, states.sensor_x2], [states.sensor_y, states.sensor_y2]]
+                row[0].plot(*np.array(lines), color=style.OBSERVED, linewidth=0.7, scalex=False, scaley=False)
         _add_titles_and_colour_bars(row, name, images)
         images_by_name[name] = images
 

@@ -138,6 +138,7 @@ class Case(StateOptions):
             observations.times,
             observations.withheld,
             observations.sampling,
+            observations.functions,
             self.forecast_to,
         ]
         return not any(departures)

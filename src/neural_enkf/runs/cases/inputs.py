@@ -1,6 +1,8 @@
 """A case's inputs: the template, tables and functions that it names, and that its keys do not show."""
 
 import hashlib
+import inspect
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,10 +23,21 @@ def check_inputs(case: Case, folder: Path, source: object) -> None:
         folder: The folder from which its paths start.
         source: What messages call it.
     """
-    case.model.check_files([*case.prior, *case.known], folder, source)
     for key, name in case.observations.files.items():
         if not (folder / name).is_file():
             raise InputError(f"{source}: observations.{key}: there is no file {folder / name}")
+    places = _parameters_of_places(case, folder, source) if case.model.writes_traces else []
+    case.model.check_files([*case.prior, *case.known], folder, source, places)
+
+
+def _parameters_of_places(case: Case, folder: Path, source: object) -> list[str]:
+    """Return the names of the sensors' uncertain places, with which a solver must move its own probes."""
+    # The workflow's start should not wait for pandas.
+    from neural_enkf.sensors.places import UncertainPlaces
+    from neural_enkf.sensors.sources import sensor_list
+
+    sensors = sensor_list(case.observations, folder, source, case.sensor_places)
+    return list(UncertainPlaces(sensors).priors) if sensors else []
 
 
 def digest_inputs(case: Case, folder: Path) -> str:
@@ -35,6 +48,9 @@ def digest_inputs(case: Case, folder: Path) -> str:
     for given in [*case.model.inputs(folder), *table_files]:
         text = _text_for_file(given) if isinstance(given, Path) else given
         digest.update(text.encode(errors="replace"))
+    for function in filter(callable, observations.functions.values()):
+        with suppress(OSError, TypeError):  # it was typed at a prompt, or is no plain function
+            digest.update(inspect.getsource(function).encode(errors="replace"))
     for table in (observations.table, observations.sensors):
         if is_frame(table):
             digest.update(_bytes_for_frame(table))

@@ -9,9 +9,9 @@ import pandas as pd
 from neural_enkf.ensembles.formats.limits import MOST_TABLE_BYTES
 from neural_enkf.errors import InputError
 from neural_enkf.sensors.tables.column_files import read_columns
-from neural_enkf.sensors.tables.openfoam import table_by_probe_place
+from neural_enkf.sensors.tables.openfoam import starts_with_probe, table_by_probe_place
 from neural_enkf.sensors.tables.sensor_columns import readings_of, with_time_column
-from neural_enkf.sensors.tables.sensor_lists import column_names
+from neural_enkf.sensors.tables.sensor_lists import column_names, reads_point
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.text import read_text
 from neural_enkf.support.units import conversion
@@ -22,6 +22,10 @@ LARGEST_VALUE = 1e100  # no flow has a value of this size
 # A trace may stop short of either end by this many of its own longest steps: one, and a little for rounding.
 MOST_MISSING_STEPS = 1.001
 PRINTED_TIME_ERROR = 1e-5  # the relative error of a time that is printed with six digits
+LINE_ADVICE = (
+    "for a line or a function, the solver must compute the value itself, and write it in a column with the "
+    "sensor's name; or give no traces, and every sensor is read from the states"
+)
 
 
 def read_traces(paths: Sequence[Path], sensors: Table, units: Sequence[str] = ()) -> Samples:
@@ -38,7 +42,11 @@ def read_traces(paths: Sequence[Path], sensors: Table, units: Sequence[str] = ()
 
 def trace_table(path: Path, sensors: Table) -> Table:
     """Read one of a solver's files as a table, with a column for each of the listed sensors that it holds."""
-    table = table_by_probe_place(path, read_text(path, MOST_TABLE_BYTES), sensors)
+    text = read_text(path, MOST_TABLE_BYTES)
+    is_point = reads_point(sensors)  # a probe at a line's first end is not that line
+    if not is_point.any() and starts_with_probe([text]):
+        raise InputError(f"{path}: has only probes at points; {LINE_ADVICE}")
+    table = table_by_probe_place(path, text, sensors.where(is_point)) if is_point.any() else None
     if table is not None:
         return table
     return read_columns(path, sensors, may_lack_sensors=True)
@@ -73,6 +81,8 @@ def samples_of(tables: Sequence[Table], sensors: Table, units: Sequence[str] = (
     if absent.any():
         sources = ", ".join(table.source for table in tables)
         name = sensors.texts("name")[absent.argmax()]
+        if not reads_point(sensors)[absent.argmax()]:
+            raise InputError(f"{sources}: has no trace of the sensor {name}; {LINE_ADVICE}")
         raise InputError(
             f"{sources}: has no trace of the sensor {name}; "
             "it needs a column with its name, or an OpenFOAM probe of its field at its place"

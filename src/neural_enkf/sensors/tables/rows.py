@@ -14,7 +14,7 @@ from neural_enkf.sensors.tables.sensor_lists import column_names
 from neural_enkf.sensors.tables.table import Table
 
 # The columns whose names alone show that they tell one sensor from another.
-IDENTIFYING_COLUMN = re.compile(r"name|sensor|variable|units?|[xyz]|(.*_)?x?(lon|lat).*")
+IDENTIFYING_COLUMN = re.compile(r"name|sensor|variable|units?|[xyz]2?|(.*_)?x?(lon|lat).*")
 
 
 def values_and_sigmas(table: Table) -> tuple[np.ndarray, np.ndarray]:

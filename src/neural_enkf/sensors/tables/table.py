@@ -13,7 +13,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.sensors.tables.headings import column_name, name_and_unit
 from neural_enkf.support.units import conversion, without_gauge
 
-NUMERIC_COLUMNS = ("x", "y", "z", "time", "value", "sigma")
+NUMERIC_COLUMNS = ("x", "y", "z", "x2", "y2", "z2", "time", "value", "sigma")
 # The columns whose headings may name a unit.
 COLUMNS_WITH_UNITS = (*NUMERIC_COLUMNS, "lon", "lat", "longitude", "latitude")
 # What people and programs write for an empty cell, in lower case.
