@@ -101,10 +101,10 @@ class ArrivalTimer:
             waiting = [
                 number for number in waiting if np.isnan(_crossings_of(latest[number]).times[is_due]).any()
             ]
-            further = [self._further_step(steps[number], wait) for number in waiting]
-            time_run += sum(step.end - step.start for step in further)
-            for number, outcome in self.forecaster.side_by_side(further, latest).items():
-                sensed = self.forecaster.as_sensed(outcome, latest[number], drawn[number])
+            further = {number: self._further_step(steps[number], wait) for number in waiting}
+            time_run += sum(step.end - step.start for step in further.values())
+            for number, outcome in self.forecaster.side_by_side(list(further.values()), latest).items():
+                sensed = self.forecaster.as_sensed(outcome, latest[number], drawn[number], further[number])
                 if isinstance(sensed, str):
                     waiting.remove(number)
                     continue

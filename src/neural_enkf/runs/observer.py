@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from neural_enkf.models.protocol import State
+from neural_enkf.models.protocol import State, datasets_of
 from neural_enkf.runs.arrival_timer import ArrivalTimer
 from neural_enkf.runs.forecaster import Forecast, Forecaster
 from neural_enkf.sensors.reader import Snapshot, StateReader
@@ -47,7 +47,10 @@ class Observer:
         """Return the readings at the cycle's end in the table's units, and all that was measured in it."""
         reader = forecast.reader
         true_fields = self._true_fields(forecast)
-        true_values = reader.in_tables_units(reader.read(true_fields)[0]) if true_fields else None
+        truth = forecast.members.truth
+        true_values = None
+        if truth:
+            true_values = reader.in_tables_units(reader.read(true_fields, datasets_of([truth]))[0])
         written = self.plan.series.readings(forecast.cycle, self.experiment.seed, true_values)
         values = reader.in_fields_units(written.values)
         sigma = reader.sigma_in_fields_units(written.sigma)
@@ -70,7 +73,7 @@ class Observer:
         members = forecast.members
         drawn = self.plan.drawn_values(members)
         parameters = [drawn[number] for number in members.numbers.tolist()]
-        shown = self._shown(forecast.reader, members.states, parameters)
+        shown = self.shown(forecast.reader, members.states, parameters)
         predicted, error = traces.predict(
             shown._replace(values=forecast.reader.in_fields_units(shown.values))
         )
@@ -78,15 +81,13 @@ class Observer:
             self.timer.fill_in(forecast, traces, predicted, error)
         return predicted, error
 
-    def _shown(
+    def shown(
         self, reader: StateReader, states: Sequence[State], parameters: list[dict[str, float]]
     ) -> JoinedSamples:
         """Return what the sensors' displays would show of some members, in the table's units."""
         samples = JoinedSamples.of([cast(Samples, state.samples) for state in states])
-        values = self.plan.instruments.shown(
-            reader.in_tables_units(samples.values), parameters, samples.counts
-        )
-        return samples._replace(values=values)
+        samples = samples._replace(values=reader.in_tables_units(samples.values))
+        return self.plan.instruments.shown(samples, parameters)
 
     def _true_fields(self, forecast: Forecast) -> Snapshot:
         truth = forecast.members.truth
@@ -101,7 +102,7 @@ class Observer:
         assert plan.recording
         true_samples = None
         if forecast.members.truth:
-            shown = self._shown(forecast.reader, [forecast.members.truth], [plan.true_faults])
+            shown = self.shown(forecast.reader, [forecast.members.truth], [plan.true_faults])
             true_samples = (shown.times, shown.values)
         # The readings at the end were made without the sensors' faults, so they fit only ideal ones.
         last = at_end if instruments.are_ideal else None
@@ -110,8 +111,8 @@ class Observer:
             written, self.experiment.case.observations.correlation_length
         )
 
-        # A sensor's uncertain zero may carry a reading out of the flow's range too.
-        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.zero_std / written.sigma.T)
+        # A sensor's zero, drift or decay may carry a reading out of the flow's range too.
+        allowance = traces.sigma.T * (np.sqrt(written.counts.T) + instruments.level_error / written.sigma.T)
         impossible = self._impossible(forecast, traces.values.T, allowance).T & traces.present
         for sensor in np.flatnonzero(impossible.any(axis=1)):
             self.forecaster.progress.warner(forecast.cycle)(

@@ -52,8 +52,11 @@ class PlainRun:
         self.plan = self.run.plan
         self.series = self.run.series
         self.forecaster = self.run.forecaster
-        if self.case.gives_traces:
-            self.plan.recording = Recording(self.series, resolution=0, seed=experiment.seed)
+        self._prepare_model()
+        self.forecaster.confine_places()
+        if self.case.moves:
+            read = self.series if self.case.gives_traces else self.series.at_analyses()
+            self.plan.recording = Recording(read, resolution=0, seed=experiment.seed)
 
     @property
     def usual_values(self) -> dict[str, float]:
@@ -75,18 +78,15 @@ class PlainRun:
         """
         model = self.run.model
         of_model = {name: value for name, value in values.items() if name not in self.plan.prior.of_sensors}
-        offset = self.plan.instruments.offset(values)
-        if self.run.folder:
-            (self.run.folder / "logs").mkdir(parents=True, exist_ok=True)
-            model.prepare(self.plan.step(1, TRUTH, of_model, offset))
+        self._prepare_model()
 
         last: State | None = None
         reader: StateReader | None = None
         samples: list[Samples] = []
         for cycle in range(1, self.run.cycles + 1):
-            step = self.plan.step(cycle, TRUTH, of_model, offset)
+            step = self.plan.step(cycle, TRUTH, of_model, values)
             outcome = self.forecaster.alone(step, last, None if last else self.forecaster.judge_places)
-            state = self.forecaster.as_sensed(outcome, last, values)
+            state = self.forecaster.as_sensed(outcome, last, values, step)
             if isinstance(state, str):
                 raise SolverError(f"cycle {cycle}: {model.explain(TRUTH, state)}")
             reader = reader or self.forecaster.reader_of(state.dataset, self.run.progress.warner(cycle))
@@ -105,13 +105,18 @@ class PlainRun:
         times, readings = zip(*samples, strict=True)
         return Sensed(np.concatenate(times), np.concatenate(readings), arrival_times, reader)
 
+    def _prepare_model(self) -> None:
+        if self.run.folder:
+            (self.run.folder / "logs").mkdir(parents=True, exist_ok=True)
+            self.run.model.prepare(self.plan.steps(1, self.plan.first)[0])
+
     def _samples(self, state: State, reader: StateReader, values: Mapping[str, float], cycle: int) -> Samples:
-        """Return what the sensors showed in a cycle. A model with no traces is read at the cycle's end."""
+        """Return what the sensors showed in a cycle. A flow that does not move is read once."""
         if state.samples is None:
             times = self.series.times[cycle - 1 : cycle]
-            readings = reader.read(reader.of_truth(state.dataset))
+            readings = reader.read(reader.of_truth(state.dataset), [state.dataset])
         else:
-            shown = self.run.observer._shown(reader, [state], [dict(values)])
+            shown = self.run.observer.shown(reader, [state], [dict(values)])
             times = shown.times
             readings = reader.in_fields_units(shown.values)
         if not np.isfinite(readings).all():

@@ -1,5 +1,6 @@
 """What each member is asked to do in a cycle: its parameters, its span of time, and its stops."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from neural_enkf.models.protocol import TRUTH, Step
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.cases.priors import Gaussian, Prior, draw
 from neural_enkf.runs.members import Members
+from neural_enkf.sensors.confinement import Limits
 from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.recording import Recording
 from neural_enkf.sensors.series import Series
+from neural_enkf.support.randomness import generator
 
 SHORTEST = 1e-6  # of a window: the step that a member takes even before its own clock has started
 
@@ -58,17 +61,23 @@ class Plan:
         self.case = case
         self.series = series or experiment.series()
         self.follows_traces = experiment.follows_traces(self.series)
-        self.instruments = Instruments(self.series.sensors, self.series.names, case.observations.clock)
+        time_unit = case.observations.time_unit or case.model.time_unit
+        self.instruments = Instruments(self.series, case.observations.clock, time_unit)
         faults = {name: Gaussian(mean=mean, std=std) for name, (mean, std) in self.instruments.priors.items()}
         taken = set(faults) & {*case.prior, *case.known}
         if taken:
             raise InputError(
                 f"{experiment.place}: prior: the name {min(taken)} is a sensor's parameter; choose another"
             )
-        if not self.instruments.are_ideal and not (self.follows_traces and case.gives_traces):
+        if self.instruments.need_traces and not case.gives_traces:
             raise InputError(
-                f"{experiment.place}: observations: a clock, zero, gain, response or saturation is heeded "
-                "only along traces; use smoother or es-mda, with a model that gives them"
+                f"{experiment.place}: observations: a clock, response_time or decay_time is heeded only "
+                "along traces, and the model gives none; let the solver write them, and set model.traces"
+            )
+        if not self.instruments.are_ideal and not self.follows_traces:
+            raise InputError(
+                f"{experiment.place}: observations: a clock, or a sensor's zero, drift, gain, place_std, "
+                "response, decay or saturation, is heeded only along traces; use smoother or es-mda"
             )
         if self.series.arrivals:
             _require_use_of_arrivals(experiment)
@@ -81,6 +90,19 @@ class Plan:
         self._known_values = case.known_values
         self._true_values = case.true_values if case.truth else {}
         self._last_named: _NamedValues | None = None
+
+    def confine(self, limits: Mapping[str, Limits], seed: int) -> None:
+        """Cut off the priors of the sensors' places at these limits, and draw any value beyond them again."""
+        for name, (low, high) in limits.items():
+            gaussian = self.prior.gaussians[name].model_copy(update={"low": low, "high": high})
+            self.prior.gaussians[name] = gaussian
+            least, most = gaussian.bounds
+            values = self.prior.drawn[:, self.prior.names.index(name)]
+            for member in np.flatnonzero((values < least) | (values > most)).tolist():
+                values[member] = gaussian.draw(member, generator(seed, name, member=member))
+            if not least <= self.true_faults[name] <= most:
+                self.true_faults[name] = gaussian.draw(0, generator(seed, f"true {name}"))
+        self._last_named = None
 
     def drawn_values(self, members: Members) -> dict[int, dict[str, float]]:
         """Return each member's values of the prior's parameters, by its number.
@@ -99,19 +121,21 @@ class Plan:
         steps = {}
         for member, drawn in self.drawn_values(members).items():
             parameters = self._true_values if member == TRUTH else of_model[member]
-            steps[member] = self.step(cycle, member, parameters, self.instruments.offset(drawn))
+            steps[member] = self.step(cycle, member, parameters, drawn)
         return steps
 
-    def step(self, cycle: int, member: int, parameters: dict[str, float], offset: float) -> Step:
-        """Return one member's step through a cycle, given the model's parameters and its clock's offset."""
+    def step(self, cycle: int, member: int, parameters: dict[str, float], drawn: Mapping[str, float]) -> Step:
+        """Return one member's step through a cycle, given the model's parameters and the sensors'."""
+        offset = self.instruments.offset(drawn)
         start, end = self._borders[cycle - 1 : cycle + 1]
         stops = self.recording.stops(cycle) if self.recording else ()
         if offset or self.series.start != self.case.start_time:
             start, end, stops = self._on_own_clock(start, end, stops, offset)
+        stops = self.instruments.needed_stops(start, stops)
         if cycle == 1 and stops and self.series.arrivals:
             # A model with no clock must show from which side it comes to a threshold.
             stops = (start + SHORTEST * (stops[0] - start), *stops)
-        return Step(member, cycle, start, end, parameters, stops)
+        return Step(member, cycle, start, end, parameters, stops, self.instruments.places.among(drawn))
 
     def _named(self, members: Members) -> _NamedValues:
         """A smoother's pass has the same parameters in each of hundreds of cycles."""

@@ -19,10 +19,17 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
     sum of observations gets an error as large as the correlated errors would give it.
 
     Args:
-        observations: Observations that each read one variable at one place.
+        observations: Observations of sensors. A line counts as standing at its middle, and one with no
+            place as independent.
         geometry: The domain, which measures the distances.
         length: The errors' correlation length, in the unit of the coordinates.
     """
+    has_place = _have_places(observations)
+    if not has_place.all():
+        factors = np.ones(has_place.size)
+        factors[has_place] = redundancy(observations.where(has_place), geometry, length)
+        return factors
+
     count = observations.values.size
     summed_correlations = np.empty(count)
     for piece in pieces(count, count):  # all pairs at once might not fit in memory
@@ -35,9 +42,15 @@ def correlated_noise(
     white: np.ndarray, observations: Observations, geometry: Geometry, length: float
 ) -> np.ndarray:
     """Give standard normal draws (time, observation) the correlations that `redundancy` describes."""
-    correlations, same_variable = _correlations(observations, geometry, length, slice(None))
+    has_place = _have_places(observations)
+    if not has_place.any():
+        return white
+    placed = observations if has_place.all() else observations.where(has_place)
+    correlations, same_variable = _correlations(placed, geometry, length, slice(None))
     variances, axes = np.linalg.eigh(correlations * same_variable)
-    return white @ (axes * np.sqrt(variances.clip(0))) @ axes.T
+    noise = white.copy()
+    noise[:, has_place] = white[:, has_place] @ (axes * np.sqrt(variances.clip(0))) @ axes.T
+    return noise
 
 
 def _correlations(
@@ -47,5 +60,13 @@ def _correlations(
     positions = observations.positions
     probes = observations.operator.probes
     assert positions is not None and probes is not None
+    if observations.ends is not None:
+        positions = (positions + observations.ends) / 2
     distances = geometry.distances(positions[:, some], positions)
     return np.exp(-0.5 * (distances / length) ** 2), probes.variables[some, None] == probes.variables
+
+
+def _have_places(observations: Observations) -> np.ndarray:
+    """Mark the observations that have a place, as that of a user's function has not."""
+    assert observations.positions is not None
+    return ~np.isnan(observations.positions[0])

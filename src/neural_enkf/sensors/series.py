@@ -19,6 +19,7 @@ from neural_enkf.sensors.tables.clocks import without_superseded_rows
 from neural_enkf.sensors.tables.rows import listed_sigmas, rows_from_columns, sensors_and_rows
 from neural_enkf.sensors.tables.sensor_columns import with_heading_units, with_time_column
 from neural_enkf.sensors.tables.table import Table
+from neural_enkf.sensors.user_functions import with_functions
 from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
@@ -192,6 +193,7 @@ def read_series(
     if arrivals:
         sensors = with_arrivals(sensors, arrivals)
     assert sensors is not None
+    sensors = with_functions(sensors, settings, folder, source, warn)
 
     origin = start
     reading_times = np.empty(0) if rows is None else np.unique(rows.time)

@@ -131,7 +131,7 @@ class Experiment(Settings):
 
     def along_traces(self) -> "Experiment":
         """Return the same case with no assimilation, read between its analyses too if its model can be."""
-        return self._unassimilated(traces=self.case.gives_traces)
+        return self._unassimilated(traces=self.case.moves)
 
     def _unassimilated(self, traces: bool) -> "Experiment":
         method = MethodSettings(representation="identity", update="none", traces=traces)

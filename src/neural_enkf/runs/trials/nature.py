@@ -140,6 +140,12 @@ def true_value(name: str, truth: Mapping[str, float], makers: Instruments, cases
         return np.nan
     if name == CLOCK:
         return makers.offset(truth)
+    if name in cases.places.cells:
+        index, sensor = cases.places.cells[name]
+        axis = cases.places.axes[index]
+        listed = makers.places.sensors
+        is_comparable = listed.has(axis) and listed.units.get(axis) == cases.places.sensors.units.get(axis)
+        return float(listed.numbers(axis)[sensor]) if is_comparable else np.nan
     mean, _ = cases.priors[name]
     return mean
 
