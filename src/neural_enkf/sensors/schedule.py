@@ -11,6 +11,9 @@ from neural_enkf.sensors.settings import Observing
 # are more than MOST_WINDOWS, it has USUAL_WINDOWS equal ones instead.
 MOST_WINDOWS = 200
 USUAL_WINDOWS = 10
+# No run has more cycles than this. Each stores all members' states, so that more would take hours, and they
+# nearly always come from times in a wrong unit.
+MOST_CYCLES = 50_000
 
 TIME_DIGITS = 12  # a cycle's end is rounded to this many, so that 3 times 0.1 is 0.3
 TIME_TOLERANCE = 1e-9  # two times that differ by this share of themselves differ only by rounding
@@ -42,6 +45,8 @@ def analysis_times(
     if settings.times:
         candidates = np.array(settings.times)
     elif interval:
+        advice = "check that the interval and the table's times have one unit, and are no sample numbers"
+        _refuse_too_many(start, end, interval, f"{source}: observations", advice)
         candidates = _at_interval(start, end, interval, whole)
     else:
         candidates = measured[measured > start]
@@ -51,7 +56,22 @@ def analysis_times(
         raise InputError(
             f"{source}: observations: there is no time of analysis after {start:g} and up to {end:g}"
         )
+    if candidates.size > MOST_CYCLES:
+        raise InputError(
+            f"{source}: observations: an analysis at each of {candidates.size:,} times is over the limit of "
+            f"{MOST_CYCLES:,} cycles; set an interval"
+        )
     return np.unique(_rounded(candidates))
+
+
+def _refuse_too_many(start: float, end: float, interval: float, place: str, advice: str) -> None:
+    """Refuse a span of time that holds more intervals than a run may have cycles."""
+    count = (end - start) / interval
+    if count > MOST_CYCLES + INTERVAL_TOLERANCE:
+        raise InputError(
+            f"{place}: the times from {start:g} to {end:g} at an interval of {interval:g} make {count:,.0f} "
+            f"windows, and the limit is {MOST_CYCLES:,}; {advice}"
+        )
 
 
 def _at_interval(start: float, end: float, interval: float, with_end: bool) -> np.ndarray:
@@ -85,6 +105,7 @@ def forecast_times(
         )
     if not interval:
         interval = float(np.median(np.diff(analyses, prepend=start)))
+    _refuse_too_many(last, end, interval, f"{source}: forecast_to", "check its unit")
     count = math.ceil((end - last) / interval - INTERVAL_TOLERANCE)
     before_end = last + interval * np.arange(1, count)
     return [*_rounded(before_end), end]
