@@ -222,7 +222,7 @@ def analyse(
         from neural_enkf.methods.catalogue import SMOOTHER
         from neural_enkf.runs.cases.config import Config
         from neural_enkf.sensors.settings import checked_correlation_length
-        from neural_enkf.sensors.tables.sensor_columns import read_observations
+        from neural_enkf.sensors.tables.records import read_observations
 
         # All that is quick to check comes before the ensemble is read.
         other_inputs = [path for path in (observations, sensors, config, *(predicted or [])) if path]
@@ -243,7 +243,8 @@ def analyse(
         if not method:
             method = SMOOTHER if predicted else None
         method_name, method_settings = Config.with_file(config).methods.resolve(method, {})
-        table, sensor_table = read_observations(observations, sensors)
+        warn = logging.getLogger("neural_enkf").warning
+        table, sensor_table = read_observations(observations, sensors, warn)
         ensemble = _read_forecast(forecast, options, method_settings, scratch, target.path, threads, cleanup)
 
         # These were loaded while the forecast was read.
@@ -254,7 +255,6 @@ def analyse(
         measurements = Measurements(table, sensor_table, time)
         with progress_bar() as bar:
             context = Context(seed, threads=threads, on_progress=_progress_on(bar, method_name))
-            warn = logging.getLogger("neural_enkf").warning
             request = Request(
                 method_name, method_settings, context, warn, checked_correlation_length(correlation_length)
             )

@@ -1,17 +1,18 @@
 """Each sensor's reading at an analysis: the one at that time, or the mean of those in a window around it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from neural_enkf.ensembles.datasets.stacking import is_marker
+from neural_enkf.errors import Warn
 from neural_enkf.sensors.schedule import TIME_TOLERANCE
+from neural_enkf.sensors.tables.gaps import MARKER_SIGMAS, warn_of_markers
 
 # With no window, a reading is at an analysis if their times differ by this share of the time since the start.
 INSTANT_TOLERANCE = 1e-6
 LARGEST_TOLERANCE = 0.1  # of the shortest time between two analyses
-# A *marker* is a value such as -9999, which loggers write for a missing reading. It is believed only within
-# this many sigmas of the mean of the sensor's other readings in the window.
-MARKER_SIGMAS = 5
 
 
 def rows_around(
@@ -41,20 +42,22 @@ def rows_around(
     return [rows.iloc[first:stop] for first, stop in zip(firsts, stops, strict=True)]
 
 
-def averaged(groups: list[pd.DataFrame], sensor_count: int) -> np.ndarray:
+def averaged(groups: list[pd.DataFrame], names: Sequence[str], warn: Warn) -> np.ndarray:
     """Return each sensor's mean value and mean sigma at each analysis.
 
     Averaging does not shrink the sigma, as the errors of a fast series are seldom independent.
 
     Args:
         groups: For each analysis, its readings as `rows_around` gives them.
-        sensor_count: How many sensors there are.
+        names: The sensors' names.
+        warn: Is told once of the markers, such as -9999, that are left out of the means.
 
     Returns:
         The values and the sigmas (2, cycle, sensor), with NaN where a sensor has no reading.
     """
-    averages = np.full((2, len(groups), sensor_count), np.nan)
+    averages = np.full((2, len(groups), len(names)), np.nan)
     values, sigmas = averages
+    markers = []
     for cycle, group in enumerate(groups):
         sensors = group.sensor.to_numpy()
         if np.unique(sensors).size == sensors.size:
@@ -62,18 +65,25 @@ def averaged(groups: list[pd.DataFrame], sensor_count: int) -> np.ndarray:
             values[cycle, sensors] = group.value.to_numpy()
             sigmas[cycle, sensors] = group.sigma.to_numpy()
         else:
-            means = _without_outlying_markers(group).groupby("sensor").mean()
+            is_dropped = _are_outlying_markers(group)
+            if is_dropped.any():
+                markers.append(group[is_dropped])
+            means = group[~is_dropped].groupby("sensor").mean()
             values[cycle, means.index] = means.value
             sigmas[cycle, means.index] = means.sigma
+
+    if markers:
+        dropped = pd.concat(markers).drop_duplicates()  # windows may overlap
+        warn_of_markers([names[sensor] for sensor in dropped.sensor], dropped.value.tolist(), warn)
     return averages
 
 
-def _without_outlying_markers(group: pd.DataFrame) -> pd.DataFrame:
-    """Return one window's readings, without the markers that are far from their sensor's other readings."""
+def _are_outlying_markers(group: pd.DataFrame) -> np.ndarray:
+    """Mark the markers in one window (row,) that are far from the mean of their sensor's other readings."""
     marked = is_marker(group.value.to_numpy())
     if not marked.any():
-        return group
+        return marked
     unmarked_values = group.value.mask(marked)
     unmarked_means = unmarked_values.groupby(group.sensor).transform("mean")
     is_far = (group.value - unmarked_means).abs() > MARKER_SIGMAS * group.sigma
-    return group[~(marked & is_far)]
+    return marked & is_far.to_numpy()

@@ -2,14 +2,17 @@
 
 import logging
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from neural_enkf.ensembles.datasets.stacking import is_marker
+from neural_enkf.errors import Warn
 from neural_enkf.sensors.instruments import Instruments
 from neural_enkf.sensors.schedule import TIME_TOLERANCE
 from neural_enkf.sensors.series import Readings, Series
+from neural_enkf.sensors.tables.gaps import MARKER_SIGMAS, warn_of_markers
 from neural_enkf.sensors.tables.probe_files import Samples
 from neural_enkf.sensors.traces import Rows, TraceReadings
 from neural_enkf.support.randomness import generator
@@ -20,18 +23,27 @@ log = logging.getLogger(__name__)
 MOST_ENTRIES = 4000
 MOST_STOPS = 1000  # the same for a model with no clock of its own, which must stop for each entry
 FEWEST_PER_WINDOW = 50  # entries that each window may keep, whatever the total
-MARKER_DISTANCE = 5  # sigmas beyond a sensor's other readings
 
 
-def without_markers(rows: pd.DataFrame) -> pd.DataFrame:
-    """Drop each -9999 or the like, which would spoil a mean, unless it is within the sensor's range."""
+def without_markers(rows: pd.DataFrame, names: Sequence[str] = (), warn: Warn | None = None) -> pd.DataFrame:
+    """Drop each -9999 or the like, which would spoil a mean, unless it is within the sensor's range.
+
+    Args:
+        rows: The time, sensor, value and sigma of each reading.
+        names: The sensors' names, which are needed with `warn`.
+        warn: Is told how many are dropped, if it is given.
+    """
     looks_like_marker = is_marker(rows.value.to_numpy())
     if not looks_like_marker.any():
         return rows
     others = rows.value.mask(looks_like_marker).groupby(rows.sensor)
     beyond = np.maximum(others.transform("min") - rows.value, rows.value - others.transform("max"))
-    is_in_range = beyond <= MARKER_DISTANCE * rows.sigma
-    return rows[~looks_like_marker | is_in_range]
+    is_in_range = beyond <= MARKER_SIGMAS * rows.sigma
+    is_dropped = looks_like_marker & ~is_in_range
+    if warn:
+        dropped = rows[is_dropped]
+        warn_of_markers([names[sensor] for sensor in dropped.sensor], dropped.value.tolist(), warn)
+    return rows[~is_dropped]
 
 
 class Recording:
@@ -47,7 +59,9 @@ class Recording:
         self.series = series
         self.seed = seed
         self.borders = series.borders
-        self.rows = None if series.rows is None else Rows.of(without_markers(series.rows))
+        self.rows = None
+        if series.rows is not None:
+            self.rows = Rows.of(without_markers(series.rows, series.names, log.warning))
         most = max(MOST_ENTRIES if resolution else MOST_STOPS, FEWEST_PER_WINDOW * series.times.size)
         self.narrowest_entry = max(resolution, (series.times[-1] - series.start) / most)
 

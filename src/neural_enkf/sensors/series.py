@@ -15,8 +15,10 @@ from neural_enkf.sensors.schedule import analysis_times, forecast_times
 from neural_enkf.sensors.settings import Noise, Observing
 from neural_enkf.sensors.sources import sensor_list, tables_of_readings
 from neural_enkf.sensors.tables.clocks import without_superseded_rows
-from neural_enkf.sensors.tables.rows import listed_sigmas, rows_from_columns, sensors_and_rows
-from neural_enkf.sensors.tables.sensor_columns import with_heading_units, with_time_column
+from neural_enkf.sensors.tables.gaps import without_gaps_in_rows
+from neural_enkf.sensors.tables.rows import joined_rows, listed_sigmas, rows_from_columns, sensors_and_rows
+from neural_enkf.sensors.tables.sensitivities import with_row_sensitivities
+from neural_enkf.sensors.tables.sensor_columns import in_sensors_units, with_time_column
 from neural_enkf.sensors.tables.table import Table
 from neural_enkf.support.randomness import generator
 
@@ -178,7 +180,7 @@ def read_series(
     measured = None
     if rows is not None:
         groups = rows_around(rows, start, times, settings.window)
-        measured = averaged(groups, len(sensors.cells))
+        measured = averaged(groups, sensors.texts("name"), warn)
 
     return Series(
         sensors=sensors.without_column("time"),
@@ -237,15 +239,17 @@ def named_rows(tables: list[Table], sensors: Table | None, warn: Warn) -> tuple[
     Returns:
         The list of sensors, and the time, sensor, value and sigma of each reading, in the order of time.
     """
+    prepared = []
     if sensors is None:
-        tables = [without_superseded_rows(table, warn, per_row=True) for table in tables]
-        all_cells = pd.concat([table.cells for table in tables])
-        sensors, rows = sensors_and_rows(replace(tables[0], cells=all_cells))
-    else:
-        prepared = []
         for table in tables:
-            table, sensors = with_heading_units(with_time_column(table), sensors, warn)
-            prepared.append(without_superseded_rows(table, warn, per_row=False))
+            table = without_superseded_rows(table, warn, per_row=True)
+            prepared.append(with_row_sensitivities(without_gaps_in_rows(table, warn), warn))
+        sensors, rows = sensors_and_rows(joined_rows(prepared))
+    else:
+        for table in tables:
+            table = without_superseded_rows(with_time_column(table), warn, per_row=False)
+            table, sensors = in_sensors_units(table, sensors, warn)
+            prepared.append(table)
         rows = rows_from_columns(prepared, sensors, warn)
 
     sensors = _with_names(sensors).without_column("time")

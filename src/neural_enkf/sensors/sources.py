@@ -1,18 +1,21 @@
 """The list of sensors and the tables of readings that a case names: files, DataFrames or public files."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from neural_enkf.errors import Warn
+from neural_enkf.errors import InputError, Warn
 from neural_enkf.sensors.settings import Observing, is_frame
 from neural_enkf.sensors.tables.clocks import rescaled, time_factor, time_unit
 from neural_enkf.sensors.tables.column_files import read_columns
+from neural_enkf.sensors.tables.dates import counted_from_first
 from neural_enkf.sensors.tables.downloads import PublicFile, fetch
 from neural_enkf.sensors.tables.parsing import read_table
+from neural_enkf.sensors.tables.records import read_record
 from neural_enkf.sensors.tables.sensor_columns import with_time_column
-from neural_enkf.sensors.tables.sensor_lists import read_sensor_list
+from neural_enkf.sensors.tables.sensor_lists import column_names, read_sensor_list
 from neural_enkf.sensors.tables.table import Table
 
 # A model that names no unit of time is in the table's, if the record then lasts from 1 to this many cycles.
@@ -61,34 +64,62 @@ def tables_of_readings(
         folder: The case's folder, from which paths start.
         sensors: The list of sensors, if each has a column. None if each reading has a row.
         end: The time at which the case ends, if it names one.
-        warn: Is told if the model's unit of time has to be guessed.
+        warn: Is told of lines that are left out, and of times, names and units that have to be inferred.
     """
     if is_frame(settings.table):
         tables = [_table_of_frame(settings.table)]
     elif isinstance(settings.table, str):
-        tables = [_table_of_file(folder / settings.table, sensors)]
+        tables = _tables_of_files([folder / settings.table], sensors, warn)
     elif isinstance(settings.table[0], str):
-        tables = [_table_of_file(folder / name, sensors) for name in settings.table]
+        tables = _tables_of_files([folder / name for name in settings.table], sensors, warn)
     else:
         tables = [_table_of_public_file(public, sensors) for public in settings.table]
 
     if sensors is not None:
         tables = [with_time_column(table) for table in tables]
-    return [_in_models_time(table, settings, end, warn) for table in tables]
+    tables = counted_from_first(tables, sensors is not None, warn)
+    if sensors is not None:
+        # A long record's times are slow to read, so that is done once.
+        tables = [table.with_column("time", table.numbers("time")) for table in tables]
+    tables = [_in_models_time(table, settings, end, warn) for table in tables]
+    if sensors is not None and "table.1" in settings.files:
+        _refuse_overlaps(tables, sensors)
+    return tables
 
 
 def _table_of_frame(frame: pd.DataFrame) -> Table:
-    """Make a table of a DataFrame. An index with a name of its own, such as time, counts as a column."""
+    """Make a table of a DataFrame. An index of dates, or with a name of its own, counts as a column."""
+    if frame.index.name is None and frame.index.dtype.kind in "mM":
+        frame = frame.rename_axis("time")
     if frame.index.name is not None and frame.index.name not in frame.columns:
         frame = frame.reset_index()
     return Table.of(frame, source="observations.table").with_row_units()
 
 
-def _table_of_file(path: Path, sensors: Table | None) -> Table:
-    """Read a file in either form."""
+def _tables_of_files(paths: list[Path], sensors: Table | None, warn: Warn) -> list[Table]:
+    """Read the local files of one record, in either form."""
+    resolved = [path.resolve() for path in paths]
+    for index, path in enumerate(resolved):
+        if path in resolved[:index]:
+            raise InputError(f"{paths[index]}: is listed twice in observations.table")
     if sensors is None:
-        return read_table(path)
-    return read_columns(path, sensors)
+        return [read_table(path) for path in paths]
+    return read_record(paths, sensors, warn)
+
+
+def _refuse_overlaps(tables: list[Table], sensors: Table) -> None:
+    """Refuse a sensor that two files have at the same times. One file may go on where another ends."""
+    for name, written in zip(column_names(sensors), sensors.texts("name"), strict=True):
+        own = [table for table in tables if table.has(name)]
+        own.sort(key=lambda table: table.numbers("time").min())
+        for earlier, later in pairwise(own):
+            start = later.numbers("time").min()
+            end = min(earlier.numbers("time").max(), later.numbers("time").max())
+            if start < earlier.numbers("time").max():
+                raise InputError(
+                    f"{earlier.source} and {later.source}: both have the sensor {written} from the time "
+                    f"{start:g} to {end:g}; list only one of them, or give their channels different names"
+                )
 
 
 def _table_of_public_file(public: PublicFile, sensors: Table | None) -> Table:
@@ -96,8 +127,10 @@ def _table_of_public_file(public: PublicFile, sensors: Table | None) -> Table:
     path = fetch(public)
     if public.columns:
         table = read_columns(path, sensors, public.columns, public.header_lines)
+    elif sensors is None:
+        table = read_table(path)
     else:
-        table = _table_of_file(path, sensors)
+        table = read_columns(path, sensors)
 
     if public.sampling:
         times = public.sampling * np.arange(len(table.cells))

@@ -9,9 +9,12 @@ STANDARD_AMBIENT = 101_325.0  # Pa
 
 # pint's name for a unit, and a pattern of the other spellings that mean it here.
 SPELLINGS = {
-    "degC": r"C|°C|deg(rees?)?[ _]?(C|Celsius)|[Cc]elsius",
-    "degF": r"F|°F|deg(rees?)?[ _]?(F|Fahrenheit)|[Ff]ahrenheit",
-    "K": r"deg(rees?)?[ _]?(K|Kelvin)|Kelvin",
+    "degC": r"C|°C|(?i:deg(rees?)?[ _]?(C|Celsius)|celsius)",
+    "degF": r"F|°F|(?i:deg(rees?)?[ _]?(F|Fahrenheit)|fahrenheit)",
+    "K": r"(?i:deg(rees?)?[ _]?(K|Kelvin)|kelvin)",
+    "V": r"(?i:v|volts?|voltage|v ?dc)",
+    "mV": r"mv|mV ?DC|m[Vv]olts?|(?i:millivolts?)",
+    "kPa": r"(?i:kpa)",
     "mbar": r"mb",
     "torr": r"Torr",
     "millitorr": r"mTorr",
@@ -78,6 +81,11 @@ def is_unit(text: str) -> bool:
         with suppress(Exception):  # pint's parser fails in many ways on free text
             return not _quantity(1, spelling).dimensionless
     return False
+
+
+def is_voltage(unit: str) -> bool:
+    """Return whether a unit is the volt, or a multiple of it."""
+    return conversion(unit, "V") is not None
 
 
 def _convert(number: float, given: str, wanted: str) -> float:

@@ -25,10 +25,11 @@ from neural_enkf.sensors.observations import Observations
 from neural_enkf.sensors.placement import Sensors, UserOperator, observed_by, require_ideal, sensors_of_rows
 from neural_enkf.sensors.screening import judge, misfit, screen
 from neural_enkf.sensors.tables.clocks import without_superseded_rows
+from neural_enkf.sensors.tables.sensitivities import with_row_sensitivities
 from neural_enkf.sensors.tables.sensor_columns import (
     as_rows,
+    in_sensors_units,
     unlisted_columns,
-    with_heading_units,
     with_time_column,
 )
 from neural_enkf.sensors.tables.table import Table
@@ -321,18 +322,18 @@ def _current_rows(
     sensors = measurements.sensors
     if sensors and measurements.operator:
         raise InputError("sensors: has no use with an operator, whose table has a row per value")
-    if sensors:
-        table, sensors = with_heading_units(with_time_column(table), sensors, warn)
+    table = with_time_column(table) if sensors else with_row_sensitivities(table, warn)
     table = without_superseded_rows(table, warn, per_row=not sensors)
     is_current, time = rows_at(table, problem.time, measurements.time, warn)
     if sensors:
+        table, sensors = in_sensors_units(table.where(is_current), sensors, warn)
         unlisted = unlisted_columns(table, sensors)
         if unlisted:
             warn(
                 f"{table.source}: these columns are not in {sensors.source}, and are not used: "
                 f"{', '.join(unlisted)}"
             )
-        table = as_rows(table.where(is_current), sensors)
+        table = as_rows(table, sensors)
         is_current = np.ones(len(table.cells), bool)
 
     times = []

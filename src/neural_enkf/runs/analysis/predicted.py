@@ -79,7 +79,7 @@ def analyse_traces(
     rows = rows.assign(time=rows.time * _time_factor(measurements, tables[0], problem.time, request.warn))
 
     span = _common_span(samples, problem)
-    rows = without_markers(_within(rows, span))
+    rows = without_markers(_within(rows, span), sensors.texts("name"), request.warn)
     if rows.empty:
         raise InputError(
             f"{measurements.table.source}: has no reading after {span.start:g} and up to {span.end:g}, "

@@ -4,6 +4,17 @@ import re
 
 UNIT_IN_BRACKETS = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")  # "p1 [kPa]" or "Time (ms)"
 UNIT_AFTER_TIME = re.compile(r"(?i:(t|time))(?:_| ?/ ?| in )([mnuµ]?s|min|h)")  # "t_ms" or "Time / s"
+UNIT_OF_TIME = re.compile(
+    r"(in )?[(\[]?(?P<unit>[mnuµμp]?s(ecs?)?|(milli|micro|nano)?seconds?|min(utes?)?|h|hours?)[)\]]?"
+)
+# The words for a time, with what may qualify them: "Elapsed time", "Date/Time, GMT+01:00" or "time_2".
+TIME_HEADING = re.compile(
+    r"((rel(ative)?|abs(olute)?|elapsed|sample|record|local|utc)[ _.]*)?"
+    r"(t|time|time.?stamp|date|date.{0,5}time|elapsed|x.axis|x.value|zeit|datum|uhrzeit|temps|tiempo)"
+    r"([ _.,]+(s|utc|gmt.*|of day|elapsed)|(?<=time)[ _.]?(ch)?\d+)?"
+)
+CHANNEL_WORD = r"(?:channel|chan|ch|c(?=\d))[ _]?"
+CHANNEL = re.compile(rf"(?:{CHANNEL_WORD})?0*(?P<number>\d+|(?<=[ _])[a-h])")  # "ch1", "channel a" or "1"
 
 
 def column_name(heading: object) -> str:
@@ -18,3 +29,35 @@ def name_and_unit(heading: object) -> tuple[str, str]:
     if found is None:
         return column_name(heading), ""
     return column_name(found[1]), found[2]
+
+
+def unit_of_time(text: str) -> str:
+    """Return the unit of time that a text such as "Second", "(ms)" or "in s" is, or "" if it is none."""
+    found = UNIT_OF_TIME.fullmatch(text.strip().lower())
+    if found is None:
+        return ""
+    return found["unit"]
+
+
+def is_time_heading(heading: object) -> bool:
+    """Return whether a heading's words say that its column holds times or dates."""
+    name, _ = name_and_unit(heading)
+    return TIME_HEADING.fullmatch(name) is not None
+
+
+def without_name(text: str, name: str) -> str | None:
+    """Return a text without a sensor's name, or None if the name is not in it as a word of its own.
+
+    The ways to write a channel count as one name, so that CH1 is in "Channel 1 (V)" and in "C1Trace007".
+    """
+    channel = CHANNEL.fullmatch(name)
+    if channel and text.strip().lower() == channel["number"]:
+        return ""
+    pattern = re.escape(name)
+    if channel:
+        pattern = rf"{CHANNEL_WORD}0*{channel['number']}"
+
+    before = r"(?<!\d)" if pattern[0].isdigit() else "(?<![a-z])"
+    after = r"(?!\d)" if name[-1].isdigit() else r"(?![a-z\d])"
+    rest, count = re.subn(before + pattern + after, " ", text, count=1, flags=re.IGNORECASE)
+    return rest.strip() if count else None

@@ -1,10 +1,10 @@
 """Reading a text file as a table, as people, spreadsheets and loggers save them."""
 
 import csv
-import io
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,7 @@ def parse_table(path: Path, lines: list[str], required: Collection[str], hint: s
 
     frame = _read_rows(path, lines, header_index, separator, required)
     table = Table.of(frame, source=str(path), row_word="line").named(required)
-    return replace(table, decimal_comma=_has_decimal_comma(table, separator, required))
+    return replace(table, decimal_comma=has_decimal_comma(table, separator, required))
 
 
 def without_lines_of_words(table: Table, columns: Sequence[str], most: int = 1) -> Table:
@@ -92,18 +92,18 @@ def without_lines_of_words(table: Table, columns: Sequence[str], most: int = 1) 
     return replace(table, cells=table.cells.iloc[dropped:], units=line_units | heading_units)
 
 
-def _csv_reader(lines: list[str], separator: str) -> Any:
+def csv_reader(lines: list[str], separator: str) -> Any:
     """Return a reader of these lines. If the separator is a space, so is any run of spaces and tabs."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    return csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+    return csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
 
 
-def _headings(line: str, separator: str) -> list[str]:
-    """Split a line into headings, as if it were the header."""
+def split_line(line: str, separator: str) -> list[str]:
+    """Split a line into its cells. Between spaces, a unit in brackets stays with its name."""
     if separator == " " and '"' not in line:
-        line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit stays with its name
-    cells: list[str] = next(_csv_reader([line], separator), [])
+        line = re.sub(r"\s+(?=[(\[])", "", line)
+    cells: list[str] = next(csv_reader([line], separator), [])
     return [cell.strip() for cell in cells]
 
 
@@ -120,7 +120,7 @@ def _find_header(path: Path, lines: list[str], required: Collection[str], hint: 
     for index, line in enumerate(lines[:HEADER_SEARCH_LINES]):
         for separator in SEPARATORS:
             found: set[str] = set()
-            for heading in _headings(line[:LONGEST_HEADER], separator):
+            for heading in split_line(line[:LONGEST_HEADER], separator):
                 found |= _names_of(heading) & wanted
             if found == wanted:
                 return index, separator
@@ -155,8 +155,8 @@ def _read_rows(
 ) -> pd.DataFrame:
     """Return the texts below the header, indexed by their lines' numbers."""
     header_line = lines[header_index].lstrip("# ")
-    header = _headings(header_line, separator)
-    reader = _csv_reader([header_line, *lines[header_index + 1 :]], separator)
+    header = split_line(header_line, separator)
+    reader = csv_reader([header_line, *lines[header_index + 1 :]], separator)
     next(reader)
 
     fewest_cells = _fewest_cells(header, required)
@@ -183,18 +183,18 @@ def _read_rows(
     return pd.DataFrame(rows, index=line_numbers, columns=header, dtype=object)
 
 
-def _has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:
+def has_decimal_comma(table: Table, separator: str, required: Collection[str]) -> bool:
     """Return whether the table's numbers have a decimal comma, and refuse one that may mark thousands."""
     numeric_columns = {*NUMERIC_COLUMNS, *required} - {"variable", "name"}
     cells = table.cells.loc[:, table.cells.columns.isin(numeric_columns)]
     texts = cells.to_numpy().ravel()
-    with_comma = [text for text in texts if "," in text and NUMBER_WITH_COMMA.fullmatch(text)]
-    if not with_comma:
+    with_comma = (text for text in texts if "," in text and NUMBER_WITH_COMMA.fullmatch(text.strip()))
+    example = next(with_comma, None)
+    if example is None:
         return False
 
     # 1,234 may be a thousand, unless semicolons or another number settle it.
-    if separator != ";" and all(MAYBE_THOUSANDS.fullmatch(text) for text in with_comma):
-        example = with_comma[0]
+    if separator != ";" and all(MAYBE_THOUSANDS.fullmatch(text) for text in chain([example], with_comma)):
         in_row = (cells == example).any(axis=1).to_numpy()
         place = table.place(int(in_row.argmax()))
         raise InputError(f"{place}: '{example}' is ambiguous; write numbers without a comma")

@@ -4,12 +4,13 @@ A row's `sensor` is a position in the list of sensors.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from neural_enkf.errors import InputError, Warn
-from neural_enkf.sensors.tables.sensor_columns import readings_of, unlisted_columns
+from neural_enkf.sensors.tables.sensor_columns import readings_of, unlisted_columns, with_decimal_point
 from neural_enkf.sensors.tables.sensor_lists import column_names
 from neural_enkf.sensors.tables.table import Table
 
@@ -57,7 +58,8 @@ def rows_from_columns(tables: list[Table], sensors: Table, warn: Warn) -> pd.Dat
     names = column_names(sensors)
     has_column = np.array([np.isin(names, table.cells.columns) for table in tables])  # (table, sensor)
     tables_per_sensor = has_column.sum(axis=0)
-    sensors.refuse(tables_per_sensor == 0, "name", f"heads no column of {tables[0].source}")
+    sources = ", ".join(dict.fromkeys(table.source for table in tables))
+    sensors.refuse(tables_per_sensor == 0, "name", f"heads no column of {sources}")
 
     parts = []
     for table, present in zip(tables, has_column, strict=True):
@@ -72,6 +74,26 @@ def rows_from_columns(tables: list[Table], sensors: Table, warn: Warn) -> pd.Dat
             pd.DataFrame({"time": times, "value": values.ravel(), "sensor": sensor_of_row, "sigma": sigma})
         )
     return pd.concat(parts, ignore_index=True)
+
+
+def joined_rows(tables: list[Table]) -> Table:
+    """Join tables that have a row per reading. A message about a row then names its own file."""
+    first = tables[0]
+    if len(tables) == 1:
+        return first
+    frames = []
+    for table in tables:
+        for axis in "xyz":
+            if table.has(axis) != first.has(axis) or table.units.get(axis) != first.units.get(axis):
+                raise InputError(
+                    f"{table.source}: its column {axis} is not as in {first.source}; "
+                    "give the places in the same columns and units in all files"
+                )
+        cells = table.cells.loc[:, table.cells.columns != ""]
+        if table.decimal_comma:
+            cells = cells.map(with_decimal_point)
+        frames.append(cells.set_axis([f"{line} of {table.source}" for line in cells.index]))
+    return replace(first, cells=pd.concat(frames), source="observations.table", decimal_comma=False)
 
 
 def sensors_and_rows(table: Table) -> tuple[Table, pd.DataFrame]:

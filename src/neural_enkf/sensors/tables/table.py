@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -75,25 +76,46 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """Return the cells of the named column as floats (row,), with NaN for an empty cell."""
-        column = self.column(name)
-        if pd.api.types.is_any_real_numeric_dtype(column):
-            return column.to_numpy(float, na_value=np.nan)
-
-        texts = self.texts(name)
-        if not self.decimal_comma:
-            plain = _plain_numbers(texts)
-            if plain is not None:
-                return plain
-
-        numbers = np.full(len(texts), np.nan)
-        for position, cell in enumerate(texts):
+        numbers, others = self.plain_numbers(name)
+        for position, cell in others.items():
             if cell.lower() not in EMPTY:
                 numbers[position] = self._number(cell, name, position)
         return numbers
 
+    def plain_numbers(self, name: str) -> tuple[np.ndarray, dict[int, str]]:
+        """Read those cells of a column that are plain numbers or blank, which is fast for a long record.
+
+        Returns:
+            The numbers (row,), with NaN for any other cell, and those other cells by their positions.
+        """
+        column = self.column(name)
+        if pd.api.types.is_any_real_numeric_dtype(column):
+            return column.to_numpy(float, na_value=np.nan, copy=True), {}
+
+        cells = list(map(str, column.tolist()))
+        texts = cells
+        if self.decimal_comma:
+            texts = [cell.replace(".", "point").replace(",", ".") for cell in cells]
+        joined = "".join(texts)
+        if "_" in joined or not joined.isascii():  # Python would read 1_000 as a number
+            texts = [text if text.isascii() and "_" not in text else "other" for text in texts]
+        with suppress(ValueError):
+            return np.array(texts, float), {}
+
+        numbers = []
+        others = {}
+        for position, text in enumerate(texts):
+            try:
+                numbers.append(float(text or "nan"))
+            except ValueError:
+                numbers.append(np.nan)
+                others[position] = cells[position].strip()
+        return np.array(numbers, float), others
+
     def _number(self, cell: str, name: str, position: int) -> float:
         """Read one cell as a number. Its column's name and its row's position are for the messages."""
         text = cell.replace("\u2212", "-")  # the typographic minus
+        text = re.sub(r"^([-+]) +", r"\1", text)  # loggers put the sign at the cell's edge
         text = text.replace("D", "e").replace("d", "e")  # Fortran's 1.0D-3
         if self.decimal_comma:
             if "." in text:
@@ -140,9 +162,13 @@ class Table:
         """Return the table without the named column, whether or not it has one."""
         return replace(self, cells=self.cells.drop(columns=name, errors="ignore"))
 
+    def with_unit(self, name: str, unit: str) -> "Table":
+        """Return the table with this unit noted for the named column."""
+        return replace(self, units={**self.units, name: unit})
+
     def without_unit(self, name: str) -> "Table":
         """Return the table with no unit noted for the named column."""
-        return replace(self, units={**self.units, name: ""})
+        return self.with_unit(name, "")
 
     def renamed(self, names: Mapping[str, str]) -> "Table":
         """Return the table with columns renamed, where `names` maps each old name to its new one."""
@@ -179,9 +205,11 @@ class Table:
     def with_row_units(self) -> "Table":
         """Return the table with the units in the headings of value and sigma moved to the unit column.
 
-        Each sigma is converted to its row's unit.
+        Each sigma is converted to its row's unit. Beside a column of sensitivities, the values keep the unit
+        in their heading, which is that of the sensors' output.
         """
-        value_unit = self.units.get("value", "")
+        is_output = self.named(["sensitivity"]).has("sensitivity")
+        value_unit = "" if is_output else self.units.get("value", "")
         sigma_unit = self.units.get("sigma", "")
         heading_unit = value_unit or sigma_unit
         if not heading_unit:
@@ -202,18 +230,9 @@ class Table:
 
         if (sigma_factors != 1).any():
             table = table.with_column("sigma", sigma_factors * table.numbers("sigma"))
-        return table.without_unit("value").without_unit("sigma")
-
-
-def _plain_numbers(texts: list[str]) -> np.ndarray | None:
-    """Convert all of the texts at once, which is fast for a long record. Return None unless all are plain."""
-    joined = "".join(texts)
-    if "_" in joined or not joined.isascii():  # Python would read 1_000 as a number
-        return None
-    try:
-        return np.array([text or "nan" for text in texts], float)
-    except ValueError:
-        return None
+        if value_unit:
+            table = table.without_unit("value")
+        return table.without_unit("sigma")
 
 
 def _sigma_factor(given: str, wanted: str) -> float | None:

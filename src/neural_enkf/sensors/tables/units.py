@@ -10,7 +10,7 @@ import numpy as np
 from neural_enkf.ensembles.datasets.fields import Field
 from neural_enkf.errors import Warn
 from neural_enkf.sensors.tables.table import NO_CONVERSION, Table
-from neural_enkf.support.units import STANDARD_AMBIENT, conversion, without_gauge
+from neural_enkf.support.units import STANDARD_AMBIENT, conversion, is_voltage, without_gauge
 
 
 def in_fields_units(
@@ -57,6 +57,8 @@ def _converted(
     change = conversion(plain_unit, plain_field_unit)
     inconvertible = np.full(values.size, change is None)
     cause = f"cannot be converted to '{field.units}', the unit of {field.name}"
+    if change is None and is_voltage(unit):
+        cause += "; for a file in volts, give the sensor a unit and a sensitivity"
     table.refuse(inconvertible, table.unit_column, cause)
     assert change is not None
 
