@@ -179,6 +179,9 @@ LAYOUTS = {
         "Source,CH2\nUnits,V\nSource,CH1\nUnits,mV\nTime,CH1,CH2\n" + rows("{t:g},{mv},{w}"),
         "CH1 is in 'mV'",
     ),
+    "a date above a header that is a comment": ("2031-03-04\n# t CH1 CH2\n" + rows("{t:g} {v} {w}"), ""),
+    "a sentence that is no header": ("Set CH1 time\nat about 5\nt;CH1;CH2\n" + rows("{t:g};{v};{w}"), ""),
+    "a note in the first row": ("note,No,time,CH1,CH2\nstart" + rows(",{n},{t:g},{v},{w}"), ""),
     "labview": (LABVIEW + rows("{t:f}\t{v}\t{w}"), ""),
     "labview without times": (LABVIEW + rows("\t{v}\t{w}"), "Delta_X = 0.001 and X0 = -2.0E-3"),
     "labview with decimal commas": ((LABVIEW + rows("{t:f}\t{v}\t{w}")).replace(".", ","), ""),
@@ -269,6 +272,15 @@ def test_milliseconds_in_a_column_of_their_own_are_added(read):
     assert_read(series, 0.2 * np.arange(4), (ONE[:4], TWO[:4]))
 
 
+def test_a_spreadsheets_day_numbers_are_warned_of(read):
+    _, said = read("Date,CH1,CH2\n" + rows("47911.{i:02},{a},{b}"), interval=1e4)
+    assert "line 2: the time '47911.00' is taken as a plain number" in said
+
+
+def test_a_temperature_named_t_is_not_the_time(read):
+    assert_read(read("T,t,CH2\n" + rows("{a},{t:g},{b}"), BARE.replace("CH1", "T"))[0])
+
+
 def test_a_frames_dates_and_volts_are_read(read):
     dates = pd.Timestamp("2031-03-04") + pd.to_timedelta(np.arange(12), "ms")
     frame = pd.DataFrame({"CH1 (V)": ONE / 2, "CH2 (mV)": -20 * TWO}, dates)
@@ -298,6 +310,12 @@ UNTIMED = "CH1,CH2\n" + rows("{a},{b}")
         (UNTIMED, r"no column named time; .*'Sample interval = 1e-6 s'"),
         ("X,CH1,CH2\n" + rows("{i},{a},{b}"), r"column 1 \('X'\) seems only to count the rows"),
         ("dt,0.001\nRate,2000\n" + UNTIMED, r"line 2: Rate = 2000: contradicts dt = 0.001 in line 1"),
+        ("dt,0.001\nt0,(0.002)\n" + UNTIMED, r"line 2: t0 = \(0.002\): is not a number"),
+        ("CH1,CH2,Start,dt\n,,#DIV/0!,1\n" + rows("{a},{b}"), r"line 2: Start = #DIV/0!: is not a number"),
+        (
+            "dt,1\nX,CH1,CH2\n" + rows("{i},{a},{b}").replace("\n7,", "\n7?,"),
+            r"line 10: '7\?' is no sample's",
+        ),
         ("dt,0\n" + UNTIMED, r"line 1: dt = 0: must be above zero"),
         ("dt,0.001\nTrigger position,0.2\n" + UNTIMED, r"line 2: .* no clear place.*'Start = -0.001 s'"),
         ("dt,0.001\n" + UNTIMED.replace("4.25,5.0", ""), r"line 8: holds no reading.*write nan"),

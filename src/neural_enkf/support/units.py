@@ -54,6 +54,7 @@ def without_gauge(unit: str) -> tuple[str, bool]:
     return pressure["unit"], is_gauge
 
 
+@cache
 def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     """Return the factor and the offset that turn a value in the unit `given` into one in the unit `wanted`.
 
@@ -74,6 +75,7 @@ def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     return None
 
 
+@cache
 def is_unit(text: str) -> bool:
     """Return whether `text` names a unit that has a dimension."""
     unit, _ = without_gauge(text)

@@ -112,14 +112,14 @@ def assign_sensors(channels: list[Channel], sensors: Table, warn: Warn) -> None:
     """
     names = column_names(sensors)
     written = dict(zip(names, sensors.texts("name"), strict=True))
-    _assign(channels, names, lambda channel, name: column_name(channel.heading) == name)
-    _assign(channels, names, lambda channel, name: name_and_unit(channel.heading)[0] == name)
-    _assign(channels, names, lambda channel, name: name in map(column_name, channel.stated_names))
+    _assign(channels, names, lambda channel, wanted: wanted & {column_name(channel.heading)})
+    _assign(channels, names, lambda channel, wanted: wanted & {name_and_unit(channel.heading)[0]})
+    _assign(channels, names, lambda channel, wanted: wanted & set(map(column_name, channel.stated_names)))
 
     numeric = [channel for channel in channels if channel.is_numeric]
     guesses = {
-        "by the name in the file": _assign(numeric, names, _mentions),
-        "by the file's name": _assign(numeric, names, _is_in_name_of_file),
+        "by the name in the file": _assign(numeric, names, _mentioned),
+        "by the file's name": _assign(numeric, names, _in_name_of_file),
         "by their order alone": _assign_in_order(numeric, names),
     }
     for reason, assigned in guesses.items():
@@ -143,17 +143,16 @@ def assign_sensors(channels: list[Channel], sensors: Table, warn: Warn) -> None:
 
 
 def _assign(
-    channels: list[Channel], names: Sequence[str], fits: Callable[[Channel, str], bool]
+    channels: list[Channel], names: Sequence[str], fitting_names: Callable[[Channel, set[str]], set[str]]
 ) -> list[Channel]:
     """Give the sensors that have no channel yet the free ones that fit them, and return those."""
-    taken = {channel.sensor for channel in channels}
-    wanted = [name for name in names if name not in taken]
+    wanted = set(names) - {channel.sensor for channel in channels}
     assigned: dict[tuple[int, str], Channel] = {}
     for channel in channels:
-        fitting = [name for name in wanted if channel.sensor is None and fits(channel, name)]
+        fitting = set() if channel.sensor else fitting_names(channel, wanted)
         if len(fitting) != 1:
             continue
-        channel.sensor = fitting[0]
+        channel.sensor = fitting.pop()
         sheet = channel.sheet
         rival = assigned.setdefault((id(sheet), channel.sensor), channel)
         if rival is not channel:
@@ -165,12 +164,16 @@ def _assign(
     return list(assigned.values())
 
 
-def _mentions(channel: Channel, name: str) -> bool:
-    return any(without_name(text, name) is not None for text in (channel.heading, *channel.stated_names))
+def _mentioned(channel: Channel, names: set[str]) -> set[str]:
+    """Return those of the names that are in the channel's heading, or in a name that the settings give it."""
+    texts = [channel.heading, *channel.stated_names]
+    return {name for name in names if any(without_name(text, name) is not None for text in texts)}
 
 
-def _is_in_name_of_file(channel: Channel, name: str) -> bool:
-    return channel.is_alone and without_name(channel.sheet.path.stem, name) is not None
+def _in_name_of_file(channel: Channel, names: set[str]) -> set[str]:
+    """Return those of the names that are in the name of the channel's file, if that has no other channel."""
+    stem = channel.sheet.path.stem
+    return {name for name in names if channel.is_alone and without_name(stem, name) is not None}
 
 
 def _assign_in_order(channels: list[Channel], names: Sequence[str]) -> list[Channel]:
@@ -221,7 +224,7 @@ def _is_called(channel: Channel, name: str) -> bool:
     assert channel.sensor is not None
     if without_name(channel.heading, channel.sensor) is not None:
         return without_name(channel.heading, name) is not None
-    return _mentions(channel, name) or without_name(channel.sensor, name) is not None
+    return bool(_mentioned(channel, {name})) or without_name(channel.sensor, name) is not None
 
 
 def _unit_in_next_column(channel: Channel) -> str:
@@ -267,7 +270,8 @@ def _unit_in_settings(channel: Channel, neighbours: Sequence[Channel]) -> str:
         return ""
 
     columns = [other.column for other in neighbours if other.is_numeric]
-    dealt = for_each_channel(settings, columns)
+    known = [setting for setting in settings if is_unit(setting.text)]
+    dealt = for_each_channel(settings, columns) or for_each_channel(known, columns)
     if len({setting.text for setting in settings}) == 1 and (len(settings) == 1 or not dealt):
         return settings[0].text
     if not dealt:

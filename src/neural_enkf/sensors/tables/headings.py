@@ -53,6 +53,8 @@ def without_name(text: str, name: str) -> str | None:
     channel = CHANNEL.fullmatch(name)
     if channel and text.strip().lower() == channel["number"]:
         return ""
+    if not name or (channel["number"] if channel else name) not in text.lower():
+        return None  # which is quick to see among thousands of sensors
     pattern = re.escape(name)
     if channel:
         pattern = rf"{CHANNEL_WORD}0*{channel['number']}"

@@ -24,6 +24,7 @@ SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that split a line equally well
 # A row that begins with a label counts for this much in the vote on the table's shape, so that even a short
 # table outvotes its settings. It is not 0, as a table's own first column may hold words.
 LABELLED_WEIGHT = 0.02
+MOST_SUBHEADINGS = 5  # lines between a plain header and its numbers
 RULE = re.compile(r"[-=_*\s,;|+]*[-=_*]{3}[-=_*\s,;|+]*")  # a line that is drawn under a header
 CHANNEL_NUMBER = re.compile(r"\d{1,3}")
 
@@ -79,42 +80,43 @@ def find_layout(path: Path, lines: list[str], names: Sequence[str]) -> Layout:
     top = _first_lines(lines)
     may_be_data = [not is_remark(line) and not RULE.fullmatch(line[:200]) for line in top]
     try:
-        separator = _separator(top, may_be_data, names)
+        title_lines, separator = _plain_header(top, names) or (0, " ")
+        if separator == " ":  # any sentence has spaces, so the numbers must decide
+            separator = _separator(top[title_lines:], may_be_data[title_lines:], names)
         rows = [split_line(_without_hash(line), separator) for line in top]
     except csv.Error as error:
         raise InputError(f"{path}: is no table: {error}") from error
 
     candidates = [row if may else [] for row, may in zip(rows, may_be_data, strict=True)]
-    shape, is_labelled = _usual_shape(candidates)
+    shape, is_labelled = _usual_shape(candidates[title_lines:])
     if not shape:
         raise InputError(
             f"{path}: has no row of numbers in its first {len(top):,} lines; units belong in the header"
         )
     is_data = [_is_data(row, shape, names, may_be_labelled=is_labelled) for row in candidates]
+    numbered_titles = [index for index in range(title_lines - 1) if is_data[index]]
+    is_data[:title_lines] = [False] * title_lines
     if not any(is_data):
         raise InputError(f"{path}: has no row of numbers below a header")
 
     header = _header(rows[: _start_of_longest_run(candidates, is_data)], is_data, shape, names)
     below = 0 if header is None else header + 1
-    if header is not None and is_time_heading(cell_at(rows[header], shape[0])):
+    if header is not None and rows[header][0] and any(map(is_time_heading, rows[header][1:])):
         # What stands to the left of the times is then a column of notes.
         is_data[below:] = [_is_data(row, shape, names, may_be_labelled=True) for row in candidates[below:]]
     first = is_data.index(True, below)
 
-    strays = []
-    for index, row in enumerate(candidates[:first]):
-        is_under_times = header is not None and index > header and is_time_heading(cell_at(rows[header], 0))
-        has_numbers = any(is_value(cell_at(row, column)) for column in shape)
-        is_unknown_setting = is_under_times and has_numbers and not meaning_of(row[0])
-        if is_unknown_setting or (is_data[index] and _shape_of(row) == tuple(shape)):
-            strays.append(index)
-
-    if header is not None and strays and strays[0] < header:
-        above = [row for row in rows[: strays[0]] if any(map(is_time_heading, row))]
-        if above and _count_of_names(above[-1], names):
-            raise second_table(path, header + 1)
+    strays = [*numbered_titles, *(index for index in range(first) if is_data[index])]
+    strays = [index for index in strays if _shape_of(rows[index]) == tuple(shape)]
     if header is None:
         header = _last_row_of_words(rows[:first], shape)
+    elif title_lines and strays and title_lines <= strays[-1] < header:
+        raise second_table(path, header + 1)
+    elif is_time_heading(rows[header][0]):
+        # Right under such a header, a setting that is not known may be a row with a slip in its time.
+        for index, row in enumerate(candidates[below:first], below):
+            if any(is_value(cell_at(row, column)) for column in shape) and not meaning_of(row[0]):
+                strays.append(index)
     return Layout(separator, rows, first, header, shape, strays)
 
 
@@ -135,6 +137,26 @@ def _without_hash(line: str) -> str:
     if is_remark(line) and not re.match(r"#[,;|]", line):
         return line.lstrip("# ")
     return line
+
+
+def _plain_header(lines: list[str], names: Sequence[str]) -> tuple[int, str] | None:
+    """Find the first line that names the time and a sensor, and soon has a value under that time.
+
+    Nothing above such a line can be the table, whatever its shape.
+
+    Returns:
+        The line's number and its separator, or None if there is no such line.
+    """
+    for number, line in enumerate(lines, 1):
+        for separator in SEPARATORS:
+            cells = split_line(_without_hash(line), separator) if separator in line else []
+            times = [column for column, cell in enumerate(cells) if is_time_heading(cell)]
+            if not times or not _count_of_names(cells, names):
+                continue
+            below = [split_line(text, separator) for text in lines[number : number + MOST_SUBHEADINGS + 1]]
+            if any(is_value(cell_at(row, column)) for row in below for column in times):
+                return number, separator
+    return None
 
 
 def _separator(lines: list[str], may_be_data: list[bool], names: Sequence[str]) -> str:
@@ -251,7 +273,7 @@ def _mentions_sensors(row: Sequence[str], shape: list[int], names: Sequence[str]
     headings = [cell_at(row, column) for column in shape]
     if not all(headings[1:]) or any(re.search("[:=]", heading) for heading in headings):
         return False
-    return any(without_name(heading, name) is not None for heading in headings for name in names)
+    return any(without_name(heading, name) is not None for heading in set(headings) for name in names)
 
 
 def _last_row_of_words(rows: list[list[str]], shape: list[int]) -> int | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neural_enkf.errors import InputError, Warn
+from neural_enkf.sensors.tables.cells import STAMP
 from neural_enkf.sensors.tables.headings import unit_of_time
 from neural_enkf.sensors.tables.setups import Meaning, Setting
 from neural_enkf.sensors.tables.sheets import Sheet
@@ -15,6 +16,7 @@ RATE_UNIT = re.compile(r"(?P<prefix>[kKMG]?)(?i:hz|s(a|amples?)? ?/ ?s(ec)?|sps)
 PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 AGREEMENT = 1e-3  # two settings that give the same time may differ by this share, as each is rounded
 DECIMALS_OF_INTERVAL = 6  # a time is rounded to a millionth of the interval, so that 3 times 0.1 is 0.3
+SPOILT_NUMBER = re.compile(r"(?i)\d|^#|^nan$|^-?inf")  # unlike a word such as "auto", which is passed over
 MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}(?![\deE])")
 
 
@@ -68,6 +70,11 @@ def times_of_samples(sheet: Sheet, counter: int | None, warn: Warn) -> np.ndarra
         samples = np.arange(len(sheet.cells), dtype=float)
     else:
         samples = sheet.numbers(counter)
+        if np.isnan(samples).any():
+            row = np.isnan(samples).argmax()
+            raise InputError(
+                f"{sheet.path}, line {sheet.lines[row]}: '{sheet.cells[row, counter]}' is no sample's number"
+            )
         if samples[0] == 1:
             samples -= 1
 
@@ -106,6 +113,8 @@ def _stated_times(sheet: Sheet, meaning: Meaning) -> list[StatedTime]:
         if setting.amount is not None:
             number, unit = setting.amount
             stated.append(StatedTime(number * _seconds_in(sheet, setting, unit or file_unit), setting))
+        elif SPOILT_NUMBER.search(setting.text) and not STAMP.search(setting.text):
+            raise _refusal(sheet, setting, "is not a number")
     return stated
 
 

@@ -56,7 +56,7 @@ def _settings_under_names(layout: Layout, index: int, names: Sequence[str]) -> l
     settings = []
     for column, name in enumerate(row):
         meaning = meaning_of(name)
-        if meaning in (None, Meaning.CHANNEL) or (is_header and column <= layout.shape[-1]):
+        if meaning in (None, Meaning.CHANNEL) or (is_header and column in layout.shape):
             continue
         if meaning is Meaning.UNIT and column > 0:
             for line, below in enumerate(layout.rows[index + 1 : layout.first], index + 2):
@@ -65,10 +65,12 @@ def _settings_under_names(layout: Layout, index: int, names: Sequence[str]) -> l
                     settings.append(
                         replace(setting_of(name, below[column], line, column), channel=channels[0])
                     )
-        elif is_value(cell_at(following, column)):
-            is_row_of_values = index + 1 < layout.first and not is_label(following[0])
-            if is_header or is_row_of_values:
-                settings.append(setting_of(name, following[column], index + 2, column))
+        elif is_header and (column > 0 or not any(map(is_value, row))):
+            for line, below in enumerate(layout.rows[index + 1 : layout.first + 1], index + 2):
+                if cell_at(below, column) and not meaning_of(below[column]):
+                    settings.append(setting_of(name, below[column], line, column))
+        elif index + 1 < layout.first and is_value(cell_at(following, column)) and not is_label(following[0]):
+            settings.append(setting_of(name, following[column], index + 2, column))
     return settings
 
 

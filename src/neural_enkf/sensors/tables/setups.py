@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from neural_enkf.sensors.tables.cells import DECIMAL, is_value
+from neural_enkf.sensors.tables.cells import DECIMAL, STAMP
 from neural_enkf.sensors.tables.headings import name_and_unit
 
 
@@ -67,7 +67,7 @@ class Setting:
     def amount(self) -> tuple[float, str] | None:
         """Its number and that number's unit, or None if it is no number, as a time of day is not."""
         found = AMOUNT.fullmatch(self.text)
-        if found is None or (found[2] and is_value(self.text)):
+        if found is None or STAMP.search(self.text):
             return None
         number = re.sub("[dD]", "e", found[1]).replace(",", ".").replace("\u2212", "-").replace(" ", "")
         return float(number), found[2] or self.unit
@@ -119,7 +119,7 @@ def _is_value_of(name: str, cell: str, is_first: bool, previous: str, following:
     if FOR_CHANNEL.fullmatch(cell):
         return True
     if meaning_of(name) not in (Meaning.CHANNEL, Meaning.UNIT, Meaning.TIME_UNIT):
-        return AMOUNT.fullmatch(cell) is not None
+        return AMOUNT.fullmatch(cell) is not None or (is_first and bool(previous) and not meaning_of(cell))
     begins_pair = not previous and bool(following) and not is_first
     return not begins_pair and "=" not in cell
 

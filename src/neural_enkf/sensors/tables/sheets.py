@@ -11,7 +11,7 @@ import pandas as pd
 
 from neural_enkf.ensembles.formats.limits import MOST_ROWS, refuse_over
 from neural_enkf.errors import InputError, Warn
-from neural_enkf.sensors.tables.cells import is_label, is_value
+from neural_enkf.sensors.tables.cells import is_label, is_reading, is_value
 from neural_enkf.sensors.tables.headings import is_time_heading, unit_of_time
 from neural_enkf.sensors.tables.layouts import RULE, Layout, cell_at, find_layout, is_remark, second_table
 from neural_enkf.sensors.tables.parsing import LONGEST_HEADER, csv_reader, split_line
@@ -178,26 +178,32 @@ def _rows_of_readings(
     for position in unsettled:
         row = [cell.strip() for cell in cells[position]]
         line = lines[line_numbers[position] - 1]
-        is_words = is_label(row[leading]) or (is_label(row[0]) and not _may_stand_beside(row, layout))
-        if (
-            not any(row)
-            or is_remark(line)
-            or (len(row) > 1 and RULE.fullmatch(line))
-            or (is_words and _repeats_head(row, layout))
-        ):
+        is_words = _is_words(row, layout)
+        is_blank = not any(row) or (len(row) > 1 and RULE.fullmatch(line))
+        if is_blank or is_remark(line) or (is_words and _repeats_head(row, layout)):
             keep[position] = False
         elif is_words:
             worded.append(position)
 
-    is_reading = keep.copy()
-    is_reading[worded] = False
-    last_reading = np.flatnonzero(is_reading).max(initial=0)
+    has_readings = keep.copy()
+    has_readings[worded] = False
+    last_reading = np.flatnonzero(has_readings).max(initial=0)
     footer = [position for position in worded if position > last_reading]
     keep[footer] = False
     for position in worded:
         if position < last_reading and any(map(is_time_heading, cells[position])):
             raise second_table(path, line_numbers[position])
     return keep, line_numbers[footer].tolist()
+
+
+def _is_words(row: list[str], layout: Layout) -> bool:
+    """Return whether a row below the header is text, and not readings with a slip or a gap in them."""
+    if is_label(row[layout.shape[0]]):
+        return True
+    if is_label(row[0]):
+        return not _may_stand_beside(row, layout)
+    written = [cell for cell in row if cell.lower() not in EMPTY]
+    return bool(written) and not any(is_reading(cell) or re.search(r"\d", cell) for cell in written)
 
 
 def _may_stand_beside(row: list[str], layout: Layout) -> bool:

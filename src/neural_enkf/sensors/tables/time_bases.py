@@ -24,6 +24,7 @@ COUNTER_HEADING = re.compile(
 )
 # A column's steps are even, or are the stated interval, within this share. It allows for times of few digits.
 STEP_TOLERANCE = 0.02
+DAY_NUMBER = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # a spreadsheet's number for a day of our times
 MOST_FALLS = 0.2  # of a clock that starts again, as a share of its rises
 # What parts a unit from the heading before it, as in "Zeit/ms" or "TimeMs", but not in "m/s".
 BEFORE_UNIT = re.compile(r"[ _]|(?<=\w{4})/|(?<=[Tt]ime)(?=[A-Z])")
@@ -61,8 +62,11 @@ def time_bases(sheet: Sheet, names: Sequence[str], warn: Warn) -> tuple[list[Tim
     """
     free = []
     for column, heading in enumerate(sheet.headings):
-        plain, _ = name_and_unit(heading)
+        plain, unit = name_and_unit(heading)
         is_sensor = plain in names or column_name(heading) in names
+        if plain == "t":  # which may head both the time and a temperature
+            others = [name_and_unit(other)[0] for other in sheet.headings if other != heading]
+            is_sensor &= not (unit_of_time(unit) or (heading == "t" and "t" in others))
         if not is_sensor and (heading or column in sheet.shape) and sheet.first_cell(column):
             free.append(column)
 
@@ -73,6 +77,7 @@ def time_bases(sheet: Sheet, names: Sequence[str], warn: Warn) -> tuple[list[Tim
     counters = [column for column in free if column not in declared and _counts_rows(sheet, column)]
     if declared:
         bases = _declared_bases(sheet, declared, names)
+        _warn_of_day_numbers(sheet, bases[0], warn)
         return bases, {*counters, *declared}
     if len(sheet.cells) == 1:
         return [TimeBase(None)], set(counters)
@@ -137,6 +142,7 @@ def _counts_rows(sheet: Sheet, column: int) -> bool:
     if not sheet.first_cell(column).lstrip("-").isdigit():
         return False
     steps = np.diff(sheet.numbers(column))
+    steps = steps[~np.isnan(steps)]
     if steps.size and (steps == 1).all():
         return column == sheet.shape[0] or bool(
             COUNTER_HEADING.fullmatch(column_name(sheet.headings[column]))
@@ -169,6 +175,17 @@ def _declared_bases(sheet: Sheet, columns: list[int], names: Sequence[str]) -> l
     if len(repeated) > 1:
         return [_base_of(sheet, column) for column in repeated]
     return [_finer(sheet, _base_of(sheet, best), columns)]
+
+
+def _warn_of_day_numbers(sheet: Sheet, base: TimeBase, warn: Warn) -> None:
+    """Warn if a column that is headed as dates holds what a spreadsheet makes of them: days since 1900."""
+    first = sheet.first_cell(base.column)
+    is_headed_as_dates = re.search("(?i)dat[eu]|stamp", sheet.headings[base.column])
+    if is_headed_as_dates and not unit_of_time(base.unit) and DAY_NUMBER.fullmatch(first):
+        warn(
+            f"{sheet.path}, line {sheet.lines[0]}: the time '{first}' is taken as a plain number; if it is a "
+            "spreadsheet's count of days, format the column as dates and save the file again"
+        )
 
 
 def _finer(sheet: Sheet, base: TimeBase, columns: list[int]) -> TimeBase:
