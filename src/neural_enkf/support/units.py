@@ -9,9 +9,12 @@ STANDARD_AMBIENT = 101_325.0  # Pa
 
 # pint's name for a unit, and a pattern of the other spellings that mean it here.
 SPELLINGS = {
-    "degC": r"C|°C|deg(rees?)?[ _]?(C|Celsius)|[Cc]elsius",
-    "degF": r"F|°F|deg(rees?)?[ _]?(F|Fahrenheit)|[Ff]ahrenheit",
-    "K": r"deg(rees?)?[ _]?(K|Kelvin)|Kelvin",
+    "degC": r"C|°C|(?i:deg(rees?)?[ _]?(C|Celsius)|celsius)",
+    "degF": r"F|°F|(?i:deg(rees?)?[ _]?(F|Fahrenheit)|fahrenheit)",
+    "K": r"(?i:deg(rees?)?[ _]?(K|Kelvin)|kelvin)",
+    "V": r"(?i:v|volts?|voltage|v ?dc)",
+    "mV": r"mv|mV ?DC|m[Vv]olts?|(?i:millivolts?)",
+    "kPa": r"(?i:kpa)",
     "mbar": r"mb",
     "torr": r"Torr",
     "millitorr": r"mTorr",
@@ -51,6 +54,7 @@ def without_gauge(unit: str) -> tuple[str, bool]:
     return pressure["unit"], is_gauge
 
 
+@cache
 def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     """Return the factor and the offset that turn a value in the unit `given` into one in the unit `wanted`.
 
@@ -71,6 +75,7 @@ def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     return None
 
 
+@cache
 def is_unit(text: str) -> bool:
     """Return whether `text` names a unit that has a dimension."""
     unit, _ = without_gauge(text)
@@ -78,6 +83,11 @@ def is_unit(text: str) -> bool:
         with suppress(Exception):  # pint's parser fails in many ways on free text
             return not _quantity(1, spelling).dimensionless
     return False
+
+
+def is_voltage(unit: str) -> bool:
+    """Return whether a unit is the volt, or a multiple of it."""
+    return conversion(unit, "V") is not None
 
 
 def _convert(number: float, given: str, wanted: str) -> float:

@@ -1,5 +1,6 @@
 """Nature: what makes a trial's truth and its readings. It is the case itself, or another case."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.schedule import analysis_times, forecast_times
 from neural_enkf.sensors.series import Series
 from neural_enkf.support.randomness import generator
+
+log = logging.getLogger(__name__)
 
 
 class Nature:
@@ -73,7 +76,7 @@ class Nature:
         if series.arrivals:
             series = self._with_arrivals(series, sensed.arrival_times, seed)
         groups = rows_around(rows, series.start, series.times, self.experiment.case.observations.window)
-        return replace(series, measured=averaged(groups, len(series.names)))
+        return replace(series, measured=averaged(groups, series.names, log.warning))
 
     def _noisy_rows(self, sensed: Sensed, instruments: Instruments, seed: int) -> pd.DataFrame:
         times, time_index = np.unique(self._rows.time, return_inverse=True)
