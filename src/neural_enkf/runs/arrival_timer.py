@@ -55,7 +55,7 @@ class ArrivalTimer:
             self.sensors[is_due], moments[is_due], values[is_due], self.arrivals.sigma[is_due]
         )
 
-    def awaited(self, forecast: Forecast, traces: TraceReadings) -> Forecast:
+    def awaited(self, forecast: Forecast, traces: TraceReadings, warns: bool = True) -> Forecast:
         """Return the forecast with a time for each member at each of the arrivals among the `traces`."""
         is_due = np.count_nonzero(traces.present[self.sensors], axis=1) > 0
         if not is_due.any():
@@ -71,7 +71,8 @@ class ArrivalTimer:
         for number, state in states.items():
             crossings = self._timed(_crossings_of(state), later[number], is_due)
             timed_states.append(replace(state, crossings=crossings))
-        self._warn_of_missing_fronts(forecast.cycle, later.values(), is_due)
+        if warns:
+            self._warn_of_missing_fronts(forecast.cycle, later.values(), is_due)
         cycles_run = time_run / len(numbers) / np.diff(self.series.borders).mean()
         members = replace(members, states=timed_states, cycles_run=members.cycles_run + cycles_run)
         return replace(forecast, members=members)

@@ -186,6 +186,11 @@ class Prior:
         columns = [self.gaussians[name].scores(values[:, self.names.index(name)]) for name in names]
         return np.transpose(columns)
 
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        """Return the values of all parameters that have these scores, both as (member, parameter)."""
+        pairs = zip(self.names, scores.T, strict=True)
+        return np.transpose([self.gaussians[name].values(column) for name, column in pairs])
+
     def updated(self, values: np.ndarray, names: Sequence[str], scores: np.ndarray | None) -> np.ndarray:
         """Return the values of all parameters, after some of them have been given new scores.
 
