@@ -24,6 +24,11 @@ methods:
     representation: identity
     update: es-mda
 
+  # The fit that needs no ensemble: scipy's least squares, with members drawn from its usual covariance.
+  least-squares:
+    representation: identity
+    update: least-squares
+
   # No assimilation: the forecast runs on.
   none:
     representation: identity
@@ -186,7 +191,7 @@ matrix:
   # Whole traces from a few fast sensors, also for docs/comparison.md.
   traces:
     - cases: [colella-traces, ring-traces, shu-osher-traces]
-      methods: &smoothers [smoother, es-mda, morphing, none]
+      methods: &smoothers [smoother, es-mda, least-squares, morphing, none]
       seeds: *five
     - {cases: [building-traces, two-blasts-traces], methods: *smoothers, seeds: *three}
     - {cases: [echo], methods: *smoothers, seeds: *five}

@@ -103,7 +103,11 @@ def test_the_chain_keeps_a_step_that_the_enkf_and_independent_training_ruin(tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [m for m in Config().file.methods if m not in ("published", "independent", "smoother", "es-mda")],
+    [
+        m
+        for m in Config().file.methods
+        if m not in ("published", "independent", "smoother", "es-mda", "least-squares")
+    ],
 )
 def test_every_method_meets_the_same_prior_and_observations(small_case, tmp_path, method):
     case = small_case(solver__end_time=0.025)

@@ -117,6 +117,7 @@ def command(folder):
         (gas_with_model_error, "log"),
         (gas_with_traces, "none"),
         (gas_with_traces, "es-mda"),
+        (gas_with_traces, "least-squares"),
         (measured_tube, "none"),
         (water, "enkf"),
         (python, "morphing"),

@@ -81,7 +81,7 @@ def test_arrivals_alone_give_the_posterior_of_least_squares(observations):
     np.testing.assert_allclose(members_times, (PLACES - 0.1) / states.speed.values[-1, 1, :, None], atol=2e-4)
 
 
-@pytest.mark.parametrize("method", ["smoother", "es-mda"])
+@pytest.mark.parametrize("method", ["smoother", "es-mda", "least-squares"])
 @pytest.mark.parametrize(("speed", "count"), [(0.5, 1), (0.5, 4), (6, 1)])
 def test_members_that_are_all_late_or_all_early_are_pulled_the_right_way(speed, count, method):
     states = neural_enkf.run(front(arrivals().iloc[-count:], speed), method=method)
@@ -206,7 +206,7 @@ def test_a_mistake_is_named(case, words):
 
 
 def test_a_filter_says_that_it_cannot_use_them():
-    with pytest.raises(InputError, match="morphing is a filter, .* cannot use them; use smoother"):
+    with pytest.raises(InputError, match=r"morphing is a filter, .* cannot use them; use smoother"):
         neural_enkf.run(front(), method="morphing")
 
 

@@ -64,7 +64,10 @@ def overview_table(results: list[Result]) -> str:
 
 
 def traces_table(results: list[Result]) -> str:
-    """Return a row per case, for runs on whole traces. The first method is set against the second."""
+    """Return a row per case, for runs on whole traces. The first method is set against the second.
+
+    Every smoother has its trust and its solver runs shown.
+    """
     runs = _headline_scores(results)
     runs["runs_per_member"] = [_solver_runs_per_member(result) for result in results]
     rmse = _medians(runs, "rmse")
@@ -72,6 +75,7 @@ def traces_table(results: list[Result]) -> str:
     trust = _medians(runs, "trust")
     runs_per_member = _medians(runs, "runs_per_member")
     ours, rival = _first_two_methods(rmse)
+    smoothers = list(runs.method[runs.runs_per_member.notna()].unique())
 
     rows = []
     for case, errors in rmse.iterrows():
@@ -79,14 +83,16 @@ def traces_table(results: list[Result]) -> str:
         row += [
             _two_decimals(errors[ours] / errors[rival]),
             _two_decimals(last_rmse.loc[case, ours] / last_rmse.loc[case, rival]),
-            _two_digits(trust.loc[case, ours]),
-            _two_digits(trust.loc[case, rival]),
-            _two_digits(runs_per_member.loc[case, ours]),
         ]
+        for method in smoothers:
+            row.append(
+                f"{_two_digits(trust.loc[case, method])} ({_two_digits(runs_per_member.loc[case, method])})"
+            )
         rows.append(row)
 
     header = ["Case"] + [f"`{method}`" for method in rmse.columns]
-    header += [f"Over `{rival}`", "At the last time", "Trust", f"Trust of `{rival}`", "Runs per member"]
+    header += [f"Over `{rival}`", "At the last time"]
+    header += [f"Trust (runs) of `{method}`" for method in smoothers]
     return markdown(header, rows)
 
 

@@ -26,6 +26,9 @@ KEYS_THAT_SMOOTHERS_REFUSE = (
 )
 FILTER_KEYS = (*KEYS_THAT_SMOOTHERS_REFUSE, "representation_error", "mean")
 
+PARAMETER_SMOOTHERS = ("es-mda", "least-squares")  # which never change a state
+SMOOTHERS = ("smoother", *PARAMETER_SMOOTHERS)
+
 # How often a smoother may run each member, unless `most_runs` says otherwise.
 ES_MDA_RUNS = 5
 SMOOTHER_RUNS = 20
@@ -54,9 +57,7 @@ RepresentationName = Annotated[
 ]
 UpdateName = Annotated[
     Any,
-    part_validator(
-        "ideas.py:half_step", "stochastic", "etkf", "particle", "sampled", "none", "smoother", "es-mda"
-    ),
+    part_validator("ideas.py:half_step", "stochastic", "etkf", "particle", "sampled", "none", *SMOOTHERS),
     PART_SERIALIZER,
 ]
 ModuleName = Annotated[Any, part_validator("network.py:MyNetwork"), PART_SERIALIZER]
@@ -165,7 +166,7 @@ class MethodSettings(Settings):
     @property
     def changes_states(self) -> bool:
         """Whether the model may have to start from a state that the method has changed."""
-        return self.update not in ("none", "es-mda")
+        return self.update not in ("none", *PARAMETER_SMOOTHERS)
 
     @property
     def has_networks(self) -> bool:
@@ -175,7 +176,7 @@ class MethodSettings(Settings):
     @property
     def reruns(self) -> bool:
         """Whether the method is a smoother, which runs the members again."""
-        return self.update in ("smoother", "es-mda")
+        return self.update in SMOOTHERS
 
     @property
     def runs(self) -> int:

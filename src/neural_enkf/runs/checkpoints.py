@@ -22,7 +22,7 @@ from neural_enkf.support.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 # The files' names begin with these. Each kind leads to those after it, so they are removed in this order.
-KINDS = ("pass", "members", "cycle")
+KINDS = ("points", "pass", "members", "cycle")
 NOTICE = "run.json"  # with which another process can read them
 BYTES_AT_ONCE = 1 << 22
 

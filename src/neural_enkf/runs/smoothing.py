@@ -27,6 +27,7 @@ from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.pass_records import PassCycle, PassSummary, in_order, pass_cycles, pass_name
+from neural_enkf.runs.points import PointRuns, run_points
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.sensors.contradictions import without_contradicted_laws
@@ -63,6 +64,7 @@ class RunSimulator(Simulator):
         self._recorder: Recorder | None = None
         self._readings: list[TraceReadings] = []  # of each window
         self._cycles_run = 0.0
+        self._point_calls = 0
         self._attempted: list[Members] = []  # in the present window
 
     # Passes.
@@ -91,7 +93,7 @@ class RunSimulator(Simulator):
         parameters = self.prior.updated(members.parameters, self.prior.names, scores)
         replaced = self._last_pass
         self._last_pass = Sweep(self.run.checkpoints, pass_name(len(self._passes)))
-        done = self._run_pass(replace(members, parameters=parameters), windows)
+        done = self._run_pass(replace(members, parameters=parameters, cycles_run=self._cycles_run), windows)
         if replaced is not self._prior_pass:
             replaced.discard(self.run.model.forget)
         return done
@@ -169,6 +171,27 @@ class RunSimulator(Simulator):
 
     def _measured(self, number: int) -> Measured:
         return self._prior_pass.record(number).measured
+
+    # Single points.
+
+    def run_points(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        checkpoints = self.run.checkpoints
+        key = f"points-{self._point_calls}"
+        self._point_calls += 1
+        windows = self._readings[: self.run.series.used_cycles]
+        if checkpoints.has(key):
+            points = PointRuns(*checkpoints.read(key))
+        else:
+            numbers = self._passes[-1].members.numbers
+            points = run_points(self.run, self.prior.values(scores), numbers, windows)
+            checkpoints.save(key, points)
+        self._cycles_run += points.cycles_run / self.run.experiment.case.members
+        return self._comparable(points.predicted, windows), points.interpolation_error
+
+    @property
+    def points_left(self) -> float:
+        windows = self.windows_left if self._passes else self.windows_left - self.run.cycles
+        return self.run.experiment.case.members * windows / self.run.series.used_cycles
 
     # Windows.
 

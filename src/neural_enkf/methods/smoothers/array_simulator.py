@@ -69,7 +69,8 @@ class ArraySimulator(Simulator):
         self.members = ArrayMembers(np.arange(len(scores)), start(scores), scores)
         self.results: list[WindowResult] = []
         self._all_windows = record.borders.size - 1
-        self._windows_left = (most_runs - 1) * self._all_windows + record.used_windows
+        self._windows_left: float = (most_runs - 1) * self._all_windows + record.used_windows
+        self._windows_after_prior = self._windows_left - self._all_windows
         self._windows_of_last_pass = 0
 
     @property
@@ -92,6 +93,22 @@ class ArraySimulator(Simulator):
     @property
     def windows_left(self) -> float:
         return self._windows_left
+
+    def run_points(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = ArrayMembers(np.arange(len(scores)), self._start(scores), scores)
+        predicted = []
+        for window in range(1, self.record.used_windows + 1):
+            points, traces = self._unchecked(points, window)
+            predicted.append(traces)
+        self._windows_left -= self.record.used_windows * len(scores) / len(self._prior_scores)
+        traces = np.concatenate(predicted, axis=-1)
+        traces[~np.isfinite(traces).all(axis=(1, 2))] = np.nan
+        return traces, np.zeros(traces.shape[1:])
+
+    @property
+    def points_left(self) -> float:
+        windows = min(self._windows_left, self._windows_after_prior)
+        return len(self._prior_scores) * windows / self.record.used_windows
 
     @property
     def model_parameters(self) -> list[str]:
@@ -141,6 +158,14 @@ class ArraySimulator(Simulator):
 
     def _through(self, members: ArrayMembers, window: int) -> tuple[ArrayMembers, np.ndarray]:
         """Run one window, and return the members at its end with their traces (member, sensor, time)."""
+        members, traces = self._unchecked(members, window)
+        if not (np.isfinite(members.ensemble.fields).all() and np.isfinite(traces).all()):
+            raise DivergenceError(f"the model gave NaN or an infinite value in window {window}")
+        self._windows_left -= 1
+        return members, traces
+
+    def _unchecked(self, members: ArrayMembers, window: int) -> tuple[ArrayMembers, np.ndarray]:
+        """Do the same, but let NaN pass, and leave the budget to the caller."""
         now, end = self.record.borders[window - 1 : window + 1]
         times = self.record.readings.times[self.record.span(window, window)]
         fields = members.ensemble.fields.copy()
@@ -151,7 +176,4 @@ class ArraySimulator(Simulator):
             now = time
         if now < end:
             fields = self._advance(fields, members.scores, now, end)
-        if not (np.isfinite(fields).all() and np.isfinite(traces).all()):
-            raise DivergenceError(f"the model gave NaN or an infinite value in window {window}")
-        self._windows_left -= 1
         return replace(members, ensemble=replace(members.ensemble, fields=fields)), traces

@@ -56,7 +56,11 @@ class Passes:
 
     def rerun(self, coordinates: np.ndarray, windows: int) -> None:
         """Run a pass through the first `windows`, with the last pass's members at new coordinates."""
-        self.last = self.simulator.rerun(self._centre + coordinates @ self._axes, windows)
+        self.rerun_scores(self._centre + coordinates @ self._axes, windows)
+
+    def rerun_scores(self, scores: np.ndarray, windows: int) -> None:
+        """Do the same from scores (member, parameter), which may leave the span of the prior's draws."""
+        self.last = self.simulator.rerun(scores, windows)
         self.count += 1
         self._last_fit = None
         self.tell()

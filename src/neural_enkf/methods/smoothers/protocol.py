@@ -145,6 +145,23 @@ class Simulator(ABC):
     def windows_left(self) -> float:
         """How many more windows each member may be run through, beside those that are only forecast."""
 
+    @abstractmethod
+    def run_points(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run single points side by side through the windows with readings. The members stay as they are.
+
+        Args:
+            scores: The points, with the shape (point, parameter).
+
+        Returns:
+            What the sensors read (point, sensor, time), with NaN for a point whose run has failed, and the
+            error of interpolating that (sensor, time).
+        """
+
+    @property
+    @abstractmethod
+    def points_left(self) -> float:
+        """How many single points the budget allows after the prior's pass, if nothing else is run."""
+
     @property
     @abstractmethod
     def model_parameters(self) -> list[str]:
