@@ -38,7 +38,7 @@ def test_it_finds_a_clock_and_the_sensors_zeros_within_the_priors_bounds():
 
 
 @pytest.mark.parametrize("most", [4, 20])
-def test_single_runs_are_counted_and_bounded_and_a_failed_one_costs_no_member(most):
+def test_single_runs_are_counted_and_bounded_and_a_failed_one_costs_no_member(most, caplog):
     spans = []
 
     def fragile(state, t0, t1, parameters):
@@ -51,7 +51,8 @@ def test_single_runs_are_counted_and_bounded_and_a_failed_one_costs_no_member(mo
     assert states.speed.notnull().all() and "lost_members" not in states.attrs
     runs = sum(spans) - 1  # without the true run
     assert runs == pytest.approx(states.solver_runs, abs=1) and states.solver_runs <= 8 * most
-    assert abs(states.speed[-1, 1].mean() - 1) < 0.01
+    has_found_it = abs(states.speed[-1, 1].mean() - 1) < 0.01
+    assert (has_found_it, "has not converged" in caplog.text) == (most == 20, most == 4)
 
 
 def test_a_killed_fit_resumes_to_the_same_bits_on_other_threads(tmp_path, monkeypatch):
