@@ -31,6 +31,7 @@ from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.placement import observed_by
 from neural_enkf.sensors.reader import Snapshot, StateReader
 from neural_enkf.sensors.recording import Recording
+from neural_enkf.sensors.tables.table import Table
 
 log = logging.getLogger(__name__)
 PILOTS = 3  # members that may be tried ahead of the others, should the first fail
@@ -162,10 +163,11 @@ class Forecaster:
             return None
         return reader.of_arrays(stacked_values(states, variables))
 
-    def problem_of(self, states: Mapping[int, xr.Dataset]) -> Problem:
+    def problem_of(self, states: Mapping[int, xr.Dataset], sensors: Table | None = None) -> Problem:
         """Join the states, given by their members' numbers, and take a close look at them.
 
         Broken members are marked in the problem, and not refused. Their times were judged as they finished.
+        What counts as observed is what the `sensors` read, which by default are all of the run's.
         """
         named = {Path(name_of(member)): state for member, state in states.items()}
         joined = join_members(named, skip_failed=True, fields_apart=True)
@@ -175,7 +177,7 @@ class Forecaster:
         options = options.model_copy(update={"skip_failed": True, "laws": self.case.laws})
         problem = Problem(
             replace(joined, source=source),
-            observed_by(self.plan.series.sensors),
+            observed_by(sensors or self.plan.series.sensors),
             options,
             lambda text: None,
             declared=self.model.declared,

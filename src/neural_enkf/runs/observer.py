@@ -107,7 +107,7 @@ class Observer:
         last = at_end if instruments.are_ideal else None
         written = plan.recording.window(forecast.cycle, true_samples, last, instruments)
         traces = forecast.reader.converted_traces(
-            written, self.experiment.case.observations.correlation_length
+            written, self.experiment.case.observations.correlation_length, plan.series.is_candidate
         )
 
         # A sensor's uncertain zero may carry a reading out of the flow's range too.

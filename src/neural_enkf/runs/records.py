@@ -17,6 +17,7 @@ from neural_enkf.support.parallel import thread_map
 from neural_enkf.support.randomness import generator
 
 Variables = dict[str, xr.Variable]
+IS_CANDIDATE = "sensor_is_candidate"  # the coordinate that marks the sensors which states.nc leaves out
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Recorder:
         estimated: Each stored parameter's column among the prior's.
         observed: The field that each sensor reads.
         withheld: Marks the sensors whose readings are not used.
+        is_candidate: Marks those that are only candidates, which are neither scored nor written.
         used_cycles: How many cycles have readings to use. Any later ones are only forecast.
         stores_members: Whether every member's fields are stored, and not only their mean and spread.
         scores_sensors: Whether the members are scored at the sensors too.
@@ -101,6 +103,7 @@ class Recorder:
     estimated: dict[str, int]
     observed: np.ndarray
     withheld: np.ndarray
+    is_candidate: np.ndarray
     used_cycles: int
     stores_members: bool
     scores_sensors: bool
@@ -124,6 +127,7 @@ class Recorder:
             estimated={name: plan.prior.names.index(name) for name in plan.estimated},
             observed=np.where(plan.series.is_arrival, ARRIVAL, forecast.reader.observed),
             withheld=plan.series.withheld,
+            is_candidate=plan.series.is_candidate,
             used_cycles=plan.series.used_cycles,
             stores_members=case.store == "members",
             scores_sensors=not case.is_benchmark,
@@ -243,7 +247,7 @@ class Recorder:
         table = {}
         for name in dict.fromkeys(self.observed.tolist()):
             for kind, group in groups.items():
-                sensors = group & (self.observed == name)
+                sensors = group & (self.observed == name) & ~self.is_candidate
                 if not sensors.any():
                     continue
                 at_end = sensor_scores(arrays.predicted[:, sensors], measured.values[sensors])
@@ -262,6 +266,7 @@ class Recorder:
             "sensor_name": (["sensor"], np.array(plan.series.names)),
             "sensor_variable": (["sensor"], self.observed),
             "sensor_withheld": (["sensor"], self.withheld.astype(np.int8)),
+            IS_CANDIDATE: (["sensor"], self.is_candidate),
         }
         steps = plan.steps(1, plan.first)
         variables: Variables = {}

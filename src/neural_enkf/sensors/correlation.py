@@ -11,7 +11,9 @@ from neural_enkf.sensors.observations import Observations
 from neural_enkf.support.parallel import pieces
 
 
-def redundancy(observations: Observations, geometry: Geometry, length: float) -> np.ndarray:
+def redundancy(
+    observations: Observations, geometry: Geometry, length: float, is_candidate: np.ndarray | bool = False
+) -> np.ndarray:
     """Return factors on sigma (observation,) that make independent errors as large as correlated ones.
 
     Two observations of one variable, a distance r apart, have the correlation exp(-r² / (2 length²)). An
@@ -22,6 +24,7 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
         observations: Observations that each read one variable at one place.
         geometry: The domain, which measures the distances.
         length: The errors' correlation length, in the unit of the coordinates.
+        is_candidate: Marks observations that are only thought of, and so repeat no other.
     """
     positions = observations.positions
     probes = observations.operator.probes
@@ -33,5 +36,7 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
         distances = geometry.distances(positions[:, piece], positions)
         correlations = np.exp(-0.5 * (distances / length) ** 2)
         same_variable = probes.variables[piece, None] == probes.variables
-        summed_correlations[piece] = np.sum(correlations, axis=1, where=same_variable)
-    return np.sqrt(summed_correlations)
+        summed_correlations[piece] = np.sum(
+            correlations, axis=1, where=same_variable & np.logical_not(is_candidate)
+        )
+    return np.sqrt(summed_correlations + is_candidate)

@@ -163,6 +163,14 @@ def _parameter_names(kind: str, sensor_names: Sequence[str]) -> list[str]:
     return [f"{kind}_{label}" for label in labels]
 
 
+def owners_of(parameters: Sequence[str], sensor_names: Sequence[str]) -> list[int]:
+    """Return the sensor that each of the sensors' parameters belongs to, or -1 for one such as the clock."""
+    owners: dict[str, int] = {}
+    for kind in {name.partition("_")[0] for name in parameters}:
+        owners |= {name: sensor for sensor, name in enumerate(_parameter_names(kind, sensor_names))}
+    return [owners.get(name, -1) for name in parameters]
+
+
 def _priors(
     sensors: Table, kind: str, parameter_names: list[str], mean: float, stds: np.ndarray
 ) -> dict[str, tuple[float, float]]:

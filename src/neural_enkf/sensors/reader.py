@@ -265,14 +265,22 @@ class StateReader:
         )
         return replace(self.sensors, table=table, observations=observations, drawn=drawn).where(used)
 
-    def converted_traces(self, readings: TraceReadings, correlation_length: float | None) -> TraceReadings:
+    def converted_traces(
+        self,
+        readings: TraceReadings,
+        correlation_length: float | None,
+        is_candidate: np.ndarray | bool = False,
+    ) -> TraceReadings:
         """Convert traces from the table's units, and let sensors within `correlation_length` count less."""
         values = self.in_fields_units(readings.values.T).T
         sigma = self.sigma_in_fields_units(readings.sigma.T).T
         factor = readings.sigma_factor
         if correlation_length:
             geometry = self.problem.state.geometry
-            factor = factor * redundancy(self.sensors.observations, geometry, correlation_length)[:, None]
+            factor = (
+                factor
+                * redundancy(self.sensors.observations, geometry, correlation_length, is_candidate)[:, None]
+            )
         return replace(readings, values=values, sigma=sigma, sigma_factor=factor)
 
     def impossible(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -83,7 +83,8 @@ class Recording:
         else:
             assert true is not None
             rows = self._drawn_rows(cycle, true, last, instruments)
-        return TraceReadings.of(rows, len(self.series.names), self._edges[cycle])
+        readings = TraceReadings.of(rows, len(self.series.names), self._edges[cycle])
+        return readings.with_candidates(self.series.is_candidate, self.series.candidate_sigma)
 
     def _rows_of(self, cycle: int) -> Rows:
         assert self.rows is not None
@@ -97,11 +98,13 @@ class Recording:
         true_times, true_values = true
         clean = np.transpose([np.interp(times, true_times, trace) for trace in true_values.T])
         sigma = np.broadcast_to(self.series.sigma_of(clean), clean.shape)
-        noisy = generator(self.seed, "traces", cycle).normal(clean, sigma)
+        noisy = clean.copy()
+        real = ~self.series.is_candidate  # a candidate must not change the others' noise
+        noisy[:, real] = generator(self.seed, "traces", cycle).normal(clean[:, real], sigma[:, real])
         values = noisy.clip(instruments.low, instruments.high)
         if last:
             values[times == self.borders[cycle]] = last.values
-        sensors = np.flatnonzero(~self.series.is_arrival)
+        sensors = np.flatnonzero(real & ~self.series.is_arrival)
         return Rows(
             time=times.repeat(sensors.size),
             sensor=np.tile(sensors, times.size),

@@ -70,6 +70,7 @@ class Series:
         used_cycles: How many cycles' readings are used. The cycles after those are only forecast.
         start: The time at which the first cycle starts.
         arrivals: The times of arrival, if the case has any. Their sensors are the last in the list.
+        candidate_sigma: The sigmas of any candidates for a new sensor, which stand before the arrivals.
     """
 
     sensors: Table
@@ -83,12 +84,19 @@ class Series:
     used_cycles: int
     start: float = 0.0
     arrivals: Arrivals | None = None
+    candidate_sigma: tuple[float, ...] = ()
 
     @cached_property
     def is_arrival(self) -> np.ndarray:
         """Marks the sensors whose one reading is a time of arrival."""
         first_arrival = len(self.names) - len(self.arrivals or ())
         return np.arange(len(self.names)) >= first_arrival
+
+    @cached_property
+    def is_candidate(self) -> np.ndarray:
+        """Marks the places at which the model is read although no sensor stands there."""
+        first_candidate = np.count_nonzero(~self.is_arrival) - len(self.candidate_sigma)
+        return (np.arange(len(self.names)) >= first_candidate) & ~self.is_arrival
 
     @cached_property
     def borders(self) -> np.ndarray:
@@ -145,7 +153,7 @@ class Series:
             return Readings(values, sigma)
         assert true is not None
         values, sigma = drawn_readings(true, self.sigma_of(true), seed, cycle)
-        return Readings(np.where(self.is_arrival, np.nan, values), sigma)
+        return Readings(np.where(self.is_arrival | self.is_candidate, np.nan, values), sigma)
 
     def at_analyses(self) -> "Series":
         """Return the series without the readings between the analyses."""

@@ -84,7 +84,7 @@ def _checked_table(given: Any) -> Any:
 
 
 def _checked_arrivals(given: Any) -> Any:
-    """Return the key `arrivals` as None, a path or a DataFrame."""
+    """Return the key `arrivals` or `candidates` as None, a path or a DataFrame."""
     if isinstance(given, str | os.PathLike):
         return os.fspath(given)
     if given is None or is_frame(given):
@@ -138,6 +138,7 @@ class Observing(Settings):
         table: The measurements, as a path, a DataFrame, or a list of paths or of public files. With none,
             the case is a twin experiment, whose sensors read a true run.
         arrivals: Times of arrival, as a path or a DataFrame.
+        candidates: A list of sensors that might be added, as a path or a DataFrame.
         time_unit: The model's unit of time, for a table whose times name another.
         times: The times of the analyses.
         interval: The time between two analyses, in place of `times`.
@@ -157,6 +158,7 @@ class Observing(Settings):
     correlation_length: Positive | None = None
     table: Annotated[Any, AfterValidator(_checked_table), _STORED_WITHOUT_FRAME] = None
     arrivals: Annotated[Any, AfterValidator(_checked_arrivals), _STORED_WITHOUT_FRAME] = None
+    candidates: Annotated[Any, AfterValidator(_checked_arrivals), _STORED_WITHOUT_FRAME] = None
     time_unit: str | None = None
     times: Annotated[list[Number], Field(min_length=1)] | None = None
     interval: Positive | None = None
@@ -191,6 +193,7 @@ class Observing(Settings):
     def files(self) -> dict[str, str]:
         """The local files that the block names, by their keys, as paths from the case's folder."""
         given = {"table": self.table, "sensors": self.sensors, "arrivals": self.arrivals}
+        given["candidates"] = self.candidates
         if isinstance(self.table, list):
             given |= {f"table.{index}": entry for index, entry in enumerate(self.table)}
         return {key: path for key, path in given.items() if isinstance(path, str)}
@@ -231,6 +234,10 @@ class Observing(Settings):
         elif self.variable or self.noise or self.instrument:
             raise ValueError(
                 "variable, noise and instrument have no use, as the tables give each sensor's; remove them"
+            )
+        if self.candidates is not None and self.has_only_arrivals:
+            raise ValueError(
+                "candidates: read at the times of the other sensors, and there are only arrivals"
             )
         if self.span and not isinstance(self.sensors, int):
             raise ValueError("span: has no use without a count of sensors")

@@ -152,6 +152,24 @@ class TraceReadings:
             old, **{name: np.where(new.present, getattr(new, name), getattr(old, name)) for name in arrays}
         )
 
+    def with_candidates(self, is_candidate: np.ndarray, sigma: Sequence[float]) -> "TraceReadings":
+        """Give the marked sensors the entries that they would have, but leave their values as gaps.
+
+        At each time, they are taken to read as the sensor with the most readings does.
+
+        Args:
+            is_candidate: Marks those sensors.
+            sigma: The standard deviation of a single reading, for each of them.
+        """
+        if not is_candidate.any():
+            return self
+        busiest = np.nan_to_num(self.counts).argmax(axis=0)
+        arrays = {name: getattr(self, name).copy() for name in ("counts", "begins", "ends", "sigma")}
+        for array in arrays.values():
+            array[is_candidate] = array[busiest, np.arange(self.times.size)]
+        arrays["sigma"][is_candidate] = np.reshape(sigma, (-1, 1)) / np.sqrt(arrays["counts"][is_candidate])
+        return replace(self, **arrays)
+
     def _on(self, times: np.ndarray) -> "TraceReadings":
         """Return the readings with more times, among which are their own. The others are gaps."""
         columns = np.searchsorted(times, self.times)

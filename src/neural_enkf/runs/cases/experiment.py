@@ -80,6 +80,7 @@ class Experiment(Settings):
     def series(self) -> "Series":
         """Read the case's sensors, with their times and readings."""
         # The workflow's start should not wait for pandas.
+        from neural_enkf.sensors.candidates import with_candidates
         from neural_enkf.sensors.series import read_series
 
         case = self.case
@@ -105,7 +106,7 @@ class Experiment(Settings):
                 raise InputError(
                     f"{self.place}: observations: no reading is at the time of an analysis; set a window"
                 )
-        return series
+        return with_candidates(series, case.observations, self.folder) if self.method.reruns else series
 
     def follows_traces(self, series: "Series") -> bool:
         """Return whether the members are compared with this series' readings between the analyses too."""

@@ -35,7 +35,7 @@ def digest_inputs(case: Case, folder: Path) -> str:
     for given in [*case.model.inputs(folder), *table_files]:
         text = _text_for_file(given) if isinstance(given, Path) else given
         digest.update(text.encode(errors="replace"))
-    for table in (observations.table, observations.sensors, observations.arrivals):
+    for table in (observations.table, observations.sensors, observations.arrivals, observations.candidates):
         if is_frame(table):
             digest.update(_bytes_for_frame(table))
     return digest.hexdigest()[:DIGEST_LENGTH]
