@@ -15,6 +15,7 @@ from neural_enkf.reports.pictures.run_pictures import pictures_of_readings
 from neural_enkf.reports.pictures.shown_fields import ShownFields
 from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
 from neural_enkf.reports.verdict import verdict
+from neural_enkf.reports.worth import candidate_ranking, sensor_ranking
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 
@@ -52,6 +53,8 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
         note=STAGES_NOTE,
         parameters=parameters_table(result),
         correlations=posterior_members(result).corr(),
+        sensor_ranking=sensor_ranking(result),
+        candidate_ranking=candidate_ranking(result),
         pictures=pictures,
         frames=frames,
         is_slice=fields.is_slice,

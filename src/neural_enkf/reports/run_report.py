@@ -4,6 +4,7 @@ import pandas as pd
 
 from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
 from neural_enkf.reports.verdict import verdict
+from neural_enkf.reports.worth import worth_lines, worth_table
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 from neural_enkf.support.importing import slow_import
@@ -30,9 +31,10 @@ def report_run(result: Result, with_page: bool = True) -> str:
     tables = {name: table for name, table in tables.items() if len(table) > 0}
     paragraphs = [_table_text(table) for table in tables.values()]
     paragraphs.append(verdict_lines(result))
+    paragraphs.append(worth_lines(result))
     if result.has_files:
         paragraphs += _write_files(result, tables, with_page)
-    return "\n\n".join(paragraphs)
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
 
 def _table_text(table: pd.DataFrame) -> str:
@@ -58,6 +60,10 @@ def _write_files(result: Result, tables: dict[str, pd.DataFrame], with_page: boo
             write_text(result.folder / f"{name}.csv", table.to_csv())
         draw_run(result, pictures_folder)
         lines.append(f"pictures: {pictures_folder}")
+
+    worth = worth_table(result)
+    if len(worth) > 0:
+        write_text(result.folder / "sensor_worth.csv", worth.to_csv())
 
     page = result.folder / REPORT
     if result.case.is_benchmark:

@@ -14,6 +14,13 @@ from neural_enkf.sensors.arrivals import ARRIVAL
 
 FORMAT_VERSION = 1
 
+# What states.nc holds of the sensors' worth: two variables, their dimensions, and the attribute for neither.
+WITHOUT_SENSOR = "spread_without_sensor"
+WITH_CANDIDATE = "spread_with_candidate"
+WORTH_PARAMETER = "worth_parameter"
+CANDIDATE = "candidate_name"
+NO_WORTH = "no_worth_cause"
+
 
 class Result:
     """A finished run.
@@ -50,6 +57,24 @@ class Result:
         if self.case.observations.arrivals is None:
             return np.zeros(self.states.sizes["sensor"], bool)
         return self.states.sensor_variable.values == ARRIVAL
+
+    @property
+    def sensor_worth(self) -> pd.DataFrame | None:
+        """The factor on each parameter's spread (column) without each used sensor (row), if that is known."""
+        if WITHOUT_SENSOR not in self.states:
+            return None
+        return self._worth(WITHOUT_SENSOR, "sensor_name").dropna()
+
+    @property
+    def candidate_worth(self) -> pd.DataFrame | None:
+        """The factor on each parameter's spread (column) with each candidate (row), if that is known."""
+        if WITH_CANDIDATE not in self.states:
+            return None
+        return self._worth(WITH_CANDIDATE, CANDIDATE)
+
+    def _worth(self, variable: str, row_names: str) -> pd.DataFrame:
+        states = self.states
+        return pd.DataFrame(states[variable].values, states[row_names].values, states[WORTH_PARAMETER].values)
 
     @property
     def reported(self) -> list[str]:

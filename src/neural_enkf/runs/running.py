@@ -45,6 +45,8 @@ def run_experiment(
     _require_ensemble_and_readings(run)
     for sentence in method.unused_settings(with_network=method.network != case.network):
         log.warning("%s: %s", experiment.method_name, sentence)
+    if case.observations.candidates is not None and method.assimilates and not method.reruns:
+        log.warning("observations.candidates: %s is a filter, and cannot rank them", experiment.method_name)
     with _alone_in(folder) if folder and not case.is_benchmark else nullcontext():
         _prepare(run)
         with serial_blas():
@@ -127,7 +129,7 @@ def _smooth(run: Run) -> tuple[Result, Members]:
     log.info("solver runs: %.4g of the whole time, which is %.3g for each member", solver_runs, runs_of_each)
 
     complete = Ending(run.cycles, run.cycles, None)
-    ending = _completed(complete._replace(solver_runs=solver_runs), members, run)
+    ending = _completed(complete._replace(solver_runs=solver_runs, worth=simulator.worth()), members, run)
     result = write_run(run.folder, experiment, run.series.times, simulator.records(), ending)
     if run.folder and run.has_baseline:
         blind = experiment.without_assimilation()

@@ -29,6 +29,7 @@ from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.pass_records import PassCycle, PassSummary, in_order, pass_cycles, pass_name
 from neural_enkf.runs.points import PointRuns, run_points
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
+from neural_enkf.runs.sensor_worth import sensor_worth
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.sensors.contradictions import without_contradicted_laws
 from neural_enkf.sensors.crossings import from_log_scale, on_log_scale
@@ -60,6 +61,7 @@ class RunSimulator(Simulator):
         self._passes: list[PassSummary] = []
         self._prior_pass = Sweep(run.checkpoints, pass_name(0))
         self._last_pass = self._prior_pass
+        self._last_whole_pass: tuple[PassSummary, int] | None = None  # with the number of its windows
         self._windows: Sweep | None = None
         self._recorder: Recorder | None = None
         self._readings: list[TraceReadings] = []  # of each window
@@ -74,19 +76,20 @@ class RunSimulator(Simulator):
         return self._scores_of(self.run.plan.first)
 
     def start(self) -> tuple[SensorRecord, Pass]:
-        series = self.run.series
         done = self._run_pass(self.run.plan.first, self.run.cycles)
         assert self._prior_pass.members
         self._prior_pass.members = replace(self._prior_pass.members, states=())  # only its truth is needed
         self._recorder = self._prior_pass.record(1).recorder
+        return self._record(), done
+
+    def _record(self) -> SensorRecord:
+        series = self.run.series
         sizes = [readings.times.size for readings in self._readings]
         window_of = np.repeat(np.arange(1, self.run.cycles + 1), sizes)
         unused = series.withheld[:, None] | (window_of > series.used_cycles)
         readings = TraceReadings.joined(self._readings).without(unused)
         source = f"{self.run.experiment.place}: observations"
-        return SensorRecord(
-            readings, window_of, series.borders, series.used_cycles, series.names, source
-        ), done
+        return SensorRecord(readings, window_of, series.borders, series.used_cycles, series.names, source)
 
     def rerun(self, scores: np.ndarray, windows: int) -> Pass:
         members = self._passes[-1].members
@@ -115,9 +118,14 @@ class RunSimulator(Simulator):
             summary = self._new_pass(start, windows)
             checkpoints.save(key, summary)
         self._passes.append(summary)
+        if windows >= self.run.series.used_cycles:
+            self._last_whole_pass = (summary, windows)
         self._cycles_run = summary.members.cycles_run
         if not self._readings:
             self._readings = [cycle.measured.traces for cycle in self._prior_pass.records()]
+        return self._as_pass(summary, windows)
+
+    def _as_pass(self, summary: PassSummary, windows: int) -> Pass:
         members = summary.members
         predicted = self._comparable(summary.predicted, self._readings[:windows])
         return Pass(
@@ -244,15 +252,17 @@ class RunSimulator(Simulator):
         parameters: list[str],
         cause: TraceFit | None,
     ) -> Members:
-        problem = self.forecaster.problem_of(members.datasets)
+        is_real = ~self.run.series.is_candidate  # what a candidate reads must not decide what is analysed
+        real_sensors = self.run.series.sensors.where(is_real)
+        problem = self.forecaster.problem_of(members.datasets, real_sensors)
         request = self.run.request(window)
         is_model_error = cause is None
         if cause and problem.guesses_laws:
-            sensors = StateReader(problem, self.run.series.sensors).sensors
+            sensors = StateReader(problem, real_sensors).sensors
             # A reading with an uncertain zero or gain may lie beyond a law that the flow keeps.
             is_of_field = self.run.plan.instruments.are_calibrated & ~self.run.series.is_arrival
-            values = cause.only(is_of_field[:, None]).readings.values
-            problem = without_contradicted_laws(problem, sensors, values, cause.sigma, request.warn)
+            values = cause.only(is_of_field[:, None]).readings.values[is_real]
+            problem = without_contradicted_laws(problem, sensors, values, cause.sigma[is_real], request.warn)
         names = [field.name for field in problem.state.fields]
 
         def apply(ensemble: Ensemble) -> Analysis:
@@ -336,6 +346,12 @@ class RunSimulator(Simulator):
         members = self._windows.members or self._last_pass.members
         assert members
         return replace(members, truth=self._prior_pass.members.truth)
+
+    def worth(self) -> xr.Dataset:
+        """Return the worth of the sensors, from the last pass that went through all readings."""
+        assert self._last_whole_pass
+        first = self._as_pass(self._passes[0], self.run.cycles)
+        return sensor_worth(self.run.plan, self._record(), first, self._as_pass(*self._last_whole_pass))
 
     def records(self) -> Iterator[Cycle]:
         """Yield each cycle's record, after `finish`."""

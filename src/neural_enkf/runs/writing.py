@@ -1,4 +1,4 @@
-"""Write a run's states.nc and metrics.csv. docs/formats.md describes them."""
+"""Write a run's states.nc, metrics.csv and parameters.nc. docs/formats.md describes them."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -13,7 +13,8 @@ import xarray as xr
 
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.metrics import SCORES, STAGES
-from neural_enkf.runs.records import Cycle
+from neural_enkf.runs.parameter_file import write_parameter_file
+from neural_enkf.runs.records import IS_CANDIDATE, Cycle
 from neural_enkf.runs.results import FORMAT_VERSION, Result
 from neural_enkf.support.atomic import atomic_path
 
@@ -32,6 +33,7 @@ class Ending(NamedTuple):
         solver_runs: What a smoother spent, in runs of one member through the whole time.
         status: Its status, unless it diverged.
         fingerprint: The one that it started with, in case a file of the user's has been edited since.
+        worth: The worth of a smoother's sensors, as variables and attributes.
     """
 
     done: int
@@ -41,6 +43,7 @@ class Ending(NamedTuple):
     solver_runs: float | None = None
     status: str = "complete"
     fingerprint: str = ""
+    worth: xr.Dataset | None = None
 
 
 def write_run(
@@ -67,18 +70,21 @@ def write_run(
             metrics = _write(file, experiment, times, cycles, ending)
         with atomic_path(folder / "metrics.csv") as metrics_path:
             metrics.to_csv(metrics_path, index=False)
-    return Result(folder)
+    result = Result(folder)
+    if result.estimated and experiment.method.assimilates:
+        write_parameter_file(result, folder / "parameters.nc")
+    return result
 
 
 def _write(
     file: netCDF4.Dataset, experiment: Experiment, times: np.ndarray, cycles: Iterable[Cycle], ending: Ending
 ) -> pd.DataFrame:
     """Fill states.nc, and return the metrics."""
-    writer = _CycleWriter(file)
     rows = []
     for number, cycle in enumerate(cycles, start=1):
         if number == 1:
             assert cycle.fixed is not None
+            writer = _CycleWriter(file, is_written=~cycle.fixed[IS_CANDIDATE].values)
             _write_fixed(file, cycle.fixed, experiment, times, ending)
         for name, before in cycle.forecast.variables.items():
             after = cycle.analysis.variables[name]
@@ -98,6 +104,9 @@ def _write(
 def _write_fixed(
     file: netCDF4.Dataset, fixed: xr.Dataset, experiment: Experiment, times: np.ndarray, ending: Ending
 ) -> None:
+    if ending.worth is not None:
+        fixed = fixed.merge(ending.worth, combine_attrs="no_conflicts")
+    fixed = fixed.isel(sensor=~fixed[IS_CANDIDATE].values).drop_vars(IS_CANDIDATE)
     fixed = fixed.assign_attrs(_attributes(experiment, ending)).assign_coords(
         cycle=np.arange(1, ending.done + 1),
         time=("cycle", times[: ending.done]),
@@ -131,16 +140,23 @@ class _CycleWriter:
     """Gathers the values of many small cycles, because each write to a netCDF file is slow.
 
     Traces go on along their own time, and every other variable has a row for each cycle.
+
+    Args:
+        file: The file to write to.
+        is_written: Marks the sensors that the file holds.
     """
 
-    def __init__(self, file: netCDF4.Dataset) -> None:
+    def __init__(self, file: netCDF4.Dataset, is_written: np.ndarray) -> None:
         self.file = file
+        self.is_written = is_written
         self.waiting_bytes = 0
         self._waiting: dict[str, dict[int, np.ndarray]] = defaultdict(dict)  # by name, and then by cycle
         self._dimensions: dict[str, tuple[str, ...]] = {}
 
     def add(self, cycle: int, name: str, dimensions: Iterable[object], values: np.ndarray) -> None:
         self._dimensions[name] = tuple(map(str, dimensions))
+        if "sensor" in self._dimensions[name]:
+            values = values.compress(self.is_written, axis=self._dimensions[name].index("sensor"))
         self._waiting[name][cycle] = values
         self.waiting_bytes += values.nbytes
 
