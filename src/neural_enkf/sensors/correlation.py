@@ -11,7 +11,9 @@ from neural_enkf.sensors.observations import Observations
 from neural_enkf.support.parallel import pieces
 
 
-def redundancy(observations: Observations, geometry: Geometry, length: float) -> np.ndarray:
+def redundancy(
+    observations: Observations, geometry: Geometry, length: float, is_candidate: np.ndarray | bool = False
+) -> np.ndarray:
     """Return factors on sigma (observation,) that make independent errors as large as correlated ones.
 
     Two observations of one variable, a distance r apart, have the correlation exp(-r² / (2 length²)). An
@@ -23,19 +25,22 @@ def redundancy(observations: Observations, geometry: Geometry, length: float) ->
             place as independent.
         geometry: The domain, which measures the distances.
         length: The errors' correlation length, in the unit of the coordinates.
+        is_candidate: Marks observations that are only thought of, and so repeat no other.
     """
     has_place = _have_places(observations)
     if not has_place.all():
         factors = np.ones(has_place.size)
-        factors[has_place] = redundancy(observations.where(has_place), geometry, length)
+        placed_candidates = np.broadcast_to(is_candidate, has_place.shape)[has_place]
+        factors[has_place] = redundancy(observations.where(has_place), geometry, length, placed_candidates)
         return factors
 
     count = observations.values.size
     summed_correlations = np.empty(count)
     for piece in pieces(count, count):  # all pairs at once might not fit in memory
         correlations, same_variable = _correlations(observations, geometry, length, piece)
-        summed_correlations[piece] = np.sum(correlations, axis=1, where=same_variable)
-    return np.sqrt(summed_correlations)
+        counts = same_variable & np.logical_not(is_candidate)
+        summed_correlations[piece] = np.sum(correlations, axis=1, where=counts)
+    return np.sqrt(summed_correlations + is_candidate)
 
 
 def correlated_noise(

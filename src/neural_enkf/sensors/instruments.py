@@ -42,6 +42,7 @@ class Instruments:
         high: The most that each sensor can show (sensor,), or inf.
         places: The parameters of the uncertain places.
         priors: The mean and the standard deviation of every parameter of the sensors, by its name.
+        owners: The position of the sensor that each of those belongs to. The clock belongs to none.
         level_error: By how much each sensor's level may be off (sensor,), as a standard deviation. It is
             infinite for one that decays.
         are_calibrated: Marks the sensors that show only values which the flow has had at their places.
@@ -82,6 +83,9 @@ class Instruments:
             for sensor, name in self._names[kind].items():
                 self.priors[name] = (ideal, float(stds[kind][sensor]))
         self.priors |= self.places.priors
+        self.owners = {name: sensor for name, (_, sensor) in self.places.cells.items()}
+        for names in self._names.values():
+            self.owners |= {name: sensor for sensor, name in names.items()}
 
         self._mean_offset = clock.mean if clock else 0.0
         self._record_start = series.start

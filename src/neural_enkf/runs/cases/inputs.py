@@ -51,7 +51,7 @@ def digest_inputs(case: Case, folder: Path) -> str:
     for function in filter(callable, observations.functions.values()):
         with suppress(OSError, TypeError):  # it was typed at a prompt, or is no plain function
             digest.update(inspect.getsource(function).encode(errors="replace"))
-    for table in (observations.table, observations.sensors, observations.arrivals):
+    for table in (observations.table, observations.sensors, observations.arrivals, observations.candidates):
         if is_frame(table):
             digest.update(_bytes_for_frame(table))
     return digest.hexdigest()[:DIGEST_LENGTH]

@@ -48,6 +48,13 @@ class Trial:
     seconds: float = 0.0
 
 
+def _without_candidates(experiment: Experiment) -> Experiment:
+    """Leave out the candidates for a new sensor, which only a single run's report ranks."""
+    observations = experiment.case.observations.model_copy(update={"candidates": None})
+    case = experiment.case.model_copy(update={"observations": observations})
+    return experiment.model_copy(update={"case": case})
+
+
 class Design:
     """All that the trials of one set have in common. A trial depends on nothing else but its number.
 
@@ -62,6 +69,8 @@ class Design:
     """
 
     def __init__(self, experiment: Experiment, maker: Experiment | None = None) -> None:
+        experiment = _without_candidates(experiment)
+        maker = maker and _without_candidates(maker)
         self.experiment = experiment
         self.maker = maker
         self.nature = Nature(experiment, maker or experiment)
