@@ -11,6 +11,7 @@ import xarray as xr
 
 from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.ensembles.laws.declared import Declared
+from neural_enkf.ensembles.laws.quantities import Quantity, field_itself, gas_quantities
 from neural_enkf.errors import InputError
 from neural_enkf.models.flow_settings import Flow
 from neural_enkf.models.flows.boundaries import Domain, Watch
@@ -61,6 +62,9 @@ class BuiltInModel(Model):
     @abstractmethod
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         """Return the fields at the step's end, and fill in the `watch`. The `values` at its start stay."""
+
+    def first_state(self, step: Step) -> State:
+        return State(BareFields(self.initial(step.parameters), self._form))
 
     def advance(self, step: Step, state: State | None, on_start: OnStart | None = None) -> State:
         precision = np.float64 if step.member == TRUTH else np.float32
@@ -183,6 +187,12 @@ class FlowModel(BuiltInModel):
         """The paper's figures show the start."""
         return dict(zip(self.flow.variables, self.initial(parameters), strict=True))
 
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        if not self.flow.gas:
+            return [field_itself(name) for name in self.flow.variables]
+        momenta = [f"momentum along {axis}" for axis in "xy"[: len(self.axes)]]
+        return gas_quantities(self.flow.variables, ("mass", *momenta, "energy"), parameters["gamma"])
+
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         if step.member == TRUTH and self.exact_truth:
             return self._exact_step(step, watch)
@@ -254,6 +264,9 @@ class WaterModel(BuiltInModel):
         downstream = np.maximum(self.channel.tailwater - self.bed, 0)
         depth = downstream + share_behind_gate * (upstream - downstream)
         return np.array([depth, np.zeros_like(depth), np.zeros_like(depth)])
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        return [field_itself("h", "volume")]
 
     def moved(self, values: np.ndarray, step: Step, watch: Watch) -> np.ndarray:
         duration = step.end - step.start

@@ -14,6 +14,7 @@ from neural_enkf.ensembles.datasets.options import StateOptions
 from neural_enkf.ensembles.datasets.times import TimeStamp, member_times
 from neural_enkf.ensembles.formats.conventions import with_values
 from neural_enkf.ensembles.laws.declared import Declared
+from neural_enkf.ensembles.laws.quantities import Quantity
 from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.places import Places
 from neural_enkf.sensors.reader import StateReader
@@ -227,6 +228,14 @@ class Model(ABC):
     def starting_fields(self, parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
         """Return the fields that the parameters start from, if a run is to store them."""
         return {}
+
+    def first_state(self, step: Step) -> State | None:
+        """Return the state that a member begins with, if that is known without a run of the model."""
+        return None
+
+    def quantities(self, parameters: Mapping[str, float]) -> list[Quantity] | None:
+        """Return what a member with these parameters may conserve, or None if the model cannot say."""
+        return None
 
     def log(self, member: int) -> Path:
         """Return the path of a member's log."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.constants import gas_constant
 
 from neural_enkf.ensembles.datasets.options import StateOptions
+from neural_enkf.ensembles.laws.quantities import NamedValues, Quantity
 from neural_enkf.models.built_in import BuiltInModel, Parameters
 from neural_enkf.models.flows.boundaries import Watch
 from neural_enkf.models.flows.tube import ORIFICE, Pipe, advance_tube
@@ -55,6 +56,23 @@ class TubeModel(BuiltInModel):
         state[: self.field_count] = values
         state[self.field_count :] = first_fill[self.field_count :, None]  # there is only one gas
         return advance_tube(state, pipe, step.start, step.end, watch)[: self.field_count]
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        """The mass gives way by the temperature, so that restoring it leaves the pressure as it is."""
+        pipe, first_fill = self._pipe(tuple(parameters.items()))
+        *_, first_constant, first_capacity = first_fill
+        fields = tuple(self.settings.units)
+
+        def mass(values: NamedValues) -> np.ndarray:
+            return values["p"] / (values.get("R", first_constant) * values["T"])
+
+        def energy(values: NamedValues) -> np.ndarray:
+            return mass(values) * (values.get("cv", first_capacity) * values["T"] + values["u"] ** 2 / 2)
+
+        return [
+            Quantity("mass", "T", fields, mass, pipe.volumes),
+            Quantity("energy", "p", fields, energy, pipe.volumes),
+        ]
 
     def _added_energy(self, parameters: Parameters) -> np.ndarray:
         """Return the energy per volume that the sections' `energy` puts into each cell."""

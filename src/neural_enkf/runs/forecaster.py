@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from neural_enkf.models.protocol import (
     stacked_values,
 )
 from neural_enkf.runs.cases.experiment import Experiment
+from neural_enkf.runs.conservation import WATCHED, Conservation
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.progress import Progress
 from neural_enkf.runs.steps import Plan
@@ -89,6 +91,7 @@ class Forecaster:
         self._models_reader: StateReader | None = None
         # The last reader that a close look has made, and a state that it reads.
         self._last_look: tuple[StateReader, State] | None = None
+        self.conservation = Conservation(experiment, plan, model, self.reader_of)
 
     def start_recording(self) -> None:
         """Cut the readings into windows, as finely as one member's first step shows the model to resolve."""
@@ -116,7 +119,8 @@ class Forecaster:
             SolverError: The true run has failed, or too few members are left.
         """
         steps = self.plan.steps(cycle, members)
-        outcomes = self._run_all(steps, members)
+        first_states = self._first_states(steps, members)
+        outcomes = self._run_all(steps, members, first_states)
         truth = outcomes.pop(TRUTH, None)
         if isinstance(truth, str):
             raise SolverError(f"cycle {cycle}: {self.model.explain(TRUTH, truth)}")
@@ -140,10 +144,13 @@ class Forecaster:
         self._warn_if_late(left.states[0], steps[int(left.numbers[0])])
         if plain_fields is not None:
             assert self._last_look
-            return Forecast(cycle, left, self._last_look[0], plain_fields)
-        if problem is None or problem.members.failed:
-            problem = self.problem_of(left.datasets)
-        return self._closely_read(cycle, left, problem)
+            forecast = Forecast(cycle, left, self._last_look[0], plain_fields)
+        else:
+            if problem is None or problem.members.failed:
+                problem = self.problem_of(left.datasets)
+            forecast = self._closely_read(cycle, left, problem)
+        watched = self.conservation.watched(cycle, members, left, forecast.reader.problem, first_states)
+        return replace(forecast, members=watched)
 
     def read(self, cycle: int, members: Members, closely: bool = False) -> Forecast:
         """Return sound members as a forecast. If `closely`, its reader has their own problem."""
@@ -247,13 +254,32 @@ class Forecaster:
                 return float(f"{np.median(np.diff(times)):.6g}")
         return 0.0
 
-    def _run_all(self, steps: Mapping[int, Step], members: Members) -> dict[int, Outcome]:
+    def _first_states(self, steps: Mapping[int, Step], members: Members) -> dict[int, State]:
+        """Return the states that a few members begin the run with, if the model knows them beforehand."""
+        if members is not self.plan.first or not self.conservation.is_wanted:
+            return {}
+        states = {
+            number: self.model.first_state(steps[number]) for number in members.numbers[:WATCHED].tolist()
+        }
+        return {number: state for number, state in states.items() if state}
+
+    def _run_all(
+        self, steps: Mapping[int, Step], members: Members, first_states: dict[int, State]
+    ) -> dict[int, Outcome]:
+        """Take all steps. The state that a user's model begins with is added to `first_states`."""
+
+        def on_start(read_state: Callable[[], xr.Dataset]) -> None:
+            self.judge_places(read_state)
+            if self.conservation.is_wanted:
+                with suppress(InputError):  # a solver need not write a first state that can be read
+                    first_states[0] = State(read_state().copy(deep=True))
+
         last = members.by_number
         self.progress.begin(len(steps))
         outcomes: dict[int, Outcome] = {}
         if members is self.plan.first and self.case.model.is_users_code:
             # One member goes ahead, so that a sensor outside the domain wastes no ensemble.
-            pilot = self.alone(steps[0], None, self.judge_places)
+            pilot = self.alone(steps[0], None, on_start)
             if isinstance(pilot, State):
                 self._sensors_in(pilot.dataset)
             outcomes[0] = pilot

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -99,10 +100,12 @@ class Run:
         recorder = Recorder.of(self.forecaster, forecast)
 
         # Analyse the fields, and the estimated parameters with them.
-        request = self.request(number, members.weights)._replace(is_ahead=is_ahead)
+        conservation = self.forecaster.conservation
+        kept_totals = partial(conservation.totals, members=members)
+        request = self.request(number, members.weights)._replace(is_ahead=is_ahead, kept_totals=kept_totals)
         outcome = analyse_problem(problem, sensors, request, prior.scores(members.parameters, estimated))
         parameters = prior.updated(members.parameters, estimated, outcome.change.extra)
-        analysed = members.analysed(problem, outcome.change, parameters)
+        analysed = conservation.booked(number, members, members.analysed(problem, outcome.change, parameters))
 
         # Score and record, without the readings that no flow like these could give.
         values = measured.values.copy()

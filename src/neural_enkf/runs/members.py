@@ -11,6 +11,7 @@ from neural_enkf.ensembles.formats.conventions import physical
 from neural_enkf.ensembles.problem import Problem
 from neural_enkf.models.protocol import TRUTH, State
 from neural_enkf.runs.analysis.changes import Change
+from neural_enkf.runs.ledger import Account
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Members:
         losses: Why each of the other members was lost.
         cycles_run: How many cycles each member has been run through, with its reruns.
         model_error: The size of the model error that a smoother has found.
+        ledger: The totals that the model may keep. It is None until they are looked for.
     """
 
     numbers: np.ndarray
@@ -36,6 +38,7 @@ class Members:
     losses: Sequence[str] = ()
     cycles_run: float = 0
     model_error: float = 0
+    ledger: Sequence[Account] | None = None
 
     @property
     def datasets(self) -> dict[int, xr.Dataset]:

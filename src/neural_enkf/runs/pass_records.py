@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neural_enkf.models.protocol import BareFields, State
+from neural_enkf.runs.ledger import Account
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
@@ -64,7 +65,7 @@ class PassSummary:
 
 
 STORED = (
-    *(BareFields, Crossings, State, Members, TraceReadings, Measured),
+    *(BareFields, Crossings, State, Account, Members, TraceReadings, Measured),
     *(StageArrays, Stage, Cycle, Recorder, PassCycle, PassSummary),
 )
 

@@ -13,6 +13,7 @@ from neural_enkf.errors import InputError, SolverError
 from neural_enkf.methods.smoothers.building import smoother_of
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.coupling import check_coupling
+from neural_enkf.runs.ledger import total_changes
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.progress import Bar
@@ -161,7 +162,8 @@ def _keep(result: Result, baseline: Result) -> None:
 
 
 def _completed(ending: Ending, members: Members, run: Run) -> Ending:
-    """Add the run's fingerprint, and the causes of its losses unless the members' logs have them."""
+    """Add the fingerprint, the totals' changes, and the causes of any losses that no log tells of."""
+    ending = ending._replace(findings=[*ending.findings, total_changes(members.ledger, ending.done)])
     return ending._replace(fingerprint=run.fingerprint, losses=() if run.folder else members.losses)
 
 

@@ -22,7 +22,6 @@ from neural_enkf.methods.smoothers.protocol import (
 )
 from neural_enkf.methods.smoothers.trace_fit import TraceFit
 from neural_enkf.models.protocol import State
-from neural_enkf.runs.analysis.changes import change_problem
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
@@ -271,11 +270,10 @@ class RunSimulator(Simulator):
                 problem.bounds.expect(analysis.fields)
             return analysis
 
-        scores = self.prior.scores(members.parameters, parameters)
-        changed = change_problem(problem, apply, request, scores, is_model_error)
-        return members.analysed(
-            problem, changed, self.prior.updated(members.parameters, parameters, changed.extra)
-        )
+        conservation = self.forecaster.conservation
+        if is_model_error:
+            return conservation.disturbed(problem, apply, request, members, parameters)
+        return conservation.blended(problem, apply, request, members, parameters)
 
     def run_windows(self, step: WindowStep, expected_attempts: int) -> None:
         run = self.run

@@ -115,9 +115,13 @@ class Plan:
             return {TRUTH: self.true_faults} | values
         return values
 
+    def model_values(self, members: Members) -> dict[int, dict[str, float]]:
+        """Return each member's values of all parameters that the model takes, by its number."""
+        return self._named(members).of_model
+
     def steps(self, cycle: int, members: Members) -> dict[int, Step]:
         """Return each member's step through a cycle, by its number."""
-        of_model = self._named(members).of_model
+        of_model = self.model_values(members)
         steps = {}
         for member, drawn in self.drawn_values(members).items():
             parameters = self._true_values if member == TRUTH else of_model[member]

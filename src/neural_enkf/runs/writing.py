@@ -1,5 +1,6 @@
 """Write a run's states.nc, metrics.csv and parameters.nc. docs/formats.md describes them."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
@@ -18,6 +19,7 @@ from neural_enkf.runs.records import IS_CANDIDATE, Cycle
 from neural_enkf.runs.results import FORMAT_VERSION, Result
 from neural_enkf.support.atomic import atomic_path
 
+log = logging.getLogger(__name__)
 PACKAGES = ("neural-enkf", "numpy", "scipy", "numba", "torch", "lightning", "xarray")
 BYTES_AT_ONCE = 1 << 20
 
@@ -34,6 +36,7 @@ class Ending(NamedTuple):
         status: Its status, unless it diverged.
         fingerprint: The one that it started with, in case a file of the user's has been edited since.
         worth: The worth of a smoother's sensors, as variables and attributes.
+        findings: Further variables that are known only at the end, such as the change of the totals.
     """
 
     done: int
@@ -44,6 +47,7 @@ class Ending(NamedTuple):
     status: str = "complete"
     fingerprint: str = ""
     worth: xr.Dataset | None = None
+    findings: Sequence[xr.Dataset] = ()
 
 
 def write_run(
@@ -85,7 +89,8 @@ def _write(
         if number == 1:
             assert cycle.fixed is not None
             writer = _CycleWriter(file, is_written=~cycle.fixed[IS_CANDIDATE].values)
-            _write_fixed(file, cycle.fixed, experiment, times, ending)
+            fixed = _with_findings(cycle, ending.findings)
+            _write_fixed(file, fixed, experiment, times, ending)
         for name, before in cycle.forecast.variables.items():
             after = cycle.analysis.variables[name]
             writer.add(number, name, ("stage", *before.dims), np.stack([before.values, after.values]))
@@ -99,6 +104,21 @@ def _write(
                 rows.append((number, times[number - 1], stage_name, scored, *scores))
     writer.flush()
     return pd.DataFrame(rows, columns=["cycle", "time", "stage", "variable", *SCORES])
+
+
+def _with_findings(first: Cycle, findings: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Return what the file holds once, with each finding whose names the user has not taken."""
+    assert first.fixed is not None
+    fixed = first.fixed
+    taken = {*fixed.variables, *fixed.dims, *first.forecast.variables}
+    for finding in findings:
+        clashes = sorted(map(str, taken.intersection(finding.variables)))
+        if clashes:
+            left_out = ", ".join(map(str, finding.data_vars))
+            log.warning("states.nc lacks %s, because your model uses the name %s", left_out, clashes[0])
+        else:
+            fixed = fixed.merge(finding, combine_attrs="no_conflicts")
+    return fixed
 
 
 def _write_fixed(

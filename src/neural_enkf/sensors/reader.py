@@ -31,7 +31,7 @@ UNWRITTEN = 9e36  # netCDF fills a cell that was never written with a little mor
 ORDINARY = 3  # sigmas: no reading this near to the members' range is ever called impossible
 
 
-def _stored_name(field: Field) -> str:
+def stored_name(field: Field) -> str:
     """Return a name that netCDF allows: U[0] is U_0."""
     return re.sub(r"\[|, |/", "_", field.name).removesuffix("]")
 
@@ -64,7 +64,7 @@ class StateReader:
         self._reads_field = self.sensors.read_fields
         assert self.placed.variables is not None
         self._sensor_fields = [problem.state.fields[index] for index in self.placed.variables]
-        self.observed = [_stored_name(field) for field in self._sensor_fields]
+        self.observed = [stored_name(field) for field in self._sensor_fields]
         self.units = [field.units for field in self._sensor_fields]
         for sensor in self.functions:
             self.observed.insert(sensor, self._name_of_quantity(sensor, warn))
@@ -77,7 +77,7 @@ class StateReader:
         self.placed = self.sensors.where(self.sensors.read_fields) if self.functions else self.sensors
         self._operator = self.placed.observations.operator
         self.nodes = {
-            _stored_name(field): link.sources[self._operator.points]
+            stored_name(field): link.sources[self._operator.points]
             for field, link in zip(state.fields, state.links, strict=True)
         }
 
@@ -88,7 +88,7 @@ class StateReader:
         """
         name = self.functions[sensor].sensor
         variable = self._listed.texts("variable")[sensor]
-        fields = [_stored_name(field) for field in self.problem.state.fields]
+        fields = [stored_name(field) for field in self.problem.state.fields]
         unit = self._listed.row_units()[sensor]
         if variable in fields and unit:
             warn(
@@ -153,16 +153,33 @@ class StateReader:
 
     def of_truth(self, state: xr.Dataset) -> Snapshot:
         """Return the fields of the true run's state, as an ensemble of one."""
-        member = self.problem.members.dimension
-        ensemble = self.problem.layout.dataset
-        for name in self.problem.layout.sites:
-            if name not in state or state[name].size * ensemble.sizes[member] != ensemble[name].size:
-                raise InputError(f"the true run's {name} is missing, or is not on the members' grid")
-        state = state.drop_vars(member, errors="ignore")
-        snapshot = self._arrays(state if member in state.dims else state.expand_dims(member))
+        self._require_grid(state, "the true run's")
+        snapshot = self._arrays_of_one(state)
         if np.isnan(self._read_fields(snapshot)).any():
             raise InputError("the true run has NaN where the sensors stand")
         return snapshot
+
+    def of_one(self, state: xr.Dataset) -> Snapshot:
+        """Return the fields of one member's state, as an ensemble of one, with no check of their values."""
+        self._require_grid(state, "a member's")
+        if self.places is None:
+            return self._arrays_of_one(state)
+        return {
+            name: state.variables[variable].values.take(indices)[None]
+            for name, (variable, indices) in self.places.items()
+        }
+
+    def _require_grid(self, state: xr.Dataset, whose: str) -> None:
+        ensemble = self.problem.layout.dataset
+        count = ensemble.sizes[self.problem.members.dimension]
+        for name in self.problem.layout.sites:
+            if name not in state or state.variables[name].size * count != ensemble.variables[name].size:
+                raise InputError(f"{whose} {name} is missing, or is not on the members' grid")
+
+    def _arrays_of_one(self, state: xr.Dataset) -> Snapshot:
+        member = self.problem.members.dimension
+        state = state.drop_vars(member, errors="ignore")
+        return self._arrays(state if member in state.dims else state.expand_dims(member))
 
     @cached_property
     def _first_fields(self) -> dict[str, Field]:
@@ -179,7 +196,7 @@ class StateReader:
         if gas:
             names = list(dict.fromkeys(field.variable for field in gas.conserved))
             fields += ConservedGas(fields, names, gas.gamma, layout.source).primitive
-        return {_stored_name(field): field for field in fields}
+        return {stored_name(field): field for field in fields}
 
     def _arrays(self, dataset: xr.Dataset) -> Snapshot:
         arrays = {}

@@ -1,6 +1,7 @@
 """The laws that tie fields and cells together: found from the ensemble, and kept in each member."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from operator import itemgetter
 
 import numpy as np
@@ -26,12 +27,14 @@ class Laws:
         bounds: The forecast's bounds, within which the fields give way.
         cell_laws: The identities and orderings, in a list for each site that has any.
         totals: The sums over the domain that all members share.
+        own_totals: For each member, the sums that a run has seen its model keep.
     """
 
     def __init__(self, bounds: Bounds) -> None:
         self.bounds = bounds
         self.cell_laws: list[list[CellLaw]] = []
         self.totals: list[Total] = []
+        self.own_totals: list[list[Total]] = []
 
     def find(
         self, shared: SharedFields, gas: ConservedGas | None, disturbed: bool, dropped: Collection[str]
@@ -41,7 +44,7 @@ class Laws:
         Args:
             shared: Gives a site's fields that all members have in common.
             gas: The gas whose momenta and energy may be conserved, if the user named one.
-            disturbed: Whether model error is added. That may well be a leak, so no total is kept then.
+            disturbed: Whether model error is added. That may well be a leak, so no total is guessed then.
             dropped: The descriptions of the laws that are not to be kept.
         """
         state = self.bounds.state
@@ -91,10 +94,41 @@ class Laws:
 
         return gas.conserved[index].name, conserved, primitive
 
+    def with_own_totals(self, by_member: Sequence[Sequence[Total]], analysis: np.ndarray) -> "Laws":
+        """Return these laws with totals of each member's own, which outrank any guessed on the same fields.
+
+        They give way wherever the members differ. So air that is still in all of them stays still, and a
+        front that was moved does not have to make up for that all by itself.
+
+        Args:
+            by_member: Each member's totals. All members have the same ones, or there are none.
+            analysis: The new values (member, variable, point).
+        """
+        if not by_member:
+            return self
+        state = self.bounds.state
+        differs = (analysis != analysis[0]).any(axis=(0, 1))
+        movable = {}
+        for index in np.flatnonzero(state.varies).tolist():
+            link = state.links[index]
+            movable[state.fields[index]] = link.free & differs.take(link.targets, mode="clip")
+
+        laws = copy(self)
+        laws.own_totals = []
+        for totals in by_member:
+            possible = [total for total in totals if total.field in movable]
+            laws.own_totals.append([total._replace(movable=movable[total.field]) for total in possible])
+        taken = {total.field for total in laws.own_totals[0]}
+        laws.totals = [total for total in self.totals if total.field not in taken]
+        return laws
+
+    def _totals_of(self, member: int) -> list[Total]:
+        return self.totals + self.own_totals[member] if self.own_totals else self.totals
+
     @property
     def fields(self) -> list[Field]:
         """The fields of all sites that have a law."""
-        sites = {total.field.site for total in self.totals}
+        sites = {total.field.site for total in self._totals_of(0)}
         for laws in self.cell_laws:
             sites.update(field.site for law in laws for field in law.terms)
         return [field for field in self.bounds.state.fields if field.site in sites]
@@ -105,7 +139,7 @@ class Laws:
         forms = [field.form.description for field in self.bounds.state.fields if field.form]
         cell_laws = [law.description for laws in self.cell_laws for law in laws]
         ends = [end.description for end in self.bounds.shared_ends]
-        totals = [f"the total of {total.name}" for total in self.totals]
+        totals = [f"the total of {total.name}" for total in self._totals_of(0)]
         return forms + cell_laws + ends + totals
 
     def keep(self, member: int, changes: Mapping[int, np.ndarray], points: np.ndarray) -> None:
@@ -132,7 +166,7 @@ class Laws:
                 obey(laws, old, new, ranges)
             if turn == TURNS:
                 break
-            were_amiss = [restore(total, old, new, ranges[total.field]) for total in self.totals]
+            were_amiss = [restore(total, old, new, ranges[total.field]) for total in self._totals_of(member)]
             if not any(were_amiss):
                 break
 

@@ -1,4 +1,4 @@
-"""Totals: sums over the domain that all members share, as they do the mass in a closed box."""
+"""Totals: sums over the domain that a change must keep, such as the mass in a closed box."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -27,9 +27,13 @@ class Total(NamedTuple):
     Attributes:
         name: What is summed, for the user.
         density: The function that gives it.
-        field: The field that gives way. The density is linear in it.
+        field: The field that gives way.
         volumes: Per node, up to a factor.
         inputs: All fields that the density depends on.
+        wanted: The member's new total, if that is not its forecast's.
+        movable: Marks the nodes that give way. By default they are those that the member's change reached.
+        tolerance: The relative error that is not worth mending.
+        probe: The step by which the total's slope is measured. 1 suits a density that is linear in `field`.
     """
 
     name: str
@@ -37,6 +41,10 @@ class Total(NamedTuple):
     field: Field
     volumes: np.ndarray
     inputs: Sequence[Field]
+    wanted: float | None = None
+    movable: np.ndarray | None = None
+    tolerance: float = SMALLEST_ERROR
+    probe: float = 1.0
 
     def of(self, values: MemberValues, added: Direction | None = None) -> float:
         """Return the total of a member's values, with a change added to `field` if one is given."""
@@ -90,9 +98,9 @@ def volumes_that_conserve(
 
 
 def restore(law: Total, old: MemberValues, new: MemberValues, bounds: FieldRange) -> bool:
-    """Give a member's analysis the total of its forecast, and return whether anything was amiss.
+    """Give a member's analysis the total that a law asks for, and return whether anything was amiss.
 
-    Each changed node takes a share by its room within the bounds. So still air and empty cells stay as they
+    Each movable node takes a share by its room within the bounds. So still air and empty cells stay as they
     are, a density is scaled, and the surface between full and empty cells moves.
 
     Args:
@@ -103,12 +111,12 @@ def restore(law: Total, old: MemberValues, new: MemberValues, bounds: FieldRange
     """
     values = new[law.field]
     before = old[law.field]
-    wanted = law.of(old)
-    noise = max(SMALLEST_ERROR, 0.5 * np.finfo(values.dtype).eps) * law.size_of(old)
-    changed = np.abs(values - before) > 0
+    wanted = law.of(old) if law.wanted is None else law.wanted
+    noise = max(law.tolerance, 0.5 * np.finfo(values.dtype).eps) * law.size_of(old)
+    movable = np.abs(values - before) > 0 if law.movable is None else law.movable
 
     def by_room(nodes: slice) -> np.ndarray:
-        shares = changed[nodes] * float(bounds.size)
+        shares = movable[nodes] * float(bounds.size)
         for sign, end in ((1, bounds.low), (-1, bounds.high)):
             if np.isfinite(end):
                 shares *= np.fmax((values[nodes] - float(end)) * (sign / bounds.size), 0)
@@ -116,7 +124,8 @@ def restore(law: Total, old: MemberValues, new: MemberValues, bounds: FieldRange
 
     def move(direction: Direction, current: float, least: float, most: float) -> bool:
         """Go along a direction, by a step between least and most. Return whether the total feels it."""
-        gain = law.of(new, direction) - current
+        probed = law.of(new, lambda nodes: law.probe * direction(nodes))
+        gain = (probed - current) / law.probe
         if not gain:
             return False
         step = np.clip((wanted - current) / gain, least, most)

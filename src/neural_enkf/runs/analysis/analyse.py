@@ -233,7 +233,9 @@ def _disturb_and_update(
             if not problem.declared:
                 problem.bounds.expect(ensemble.fields)
                 problem.bounds.impose(ensemble.fields, warped=True, warn=request.warn)
-            forecast = problem.dataset_with(ensemble.fields)
+            own_totals = request.kept_totals(problem)
+            laws = problem.laws(disturbed=True).with_own_totals(own_totals, ensemble.fields)
+            forecast = problem.dataset_with(ensemble.fields, laws=laws if own_totals else None)
         if observations is None:
             return Analysis.of(ensemble)
         return filter_of(method).analyse(ensemble, observations, request.context)

@@ -1,6 +1,6 @@
 """Any change of a problem's ensemble, held to its laws and put back into its Dataset."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from neural_enkf.ensembles.ensemble import Ensemble
+from neural_enkf.ensembles.laws.totals import Total
 from neural_enkf.ensembles.problem import Problem
 from neural_enkf.errors import DivergenceError, Warn
 from neural_enkf.methods.context import Context
 from neural_enkf.methods.filter import Analysis
 from neural_enkf.methods.settings import MethodSettings
 from neural_enkf.support.parallel import serial_blas
+
+OwnTotals = Sequence[Sequence[Total]]  # each member's totals, or nothing
 
 
 class Request(NamedTuple):
@@ -26,6 +29,7 @@ class Request(NamedTuple):
         warn: Is told of each trouble that stops nothing.
         correlation_length: The distance over which the observations' errors are alike.
         is_ahead: Whether this is after the last reading that is used, so that only model error is added.
+        kept_totals: Gives the totals that model error must leave to each member of a problem.
     """
 
     method_name: str
@@ -34,6 +38,7 @@ class Request(NamedTuple):
     warn: Warn
     correlation_length: float | None = None
     is_ahead: bool = False
+    kept_totals: Callable[[Problem], OwnTotals] = lambda problem: ()
 
 
 class Change(NamedTuple):
@@ -69,6 +74,7 @@ def change_problem(
     request: Request,
     extra: np.ndarray | None = None,
     disturbs: bool = False,
+    own_totals: Callable[[np.ndarray | None], OwnTotals] = lambda extra: (),
 ) -> Change:
     """Apply a change to a problem's ensemble, and make the result obey the problem's laws.
 
@@ -77,7 +83,9 @@ def change_problem(
         change: Makes the new members from the old ones.
         request: The method, and whom to warn.
         extra: Further numbers (sound member, number), which follow the ensemble's own parameters.
-        disturbs: Whether the change adds model error, which may leave the forecast's range and its totals.
+        disturbs: Whether the change adds model error, which may leave the forecast's range and the totals
+            that its members happen to share.
+        own_totals: Gives the totals that each new member must have, from the new values of `extra`.
 
     Raises:
         DivergenceError: The change overflowed, or left too many wild values.
@@ -96,11 +104,15 @@ def change_problem(
     else:
         raise DivergenceError(f"the method {request.method_name} overflowed; nothing is written")
 
-    dataset = problem.dataset_with(analysis.fields, problem.disposable, laws)
-    variables = problem.changing
+    new_parameters = None
     if analysis.report.parameters is not None:
         count = len(problem.parameters.variables)
         new_parameters, extra = np.split(analysis.report.parameters, [count], axis=1)
+
+    laws = laws.with_own_totals(own_totals(extra), analysis.fields)
+    dataset = problem.dataset_with(analysis.fields, problem.disposable, laws)
+    variables = problem.changing
+    if new_parameters is not None:
         dataset = dataset.assign(problem.parameters.updated(new_parameters))
         variables += problem.parameters.variables
     return Change(
