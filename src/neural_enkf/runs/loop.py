@@ -162,7 +162,7 @@ class Run:
             seconds_unsaved: Cycles that take less time than this share a checkpoint.
             stops: Says of a record whether the sweep ends with it.
         """
-        if sweep.members:
+        if sweep.members and not sweep.was_extended:
             log.info("resuming after cycle %d", sweep.done)
             self.progress.skip(sweep.done + 1 - sweep.first)
             if stops(sweep.record(sweep.done)):

@@ -1,7 +1,7 @@
 """What a smoother's run saves, and how that becomes the records of its cycles.
 
 Most passes are replaced by the next. So a pass saves its bare arrays, and only two are ever scored: the
-prior's, which is stored as the forecast, and the last, which is stored as the analysis.
+prior's, which is stored as the forecast, and the one that is kept, which is stored as the analysis.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,7 @@ from neural_enkf.sensors.traces import TraceReadings
 
 @dataclass(frozen=True)
 class PassCycle:
-    """One cycle of a pass.
+    """One cycle of a pass, of its forecast, or of the windows with updates of the states.
 
     Attributes:
         stage: The members at its end. They are scored at once only if their fields are too large to keep.
@@ -29,6 +29,8 @@ class PassCycle:
         recorder: The run's recorder. Only the first cycle of the prior's pass has it.
         interpolation_error: The error of reading the members' traces, with the shape (sensor, time).
         seconds: The time that it took.
+        first_traces: In a window with updates, those of the first attempt, for all members of the run.
+        model_error: The size of the model error in such a window.
     """
 
     stage: StageArrays | Stage
@@ -36,15 +38,19 @@ class PassCycle:
     recorder: Recorder | None
     interpolation_error: np.ndarray
     seconds: float = 0.0
+    first_traces: np.ndarray | None = None
+    model_error: float = 0.0
 
     def traces_of(self, numbers: np.ndarray) -> np.ndarray:
-        """Return the traces (member, sensor, time) of the members with these numbers."""
+        """Return the traces (member, sensor, time) of the members with these numbers, or NaN if lost."""
         if isinstance(self.stage, Stage):
             return self.stage.variables["trace"].values[numbers]
         assert self.stage.traces is not None
-        if numbers.size == self.stage.numbers.size:
+        if np.array_equal(numbers, self.stage.numbers):
             return self.stage.traces
-        return self.stage.traces[np.isin(self.stage.numbers, numbers)]
+        traces = np.full((numbers.size, *self.stage.traces.shape[1:]), np.nan)
+        traces[np.isin(numbers, self.stage.numbers)] = self.stage.traces[np.isin(self.stage.numbers, numbers)]
+        return traces
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,8 @@ STORED = (
     *(BareFields, Crossings, State, Account, Members, TraceReadings, Measured),
     *(StageArrays, Stage, Cycle, Recorder, PassCycle, PassSummary),
 )
+AHEAD = "ahead-"  # the name of the sweep that takes the kept pass beyond the last analysis
+WINDOWS = ""  # that of the sweep with updates of the states
 
 
 def pass_name(index: int) -> str:
@@ -75,39 +83,30 @@ def pass_name(index: int) -> str:
     return f"pass{index}-"
 
 
-def pass_cycles(prior: Sweep, last: Sweep, seconds: float | None = None) -> Iterator[Cycle]:
-    """Yield the records of the cycles that the `last` pass went through, with the `prior` as the forecast.
+def joined_traces(cycles: Iterable[PassCycle], numbers: np.ndarray) -> np.ndarray:
+    """Return the traces (member, sensor, time) of some members, through cycles that follow each other."""
+    return np.concatenate([cycle.traces_of(numbers) for cycle in cycles], axis=-1)
+
+
+def pass_cycles(prior: Sweep, analyses: Iterable[PassCycle] | None = None) -> Iterator[Cycle]:
+    """Yield the cycles' records. Up to the last analysis the forecast is the prior's, which saw no reading.
 
     Args:
         prior: The prior's pass.
-        last: The last pass. It may be the prior's too.
-        seconds: The time to store for each cycle. By default it is that of the prior's pass.
+        analyses: The cycles of the result, from the first on. By default they are the prior's too.
     """
-    if not last.members:
+    if not prior.members:
         return
     recorder: Recorder = prior.record(1).recorder
-    laters = last.records() if last is not prior else None
-    for number, before in enumerate(prior.records(), start=1):
-        if number > last.done:
-            return
-        forecast = _scored(before.stage, number, before.measured, recorder)
-        analysis = _scored(next(laters).stage, number, before.measured, recorder) if laters else forecast
-        record = recorder.cycle(number, forecast, analysis, before.measured)
-        yield replace(record, seconds=before.seconds if seconds is None else seconds)
-
-
-def in_order(*parts: Iterable[Cycle]) -> Iterator[Cycle]:
-    """Yield the records of parts that follow each other, with each `earlier_analysis` in its place."""
-    waiting = None
-    for part in parts:
-        for record in part:
-            if waiting and record.earlier_analysis:
-                waiting = replace(waiting, analysis=record.earlier_analysis)
-            if waiting:
-                yield waiting
-            waiting = record
-    if waiting:
-        yield waiting
+    pairs = ((cycle, cycle) for cycle in prior.records())
+    if analyses is not None:
+        pairs = ((before, after) for before, after in zip(prior.records(), analyses, strict=False))
+    for number, (before, after) in enumerate(pairs, start=1):
+        analysis = _scored(after.stage, number, before.measured, recorder)
+        forecast = analysis
+        if after is not before and number <= recorder.used_cycles:
+            forecast = _scored(before.stage, number, before.measured, recorder)
+        yield replace(recorder.cycle(number, forecast, analysis, before.measured), seconds=after.seconds)
 
 
 def _scored(stage: StageArrays | Stage, number: int, measured: Measured, recorder: Recorder) -> Stage:

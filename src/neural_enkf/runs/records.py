@@ -1,5 +1,6 @@
 """A cycle's result, as states.nc and metrics.csv will hold it. docs/formats.md describes the variables."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -66,7 +67,6 @@ class Cycle:
         variables: The variables that have no stage.
         fixed: What the file holds once. Only the first cycle has it.
         fault: Why no forecast can start from the analysis, if none can.
-        earlier_analysis: What takes the place of the analysis of the cycle before, if anything does.
         seconds: The time that the cycle took.
     """
 
@@ -75,7 +75,6 @@ class Cycle:
     variables: Variables
     fixed: xr.Dataset | None = None
     fault: str | None = None
-    earlier_analysis: Stage | None = None
     seconds: float = 0.0
 
 
@@ -167,6 +166,15 @@ class Recorder:
             variables["trace"] = self.per_member(numbers, ["sensor", "trace_time"], arrays.traces)
         return Stage(numbers, variables, table)
 
+    def with_traces(self, stage: Stage, cycle: int, traces: xr.Variable, measured: Measured) -> Stage:
+        """Return a stage with other traces, and their scores. They are as `per_member` returns them."""
+        table = dict(stage.scores)
+        if self.scores_sensors and measured.traces:
+            for name, kind, sensors in self._groups(cycle):
+                along = _scores_along(traces.values[:, sensors], measured.traces.values[sensors])
+                table[f"{name} along {kind} traces"] = along
+        return Stage(stage.numbers, stage.variables | {"trace": traces}, table)
+
     def cycle(self, number: int, forecast: Stage, analysis: Stage, measured: Measured) -> Cycle:
         """Join a cycle's two stages with what was measured in it."""
         true_fields = {name: values[0] for name, values in measured.true_fields.items()}
@@ -241,23 +249,26 @@ class Recorder:
         self, cycle: int, arrays: StageArrays, measured: Measured
     ) -> dict[str, list[float]]:
         """Return the scores of each observed field at each group of sensors."""
+        table = {}
+        for name, kind, sensors in self._groups(cycle):
+            at_end = sensor_scores(arrays.predicted[:, sensors], measured.values[sensors])
+            table[f"{name} at {kind} sensors"] = at_end
+            if measured.traces and arrays.traces is not None:
+                along = _scores_along(arrays.traces[:, sensors], measured.traces.values[sensors])
+                table[f"{name} along {kind} traces"] = along
+        return table
+
+    def _groups(self, cycle: int) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Yield each observed field and kind of sensor, with the mask of those sensors."""
         if cycle <= self.used_cycles:
             groups = {"used": ~self.withheld, "withheld": self.withheld}
         else:
             groups = {"later": np.ones_like(self.withheld)}
-        table = {}
         for name in dict.fromkeys(self.observed.tolist()):
             for kind, group in groups.items():
                 sensors = group & (self.observed == name) & ~self.is_candidate
-                if not sensors.any():
-                    continue
-                at_end = sensor_scores(arrays.predicted[:, sensors], measured.values[sensors])
-                table[f"{name} at {kind} sensors"] = at_end
-                if measured.traces and arrays.traces is not None:
-                    predicted = arrays.traces[:, sensors].reshape(len(arrays.traces), -1)
-                    along = sensor_scores(predicted, measured.traces.values[sensors].ravel())
-                    table[f"{name} along {kind} traces"] = along
-        return table
+                if sensors.any():
+                    yield name, kind, sensors
 
     def _fixed(self, forecaster: Forecaster, forecast: Forecast) -> xr.Dataset:
         """Return the coordinates, the sensors' descriptions, and what the run started from."""
@@ -285,3 +296,9 @@ class Recorder:
             variables |= {f"{name}_true": xr.Variable((), value) for name, value in plan.true_faults.items()}
         attributes = {"sensor_parameters": " ".join(plan.true_faults)} if plan.true_faults else {}
         return xr.Dataset(variables, coordinates, attributes)
+
+
+def _scores_along(traces: np.ndarray, readings: np.ndarray) -> list[float]:
+    """Score traces (member, sensor, time) against the readings, without the members that have NaN."""
+    is_lost = np.isnan(traces[:, ~np.isnan(readings)]).any(axis=1)
+    return sensor_scores(traces[~is_lost].reshape(np.count_nonzero(~is_lost), -1), readings.ravel())

@@ -138,15 +138,16 @@ def _filter(run: Run) -> tuple[Result, Members]:
 def _smooth(run: Run) -> tuple[Result, Members]:
     experiment = run.experiment
     simulator = RunSimulator(run)
-    smoother_of(experiment.method).smooth(simulator, experiment.seed)
+    conclusion = smoother_of(experiment.method).smooth(simulator, experiment.seed)
     members = simulator.finish()
     runs_of_each = members.cycles_run / run.cycles
     solver_runs = runs_of_each * experiment.case.members
     log.info("solver runs: %.4g of the whole time, which is %.3g for each member", solver_runs, runs_of_each)
 
     complete = Ending(run.cycles, run.cycles, None)
-    ending = _completed(complete._replace(solver_runs=solver_runs, worth=simulator.worth()), members, run)
-    result = write_run(run.folder, experiment, run.series.times, simulator.records(), ending)
+    ending = complete._replace(solver_runs=solver_runs, findings=simulator.findings(conclusion))
+    ending = _completed(ending, members, run)
+    result = write_run(run.folder, experiment, run.series.times, simulator.records(conclusion), ending)
     if run.has_baseline:
         blind = experiment.without_assimilation()
         folder = run.folder and run.folder / BASELINE

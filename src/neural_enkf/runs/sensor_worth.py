@@ -29,9 +29,8 @@ def sensor_worth(plan: Plan, record: SensorRecord, first: Pass, last: Pass) -> x
         return xr.Dataset(attrs={NO_WORTH: "every parameter is a sensor's own"})
 
     faulty = faulty_readings(record.readings, first.predicted, series.names, lambda text: None)
-    times = record.span(1, record.used_windows)
-    readings = record.readings.without(faulty).at(times)
-    sigma = readings.whole_sigma(last.interpolation_error[:, times])
+    readings = record.readings.without(faulty).at(record.used)
+    sigma = readings.whole_sigma(last.interpolation_error)
     present = readings.present
     used = np.flatnonzero(present.any(axis=1))
     sensors = []

@@ -30,6 +30,7 @@ class Sweep:
     Attributes:
         done: The last cycle that need not be run again.
         members: The members after that cycle, or None if it has none yet.
+        was_extended: Whether `extending` has been called, so that it is more than what an earlier try left.
     """
 
     def __init__(self, checkpoints: Checkpoints, name: str, first: int = 1) -> None:
@@ -38,6 +39,7 @@ class Sweep:
         self.first = first
         self.done = first - 1
         self.members: Members | None = None
+        self.was_extended = False
         self._batch_ends: list[int] = []
         self._is_broken = False
         self._last_read: tuple[int, list[Any]] = (0, [])
@@ -75,6 +77,7 @@ class Sweep:
             seconds_unsaved: Cycles that take less time than this are saved together.
         """
         unsaved = _Unsaved()
+        self.was_extended = True
 
         def add(record: Any, members: Members, spent: Iterable[State]) -> None:
             self.done += 1

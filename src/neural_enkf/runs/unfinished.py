@@ -11,7 +11,7 @@ from neural_enkf.errors import InputError
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.checkpoints import NOTICE, Checkpoints
 from neural_enkf.runs.loop import Run
-from neural_enkf.runs.pass_records import STORED, in_order, pass_cycles, pass_name
+from neural_enkf.runs.pass_records import STORED, pass_cycles, pass_name
 from neural_enkf.runs.records import Cycle
 from neural_enkf.runs.results import Result
 from neural_enkf.runs.sweeps import Sweep
@@ -64,9 +64,12 @@ def _from_checkpoints(folder: Path) -> Result:
 def _cycles(checkpoints: Checkpoints) -> tuple[list[Cycle], list[Cycle]]:
     """Return the best records so far, and those of the prior's pass. A filter has no passes."""
     prior = Sweep(checkpoints, pass_name(0))
-    last_whole = max(checkpoints.numbers("pass-"), default=0)
-    last = Sweep(checkpoints, pass_name(last_whole)) if last_whole else prior
-    if last_whole and not last.members:
-        raise FileNotFoundError("the pass has been replaced")
-    later = Sweep(checkpoints, "", last.done + 1)
-    return list(in_order(pass_cycles(prior, last), later.records())), list(pass_cycles(prior, prior))
+    if not prior.members:
+        return list(Sweep(checkpoints, "").records()), []
+    unassimilated = list(pass_cycles(prior))
+    # A pass that has failed, or has been taken back, has no cycles.
+    for index in reversed(checkpoints.numbers("pass-")):
+        last = Sweep(checkpoints, pass_name(index))
+        if last.members:
+            return list(pass_cycles(prior, last.records())), unassimilated
+    return unassimilated, unassimilated

@@ -35,7 +35,6 @@ class Ending(NamedTuple):
         solver_runs: What a smoother spent, in runs of one member through the whole time.
         status: Its status, unless it diverged.
         fingerprint: The one that it started with, in case a file of the user's has been edited since.
-        worth: The worth of a smoother's sensors, as variables and attributes.
         findings: Further variables that are known only at the end, such as the change of the totals.
     """
 
@@ -46,7 +45,6 @@ class Ending(NamedTuple):
     solver_runs: float | None = None
     status: str = "complete"
     fingerprint: str = ""
-    worth: xr.Dataset | None = None
     findings: Sequence[xr.Dataset] = ()
 
 
@@ -124,8 +122,6 @@ def _with_findings(first: Cycle, findings: Sequence[xr.Dataset]) -> xr.Dataset:
 def _write_fixed(
     file: netCDF4.Dataset, fixed: xr.Dataset, experiment: Experiment, times: np.ndarray, ending: Ending
 ) -> None:
-    if ending.worth is not None:
-        fixed = fixed.merge(ending.worth, combine_attrs="no_conflicts")
     fixed = fixed.isel(sensor=~fixed[IS_CANDIDATE].values).drop_vars(IS_CANDIDATE)
     fixed = fixed.assign_attrs(_attributes(experiment, ending)).assign_coords(
         cycle=np.arange(1, ending.done + 1),

@@ -65,8 +65,11 @@ class Recording:
         self.rows = None
         if series.rows is not None:
             self.rows = Rows.of(without_markers(series.rows, series.names, log.warning))
-        most = max(MOST_ENTRIES if resolution else MOST_STOPS, FEWEST_PER_WINDOW * series.times.size)
-        self.narrowest_entry = max(resolution, (series.times[-1] - series.start) / most)
+        most = MOST_ENTRIES if resolution else MOST_STOPS
+        # A forecast must not change how the readings before it are averaged.
+        self.narrowest_entry = max(resolution, self._shortest_entry(most, series.used_cycles))
+        self._narrowest_later = max(self.narrowest_entry, self._shortest_entry(most, series.times.size))
+        most = max(most, FEWEST_PER_WINDOW * series.used_cycles)
 
         cycles = range(1, self.borders.size)
         self._times = {cycle: self._reading_times(cycle) for cycle in cycles}
@@ -76,6 +79,11 @@ class Recording:
             self._cause_of_averaging = "which is what the model resolves"
         else:
             self._cause_of_averaging = f"so as to leave {most:,} in all"
+
+    def _shortest_entry(self, most: int, cycles: int) -> float:
+        """Return the length of an entry at which the first `cycles` have about `most` of them."""
+        duration = self.series.times[cycles - 1] - self.series.start
+        return float(duration / max(most, FEWEST_PER_WINDOW * cycles))
 
     def stops(self, cycle: int) -> tuple[float, ...]:
         """Return the times in a cycle at which a model with no clock of its own is read."""
@@ -140,7 +148,8 @@ class Recording:
     def _averaging_edges(self, cycle: int) -> np.ndarray | None:
         """Return the times between which a cycle's readings are averaged, or None if they are few enough."""
         start, end = self.borders[cycle - 1 : cycle + 1]
-        most = max(1, math.floor((end - start) / self.narrowest_entry + 1e-6))
+        narrowest = self.narrowest_entry if cycle <= self.series.used_cycles else self._narrowest_later
+        most = max(1, math.floor((end - start) / narrowest + 1e-6))
         if self._times[cycle].size <= most + 1:
             return None
         return np.linspace(start, end, most + 1)

@@ -11,6 +11,7 @@ from neural_enkf.methods.context import Context
 from neural_enkf.methods.smoothers.protocol import (
     Attempt,
     FieldChange,
+    FollowedTraces,
     Pass,
     SensorRecord,
     Simulator,
@@ -37,7 +38,7 @@ class ArrayMembers:
 class ArraySimulator(Simulator):
     """Advances all members at once, from each time of the readings to the next.
 
-    Its parameters and variables are named by their indices, as "0", "1" and so on.
+    Its variables are named by their indices, as "0", "1" and so on.
 
     Args:
         start: Makes the ensemble at the first window's start from scores (member, parameter).
@@ -45,11 +46,11 @@ class ArraySimulator(Simulator):
         observe: Returns what the sensors read of such fields, with the shape (member, sensor).
         scores: The prior's draws, which are standard normal.
         record: The readings.
-        most_runs: How often each member may be run through the whole time.
+        most_runs: How often each member may be run through the used windows.
 
     Attributes:
-        members: The result so far: the members at the end of the last pass, or of the last window after it.
-        results: What the smoother made of each window after the last pass.
+        members: The result so far: the members at the end of the last pass, forecast or window.
+        results: What the smoother made of each window, if it went through them after the last pass.
     """
 
     def __init__(
@@ -69,26 +70,45 @@ class ArraySimulator(Simulator):
         self.members = ArrayMembers(np.arange(len(scores)), start(scores), scores)
         self.results: list[WindowResult] = []
         self._all_windows = record.borders.size - 1
-        self._windows_left: float = (most_runs - 1) * self._all_windows + record.used_windows
-        self._windows_after_prior = self._windows_left - self._all_windows
-        self._windows_of_last_pass = 0
+        self._windows_left: float = most_runs * record.used_windows
+        self._windows_after_prior = self._windows_left - record.used_windows
+        self._traces: list[np.ndarray] = []  # of the last pass, in each window that it has been through
+        self._before = (self.members, self._traces)
 
     @property
     def prior_scores(self) -> np.ndarray:
         return self._prior_scores
 
     def start(self) -> tuple[SensorRecord, Pass]:
-        return self.record, self.rerun(self.members.scores, self._all_windows)
+        return self.record, self.rerun(self.members.scores)
 
-    def rerun(self, scores: np.ndarray, windows: int) -> Pass:
+    def rerun(self, scores: np.ndarray) -> Pass:
+        self._before = (self.members, self._traces)
         self.members = ArrayMembers(self.members.numbers, self._start(scores), scores)
-        predicted = []
-        for window in range(1, windows + 1):
+        self._traces = []
+        traces = self._run_on(self.record.used_windows)
+        return Pass(self.members.numbers, scores, traces, np.zeros(traces.shape[1:]))
+
+    def try_rerun(self, scores: np.ndarray) -> Pass | None:
+        try:
+            return self.rerun(scores)
+        except DivergenceError:
+            self.take_back()
+            return None
+
+    def take_back(self) -> None:
+        self.members, self._traces = self._before
+        self.results = []
+
+    def forecast(self) -> np.ndarray:
+        return self._run_on(self._all_windows)
+
+    def _run_on(self, last: int) -> np.ndarray:
+        """Take the last pass on through the window `last`, and return all its traces."""
+        for window in range(len(self._traces) + 1, last + 1):
             self.members, traces = self._through(self.members, window)
-            predicted.append(traces)
-        self._windows_of_last_pass = windows
-        traces = np.concatenate(predicted, axis=-1)
-        return Pass(windows, self.members.numbers, scores, traces, np.zeros(traces.shape[1:]))
+            self._traces.append(traces)
+        return np.concatenate(self._traces, axis=-1)
 
     @property
     def windows_left(self) -> float:
@@ -110,58 +130,39 @@ class ArraySimulator(Simulator):
         windows = min(self._windows_left, self._windows_after_prior)
         return len(self._prior_scores) * windows / self.record.used_windows
 
-    @property
-    def model_parameters(self) -> list[str]:
-        return [str(index) for index in range(self.members.scores.shape[1])]
-
-    def acting_parameters(self) -> list[str]:
-        fields = self.members.ensemble.fields
-        start, end = self.record.borders[self._windows_of_last_pass : self._windows_of_last_pass + 2]
-        usual = self._advance(fields.copy(), self.members.scores, start, end)
-        acting = []
-        for index, name in enumerate(self.model_parameters):
-            scores = self.members.scores.copy()
-            scores[:, index] += 1
-            if not np.array_equal(self._advance(fields.copy(), scores, start, end), usual):
-                acting.append(name)
-        return acting
-
     def advance(self, members: ArrayMembers, window: int) -> Attempt:
         members, traces = self._through(members, window)
         return Attempt(members, traces, np.zeros(traces.shape[1:]))
 
     def changed(
-        self,
-        members: ArrayMembers,
-        window: int,
-        change: FieldChange,
-        parameters: list[str],
-        cause: TraceFit | None,
+        self, members: ArrayMembers, window: int, change: FieldChange, cause: TraceFit | None
     ) -> ArrayMembers:
-        columns = [int(name) for name in parameters]
-        ensemble = replace(members.ensemble, parameters=members.scores[:, columns] if columns else None)
-        names = [str(index) for index in range(ensemble.fields.shape[1])]
-        analysis = change(ensemble, names, Context(cycle=window))
-        scores = members.scores.copy()
-        if columns:
-            scores[:, columns] = analysis.report.parameters
-        return ArrayMembers(members.numbers, replace(members.ensemble, fields=analysis.fields), scores)
+        names = [str(index) for index in range(members.ensemble.fields.shape[1])]
+        analysis = change(members.ensemble, names, Context(cycle=window))
+        return replace(members, ensemble=replace(members.ensemble, fields=analysis.fields))
 
-    def run_windows(self, step: WindowStep, expected_attempts: int) -> None:
-        size = 0.0
-        for window in range(self._windows_of_last_pass + 1, self._all_windows + 1):
+    def run_windows(self, step: WindowStep, last: int, expected_attempts: int) -> FollowedTraces:
+        if not self.results:
+            self._before = (self.members, self._traces)
+            self.members = replace(self.members, ensemble=self._start(self.members.scores))
+        for window in range(len(self.results) + 1, last + 1):
+            size = self.results[-1].next_model_error if self.results else 0.0
             result = step(window, self.members, size)
             assert isinstance(result.analysis, ArrayMembers)
             self.members = result.analysis
-            size = result.next_model_error
             self.results.append(result)
+        return FollowedTraces(
+            first=np.concatenate([result.first.predicted for result in self.results], axis=-1),
+            best=np.concatenate([result.best.predicted for result in self.results], axis=-1),
+        )
 
     def _through(self, members: ArrayMembers, window: int) -> tuple[ArrayMembers, np.ndarray]:
         """Run one window, and return the members at its end with their traces (member, sensor, time)."""
         members, traces = self._unchecked(members, window)
+        if window <= self.record.used_windows:
+            self._windows_left -= 1
         if not (np.isfinite(members.ensemble.fields).all() and np.isfinite(traces).all()):
             raise DivergenceError(f"the model gave NaN or an infinite value in window {window}")
-        self._windows_left -= 1
         return members, traces
 
     def _unchecked(self, members: ArrayMembers, window: int) -> tuple[ArrayMembers, np.ndarray]:

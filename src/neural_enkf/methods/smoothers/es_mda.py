@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from neural_enkf.methods.smoothers.passes import Passes
-from neural_enkf.methods.smoothers.protocol import Simulator
+from neural_enkf.methods.smoothers.protocol import Conclusion, Simulator
 from neural_enkf.methods.smoothers.regression import Regression
 from neural_enkf.methods.smoothers.trace_fit import FitCriteria
 from neural_enkf.methods.updates.kalman import stochastic
@@ -25,7 +25,7 @@ class EsMda:
 
     updates: int = 4
 
-    def smooth(self, simulator: Simulator, seed: int = 0) -> None:
+    def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
         """Fit the parameters. The simulator's last pass is the result.
 
         Args:
@@ -45,4 +45,5 @@ class EsMda:
                 math.sqrt(self.updates) * readings.sigma,
                 generator(seed, "es-mda", update),
             )
-            passes.rerun(coordinates, passes.record.used_windows)
+            passes.rerun(coordinates)
+        return Conclusion()

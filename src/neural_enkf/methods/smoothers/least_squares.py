@@ -19,7 +19,7 @@ from scipy.optimize import least_squares
 from neural_enkf.errors import InputError, SolverError
 from neural_enkf.methods.smoothers.differences import Differences, OutOfRuns, PointModel
 from neural_enkf.methods.smoothers.passes import Passes
-from neural_enkf.methods.smoothers.protocol import Simulator
+from neural_enkf.methods.smoothers.protocol import Conclusion, Simulator
 from neural_enkf.methods.smoothers.regression import Posterior, Regression
 from neural_enkf.methods.smoothers.trace_fit import FitCriteria
 from neural_enkf.sensors.traces import FlatReadings
@@ -66,7 +66,7 @@ class LeastSquares:
     settled: float = 0.5
     shortest_step: float = 1e-4
 
-    def smooth(self, simulator: Simulator, seed: int = 0) -> None:
+    def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
         """Fit the parameters. The simulator's last pass is the result.
 
         Args:
@@ -78,7 +78,7 @@ class LeastSquares:
         passes = Passes(simulator, FitCriteria(), Regression())
         passes.require_readings()
         passes.tell()
-        prior_fit = passes.fit(passes.first, passes.record.used_windows)
+        prior_fit = passes.fit(passes.first)
         model = PointModel(simulator, prior_fit.present, self.differences)
 
         readings = prior_fit.readings.flat(prior_fit.interpolation_error)
@@ -90,14 +90,16 @@ class LeastSquares:
         readings = prior_fit.readings.flat(model.interpolation_error(fit.scores))
         model.allow(simulator.points_left - members)
         refined = self._search(model, fit.scores, _with_scaled_sigma(readings, fit), is_central=True)
-        if not (fit.has_converged or (refined and refined.has_converged)):
+        has_converged = fit.has_converged or bool(refined and refined.has_converged)
+        if not has_converged:
             log.warning("the least-squares fit has not converged within its solver runs; raise most_runs")
         fit = refined or fit
         log.info("the fit's reduced chi-squared is %.3g", _reduced_chi_squared(readings, fit))
 
         posterior = _posterior(fit, _with_scaled_sigma(readings, fit))
         draws = generator(seed, "least-squares").standard_normal((members, parameters))
-        passes.rerun_scores(_members(posterior, draws[passes.first.numbers]), passes.record.used_windows)
+        passes.rerun_scores(_members(posterior, draws[passes.first.numbers]))
+        return Conclusion(is_settled=has_converged)
 
     def _best_search(
         self, model: PointModel, points: np.ndarray, readings: FlatReadings, reserve: int

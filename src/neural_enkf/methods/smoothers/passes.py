@@ -10,7 +10,7 @@ import numpy as np
 
 from neural_enkf.errors import InputError
 from neural_enkf.methods.smoothers.protocol import Attempt, Pass, Simulator
-from neural_enkf.methods.smoothers.regression import Regression
+from neural_enkf.methods.smoothers.regression import Posterior, Regression
 from neural_enkf.methods.smoothers.trace_fit import FitCriteria, TraceFit
 
 
@@ -25,7 +25,7 @@ class Passes:
     Attributes:
         record: The readings.
         first: The prior's pass.
-        last: The newest pass.
+        last: The newest pass that has not been taken back.
         count: How many passes have been run.
     """
 
@@ -37,12 +37,11 @@ class Passes:
         self.last = self.first
         self.count = 1
         self._centre, self._axes = _span_of(simulator.prior_scores)
-        self._last_fit: TraceFit | None = None
+        self._before = self.first
 
     def leave_out(self, unwanted: np.ndarray) -> None:
         """Use none of the marked readings (sensor, time) from here on."""
         self.record = replace(self.record, readings=self.record.readings.without(unwanted))
-        self._last_fit = None
 
     def require_readings(self) -> None:
         """Refuse a record with nothing to use."""
@@ -54,28 +53,53 @@ class Passes:
         """Return the coordinates (member, coordinate) of a pass's members."""
         return (done.scores - self._centre) @ self._axes.T
 
-    def rerun(self, coordinates: np.ndarray, windows: int) -> None:
-        """Run a pass through the first `windows`, with the last pass's members at new coordinates."""
-        self.rerun_scores(self._centre + coordinates @ self._axes, windows)
+    def moments_of_scores(self, posterior: Posterior) -> np.ndarray:
+        """Return the mean and the spread (2, parameter) of the scores, under a posterior."""
+        spread = np.linalg.norm(posterior.root @ self._axes, axis=0)
+        return np.array([self._scores_at(posterior.mean), spread])
 
-    def rerun_scores(self, scores: np.ndarray, windows: int) -> None:
+    @property
+    def can_rerun(self) -> bool:
+        """Whether the budget allows another pass."""
+        return self.simulator.windows_left >= self.record.used_windows
+
+    def rerun(self, coordinates: np.ndarray) -> None:
+        """Run a pass with the last one's members at new coordinates."""
+        self.rerun_scores(self._scores_at(coordinates))
+
+    def rerun_scores(self, scores: np.ndarray) -> None:
         """Do the same from scores (member, parameter), which may leave the span of the prior's draws."""
-        self.last = self.simulator.rerun(scores, windows)
-        self.count += 1
-        self._last_fit = None
-        self.tell()
+        self._note(self.simulator.rerun(scores))
 
-    def fit(self, done: Pass, windows: int) -> TraceFit:
-        """Return a pass's fit to the readings of the first `windows`."""
-        times = self.record.span(1, windows)
-        return self._fit(times, done.predicted[..., times], done.interpolation_error[:, times])
+    def try_rerun(self, coordinates: np.ndarray) -> bool:
+        """Do as `rerun`, but return False if the model fails there. The last pass then stays."""
+        done = self.simulator.try_rerun(self._scores_at(coordinates))
+        self._note(done)
+        return done is not None
+
+    def take_back(self) -> None:
+        """Go back to the pass before the last."""
+        self.simulator.take_back()
+        self.last = self._before
+
+    def _scores_at(self, coordinates: np.ndarray) -> np.ndarray:
+        return self._centre + coordinates @ self._axes
+
+    def _note(self, done: Pass | None) -> None:
+        self.count += 1
+        if done:
+            self._before = self.last
+            self.last = done
+            self.tell()
+
+    def fit(self, done: Pass) -> TraceFit:
+        """Return a pass's fit to the used readings."""
+        return self._fit(self.record.used, done.predicted, done.interpolation_error)
 
     @property
     def last_fit(self) -> TraceFit:
-        """The last pass's fit to the readings of all windows that it went through."""
-        if self._last_fit is None:
-            self._last_fit = self.fit(self.last, self.last.windows)
-        return self._last_fit
+        """The last pass's fit."""
+        return self.fit(self.last)
 
     def window_fit(self, attempt: Attempt, window: int) -> TraceFit:
         """Return the fit of one attempt at a window to that window's readings."""
@@ -86,18 +110,14 @@ class Passes:
             self.record.readings.at(times),
             predicted,
             interpolation_error,
-            self.record.entries_per_window,
             self.criteria,
             self.regression,
         )
 
     def tell(self) -> None:
         """Tell the user how far the last pass is from the readings."""
-        title = f"pass {self.count}"
-        if self.last.windows < self.record.used_windows:
-            title += f", up to {self.record.borders[self.last.windows]:g}"
         misfit = self.last_fit.misfit_in_sigmas
-        self.simulator.tell(f"{title}: the members miss the readings by {misfit:.3g} sigmas")
+        self.simulator.tell(f"pass {self.count}: the members miss the readings by {misfit:.3g} sigmas")
 
 
 def _span_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -108,12 +108,12 @@ class Regression:
         chosen = products[factor, levels, np.arange(len(sensors))]
 
         # What the fit leaves of a trace is correlated in time, and so its readings count less.
-        fitted = np.append(1, -_solve(chosen.sum(axis=0)).mean)
+        fitted = np.append(1, -posterior_of(chosen.sum(axis=0)).mean)
         weights = []
         for columns, level in zip(sensors, levels, strict=True):
             white, _ = self._whiten(columns, factors[factor], level)
             weights.append(1 / correlation_time(white @ fitted, self.fewest_independent))
-        return _solve(np.tensordot(weights, chosen, 1))
+        return posterior_of(np.tensordot(weights, chosen, 1))
 
     def _regress(
         self, coordinates: np.ndarray, predicted: np.ndarray, readings: FlatReadings
@@ -185,8 +185,8 @@ def _deviance(products: np.ndarray, log_determinant: float, prior_std: float) ->
     return log_determinant + products[0, 0] - explained + np.linalg.slogdet(precision)[1]
 
 
-def _solve(products: np.ndarray) -> Posterior:
-    """Return the posterior, from the same products."""
+def posterior_of(products: np.ndarray) -> Posterior:
+    """Return the posterior, from the products of the whitened innovation and slopes with each other."""
     information, axes = np.linalg.eigh(products[1:, 1:])
     root = axes / np.sqrt(1 + np.maximum(information, 0)) @ axes.T
     return Posterior(root @ root @ products[0, 1:], root)

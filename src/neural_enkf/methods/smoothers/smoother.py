@@ -1,13 +1,17 @@
-"""Our smoother: passes from the parameters while those explain the readings, and then window by window."""
+"""Our smoother: a fit of the parameters to the whole record, with the model's error if there is one."""
 
 import logging
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from neural_enkf.errors import DivergenceError, SolverError
+from neural_enkf.methods.smoothers.corrections import Corrections
+from neural_enkf.methods.smoothers.discrepancy import Discrepancy, LinearProblem
+from neural_enkf.methods.smoothers.held_out import held_out_scores
+from neural_enkf.methods.smoothers.parameter_fit import ParameterFit
 from neural_enkf.methods.smoothers.passes import Passes
-from neural_enkf.methods.smoothers.protocol import Simulator
+from neural_enkf.methods.smoothers.protocol import Conclusion, Pass, Simulator
 from neural_enkf.methods.smoothers.regression import Regression
 from neural_enkf.methods.smoothers.trace_fit import FitCriteria
 from neural_enkf.methods.smoothers.windows import WindowUpdates
@@ -18,51 +22,56 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Smoother:
-    """Follows whole traces, with a model that may be wrong. docs/traces.md describes it for users.
+    """Follows whole traces, with a model that may be wrong. docs/smoother.md has the equations of each step.
 
     1. Fit the parameters to all readings, in repeated passes.
-    2. If the members then explain the readings in every window, stop: the model is taken to be right.
-    3. Otherwise fit the parameters afresh, to the first windows alone.
-    4. Take each later window by `window_updates`, which add model error and update the members' states.
+    2. Look for a lag and a level that the parameters leave over. If there is none, the model is right.
+    3. Fit the parameters again together with that error, and run the members with their whole uncertainty.
+    4. Give each member's traces a lag and a level of their own.
+    5. Take the same members through the windows, with updates of their states. Keep that result only as far
+       as it predicts held-out readings better.
 
     Attributes:
-        window_updates: The updates of step 4.
+        window_updates: The updates of step 5. With None, that step is left out.
+        fit: The passes of step 1.
+        discrepancy: The error of steps 2 to 4.
         regression: The update from traces, of the parameters and of the states.
         criteria: When the members count as explaining the readings.
-        usual_passes: From so many passes on, a fit ends once it explains the readings or stops improving.
-        most_passes: A fit ends after so many passes.
-        least_gain: The misfit must fall to this share in two passes for another to be worth its cost.
-        settled: A fit ends if another pass would move or narrow the members by less, in their spreads.
-        most_tests: If there are more windows, step 2 tests several together. Of hundreds of short ones,
-            some would fail by chance.
-        fewest_window_runs: Step 4 is taken only if the budget lets each window be run so many times.
-        discrepancy_passes: The passes of step 3 that allow for the misfit of step 1, if even the first
-            windows are not explained.
-        first_windows_share: Step 3 takes enough windows to gain this share of what all windows say about
-            the parameters.
-        faulty_sensor_share: A sensor is at fault if it is explained in less than this share of the windows,
-            while two or more others are explained in all.
+        least_evidence: The model is wrong if the error lowers -2 log likelihood by more than this, and by
+            one more for each sensor.
+        broken_misfit: A sensor is left out if it misses by so many times as much as two or more others, and
+            the model is right without it.
+        weight: The exponent of the likelihood in step 3. A part of a model's error looks like a change of the
+            parameters, and so leaves no misfit. Readings that count less make room for that part.
+        most_refits: Step 3 moves the members at most so often, before its last pass.
+        settled: It has ended if the next move is shorter than this, in the posterior's spreads.
+        most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
+        fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
+        most_held_out: It is judged on at most so many windows.
+        least_gain: Its CRPS there must be below this share of its rival's.
     """
 
-    window_updates: WindowUpdates
+    window_updates: WindowUpdates | None
+    fit: ParameterFit = field(default_factory=ParameterFit)
+    discrepancy: Discrepancy = field(default_factory=Discrepancy)
     regression: Regression = field(default_factory=Regression)
     criteria: FitCriteria = field(default_factory=FitCriteria)
-    usual_passes: int = 5
-    most_passes: int = 12
-    least_gain: float = 0.7
-    settled: float = 0.25
-    most_tests: int = 40
+    least_evidence: float = 10.0
+    broken_misfit: float = 3.0
+    weight: float = 0.2
+    most_refits: int = 3
+    settled: float = 1.0
+    most_parts: int = 24
     fewest_window_runs: int = 2
-    discrepancy_passes: int = 2
-    first_windows_share: float = 0.5
-    faulty_sensor_share: float = 0.5
+    most_held_out: int = 8
+    least_gain: float = 0.8
 
-    def smooth(self, simulator: Simulator, seed: int = 0) -> None:
-        """Use the readings. The simulator's last pass, and any windows after it, are the result.
+    def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
+        """Use the readings. The members that the simulator is left with are the result.
 
         Args:
             simulator: It runs the members.
-            seed: Seeds the model error.
+            seed: Seeds the model's error.
         """
         passes = Passes(simulator, self.criteria, self.regression)
         record = passes.record
@@ -71,123 +80,165 @@ class Smoother:
         )
         passes.require_readings()
         passes.tell()
-        self._fit_parameters(passes, record.used_windows)
+        is_settled = self.fit.run(passes)
 
-        explained = 0 if self.window_updates.given_error else self._count_explained_windows(passes)
-        if explained == record.used_windows:
+        problem = self._problem_at(passes, passes.last)
+        if self._shows_error(problem) and self._left_out_broken_sensor(passes):
+            is_settled = self.fit.run(passes)
+            problem = self._problem_at(passes, passes.last)
+        if not self._shows_error(problem):
             log.info("the parameters explain the readings, so no model error is added")
-            return
-        first_windows = self._first_windows(passes, explained)
-        if first_windows == record.used_windows:  # the record has only one
-            _warn_of_narrow_spread(passes, "a shorter observations.interval would let it add some")
-            return
-        if simulator.windows_left < self.fewest_window_runs * record.used_windows:
-            _warn_of_narrow_spread(passes, "raise most_runs")
-            return
+            _warn_unless(is_settled)
+            self._updated_traces(passes, None, seed)
+            return Conclusion(is_settled)
 
-        cause = "do not explain the readings"
-        if self.window_updates.given_error:
-            cause = "are fitted up to then, as model_error is given"
-        log.info(
-            "the parameters %s; after %g, it goes on window by window", cause, record.borders[first_windows]
-        )
-        self._fit_first_windows(passes, first_windows)
-        self.window_updates.run(passes, seed)
-
-    def _fit_parameters(self, passes: Passes, windows: int, reserve: int = 0) -> None:
-        """Run passes through the first `windows`, and leave `reserve` windows of the budget."""
-        misfits = [passes.last_fit.member_error]
-        while passes.simulator.windows_left >= windows + reserve and len(misfits) < self.most_passes:
-            old = passes.coordinates(passes.last)
-            new = passes.fit(passes.last, windows).updated(old)
-            if passes.count > 1 and _move_in_spreads(old, new) < self.settled:
-                return
-            if len(misfits) >= self.usual_passes:
-                has_stalled = misfits[-1] > self.least_gain * min(misfits[:-2], default=np.inf)
-                if has_stalled or passes.last_fit.is_explained():
-                    return
-            passes.rerun(new, windows)
-            misfits.append(passes.last_fit.member_error)
-
-    def _fit_first_windows(self, passes: Passes, windows: int) -> None:
-        """Fit the parameters again from the prior, so that no forecast has seen a later reading."""
-        discrepancy_std = passes.last_fit.discrepancy_std()
-        prior = passes.coordinates(passes.first)
-        is_alive = np.isin(passes.first.numbers, passes.last.numbers)
-        posterior = passes.fit(passes.first, windows).posterior(prior)
-        passes.rerun(posterior.members(prior[is_alive]), windows)
-        reserve = self.fewest_window_runs * (passes.record.used_windows - windows)
-        self._fit_parameters(passes, windows, reserve)
-        if passes.last_fit.is_explained():
-            return
-        # A wrong model fits a short record with wrong parameters, so allow for the whole record's misfit.
-        for _ in range(self.discrepancy_passes):
-            if passes.simulator.windows_left >= windows + reserve:
-                fit = passes.last_fit.with_discrepancy(discrepancy_std)
-                passes.rerun(fit.updated(passes.coordinates(passes.last)), windows)
-
-    def _count_explained_windows(self, passes: Passes) -> int:
-        """Count the windows, from the first on, in which the members explain the readings."""
-        fit = passes.last_fit
-        windows = passes.last.windows
-        together = math.ceil(windows / self.most_tests)
-        firsts = range(1, windows + 1, together)
-        spans = [passes.record.span(first, min(first + together - 1, windows)) for first in firsts]
-        if self._has_one_faulty_sensor(passes, spans):
-            return windows
-        for first, span in zip(firsts, spans, strict=True):
-            if not fit.is_explained(span):
-                return first - 1
-        return windows
-
-    def _has_one_faulty_sensor(self, passes: Passes, spans: list[slice]) -> bool:
-        """Look for a sensor that all along disagrees with two or more that agree, and warn of it."""
-        fit = passes.last_fit
-        working = np.flatnonzero(fit.present.any(axis=1))
-        if working.size < 3:
-            return False
-        for sensor in working.tolist():
-            is_suspect = np.arange(len(fit.present)) == sensor
-            explained_share = np.mean([fit.is_explained(span, is_suspect) for span in spans])
-            if explained_share >= self.faulty_sensor_share:
-                continue
-            if all(fit.is_explained(span, ~is_suspect) for span in spans):
-                log.warning(
-                    "the sensor %s disagrees with the others, and counts little; "
-                    "check its place, unit and sigma",
-                    passes.record.sensor_names[sensor],
-                )
-                return True
-        return False
-
-    def _first_windows(self, passes: Passes, explained: int) -> int:
-        """Count the windows of step 3: those that are explained, and enough to find the parameters."""
+        log.info("the parameters do not explain the readings, so the model's error is fitted with them")
+        problem, is_settled = self._refit(passes, problem)
+        _warn_unless(is_settled)
         coordinates = passes.coordinates(passes.last)
+        corrections = Corrections(problem, passes.record, coordinates, passes.last.predicted, seed)
+        traces = corrections.applied_to(simulator.forecast())
+        # Found apart, so that how far the forecast goes changes nothing before it.
+        traces[..., record.used] = corrections.applied_to(passes.last.predicted)
+        updated = self._updated_traces(passes, corrections, seed)
+        return Conclusion(
+            is_settled,
+            is_model_wrong=True,
+            traces=traces if updated is None else updated,
+            systematic_shares=self._systematic_shares(passes, problem),
+            parts=self._parts(passes, problem),
+        )
 
-        def posterior_variance(windows: int) -> float:
-            return float(np.sum(passes.fit(passes.last, windows).posterior(coordinates).root ** 2))
+    # Step 2.
 
-        prior_variance = coordinates.shape[1]
-        least_variance = posterior_variance(passes.record.used_windows)
-        enough = least_variance + (1 - self.first_windows_share) * (prior_variance - least_variance)
-        most = max(1, passes.record.used_windows - 1)
-        for windows in range(max(1, explained), most):
-            if posterior_variance(windows) <= enough:
-                return windows
-        return most
+    def _problem_at(self, passes: Passes, done: Pass) -> LinearProblem:
+        return self.discrepancy.found_in(passes.record, passes.fit(done), passes.coordinates(done))
+
+    def _shows_error(self, problem: LinearProblem) -> bool:
+        return problem.evidence > self.least_evidence + np.unique(problem.bins.sensors).size
+
+    def _left_out_broken_sensor(self, passes: Passes) -> bool:
+        """Look for one sensor that alone disagrees with the model. Leave it out, and say so."""
+        fit = passes.last_fit
+        misfits = fit.sensor_misfits
+        is_suspect = np.arange(misfits.size) == np.nanargmax(misfits)
+        others = misfits[~is_suspect & ~np.isnan(misfits)]
+        if others.size < 2 or misfits[is_suspect] < self.broken_misfit**2 * np.median(others):
+            return False
+        coordinates = passes.coordinates(passes.last)
+        if self._shows_error(
+            self.discrepancy.found_in(passes.record, fit.only(~is_suspect[:, None]), coordinates)
+        ):
+            return False
+        log.warning(
+            "the sensor %s disagrees with the others, and is left out; check its place, unit and sigma",
+            passes.record.sensor_names[int(is_suspect.argmax())],
+        )
+        passes.leave_out(is_suspect[:, None])
+        return True
+
+    # Step 3.
+
+    def _refit(self, passes: Passes, problem: LinearProblem) -> tuple[LinearProblem, bool]:
+        """Move the members to the posterior. Return the last problem, and whether the fit came to rest.
+
+        The members stay close together until the last pass, since slopes need that.
+        """
+        problems = [problem]
+
+        def is_worse(new: Pass, old: Pass) -> bool:
+            problems.append(self._problem_at(passes, new))
+            return problems[-1].cost(self.weight) > problem.cost(self.weight)
+
+        for refit in range(self.most_refits + 1):
+            posterior = problem.posterior(self.weight)
+            move = posterior.mean - problem.traces.centre
+            is_settled = np.sqrt(np.mean(np.linalg.solve(posterior.root, move) ** 2)) < self.settled
+            has_two_passes = passes.simulator.windows_left >= 2 * passes.record.used_windows
+            if is_settled or refit == self.most_refits or not has_two_passes:
+                break
+            if not self.fit.damping.step(passes, passes.coordinates(passes.last) + move, is_worse):
+                is_settled = passes.can_rerun  # no step gains anything, so this is the best point
+                posterior = posterior._replace(mean=problem.traces.centre)
+                break
+            problem = problems[-1]
+
+        wanted = posterior.members(passes.coordinates(passes.last))
+        if not self.fit.damping.step(passes, wanted, lambda new, old: False):
+            log.warning(
+                "the members could not be run with their whole uncertainty, so the parameters' spread is too "
+                "small; raise most_runs, or look for the cause of any failed runs"
+            )
+            return problem, False
+        return problem, bool(is_settled)
+
+    def _systematic_shares(self, passes: Passes, problem: LinearProblem) -> np.ndarray:
+        """Return the share of each parameter's spread that the sensors' noise does not account for."""
+        _, whole = passes.moments_of_scores(problem.posterior(self.weight))
+        _, from_noise = passes.moments_of_scores(problem.noise_posterior())
+        ratios = np.divide(from_noise, whole, out=np.ones(whole.size), where=whole > 0)
+        return np.sqrt(np.maximum(0, 1 - ratios**2))
+
+    def _parts(self, passes: Passes, problem: LinearProblem) -> dict[str, np.ndarray]:
+        """Return the moments of the scores that each half of the record would give alone, and each sensor."""
+        bins = problem.bins
+        is_early = bins.middles()[bins.numbers] < 0.5
+        parts = {"the first half": is_early, "the second half": ~is_early}
+        sensors = np.unique(bins.sensors)
+        if sensors.size <= self.most_parts:
+            for sensor in sensors.tolist():
+                parts[f"the sensor {passes.record.sensor_names[sensor]}"] = bins.sensors == sensor
+        return {
+            name: passes.moments_of_scores(problem.posterior(cells=cells))
+            for name, cells in parts.items()
+            if cells.any() and not cells.all()
+        }
+
+    # Step 5.
+
+    def _updated_traces(
+        self, passes: Passes, corrections: Corrections | None, seed: int
+    ) -> np.ndarray | None:
+        """Update the states if that serves. Return their traces, if they replace the corrected ones."""
+        updates = self.window_updates
+        simulator = passes.simulator
+        record = passes.record
+        all_windows = record.borders.size - 1
+        if updates is None:
+            return None
+        is_asked_for = bool(updates.given_error) or simulator.lets_parameters_drift
+        if not is_asked_for and (corrections is None or record.used_windows == 1):
+            return None
+        if simulator.windows_left < self.fewest_window_runs * record.used_windows:
+            log.warning("the states are not updated, so the fields' spread may be too small; raise most_runs")
+            return None
+        if is_asked_for or corrections is None:
+            return updates.run(passes, all_windows, seed).best
+
+        try:
+            followed = updates.run(passes, record.used_windows, seed)
+            scores = held_out_scores(
+                record, passes.last.predicted, corrections, followed.first, self.most_held_out
+            )
+            if scores is None or scores.updated > self.least_gain * scores.plain:
+                log.info("updates of the states do not predict held-out readings better, and are dropped")
+                simulator.take_back()
+                return None
+            followed = updates.run(passes, all_windows, seed)
+        except (SolverError, DivergenceError) as error:
+            log.warning("the updates of the states are dropped, as the model failed from them: %s", error)
+            simulator.take_back()
+            return None
+        log.info(
+            "the fields are the updated ones; the CRPS of held-out readings is %.3g sigmas without updates, "
+            "%.3g with a lag and a level, and %.3g with updates",
+            *scores,
+        )
+        return followed.best if scores.updated < self.least_gain * scores.corrected else None
 
 
-def _move_in_spreads(old: np.ndarray, new: np.ndarray) -> float:
-    """Return the root-mean-square move of the members' coordinates, in units of the new ones' spread."""
-    members, size = new.shape
-    moves = np.linalg.lstsq((new - new.mean(axis=0)).T, (new - old).T, rcond=1e-10)[0]
-    return float(np.sqrt(np.sum(moves**2) / members * (members - 1) / size))
-
-
-def _warn_of_narrow_spread(passes: Passes, advice: str) -> None:
-    log.warning(
-        "the members still miss the readings by %.3g sigmas, and no model error was added, "
-        "so their spread is too small; %s",
-        passes.last_fit.misfit_in_sigmas,
-        advice,
-    )
+def _warn_unless(is_settled: bool) -> None:
+    if not is_settled:
+        log.warning(
+            "the fit has not come to rest, and its best pass is kept; check the prior, or raise most_runs"
+        )

@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neural_enkf.methods.smoothers.misfits import correlation_time
 from neural_enkf.methods.smoothers.regression import Posterior, Regression
 from neural_enkf.sensors.traces import TraceReadings
 
 MEDIAN_DEVIATION = 0.6745  # of a standard normal
-ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,6 @@ class TraceFit:
         readings: Only those that are used.
         predicted: What the members read, with the shape (member, sensor, time).
         interpolation_error: The error of that, with the shape (sensor, time).
-        entries_per_window: How many of the times a window has.
         criteria: They decide whether the members explain the readings.
         regression: It turns the fit into an update.
     """
@@ -59,7 +56,6 @@ class TraceFit:
     readings: TraceReadings
     predicted: np.ndarray
     interpolation_error: np.ndarray
-    entries_per_window: int = 0
     criteria: FitCriteria = field(default_factory=FitCriteria)
     regression: Regression = field(default_factory=Regression)
 
@@ -86,34 +82,6 @@ class TraceFit:
         """Move the members' coordinates to their posterior."""
         return self.posterior(coordinates).members(coordinates)
 
-    def discrepancy_std(self) -> np.ndarray:
-        """Return, for each sensor, the size of independent errors that hide as much as its misfit does."""
-        sizes = np.zeros(len(self.present))
-        for sensor in np.flatnonzero(self.present.any(axis=1)):
-            errors = self._errors[sensor, self.present[sensor]]
-            repeats = correlation_time(errors, self.regression.fewest_independent)
-            sizes[sensor] = np.sqrt(np.mean(errors**2) * repeats)
-        return sizes
-
-    def slow_error_std(self) -> np.ndarray:
-        """Return the same for sensors with far less noise than their sigma, and 0 for the others.
-
-        The sigma of such a sensor is taken to stand for an error that lasts a whole window.
-        """
-        errors = self._errors / self.readings.sigma
-        single_variance = self.readings.sigma**2 * self.readings.counts
-        sizes = np.zeros(len(self.present))
-        for sensor, present in enumerate(self.present):
-            if self._noise_variance(errors[sensor, present], self._spaced_lag) < self.criteria.quiet:
-                declared = np.mean(single_variance[sensor, present])
-                sizes[sensor] = np.sqrt(declared * self.entries_per_window * present.mean())
-        return sizes
-
-    def with_discrepancy(self, std: np.ndarray) -> "TraceFit":
-        """Add an independent error of this size for each sensor to the readings' sigma."""
-        factor = np.hypot(self.readings.sigma_factor, std[:, None] / self.readings.sigma)
-        return replace(self, readings=replace(self.readings, sigma_factor=factor))
-
     @property
     def mean_error(self) -> float:
         """The mean squared error of the members' mean, beyond the noise."""
@@ -136,15 +104,18 @@ class TraceFit:
         error, spread, _ = self._means()
         return float(np.sqrt(error + spread))
 
-    def is_explained(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> bool:
-        """Test whether a typical member misses the readings by no more than their noise allows.
+    @property
+    def sensor_misfits(self) -> np.ndarray:
+        """The square of that for each sensor, with NaN for one that has no reading."""
+        error, spread, _ = self._variances
+        sums = np.sum(error + spread, axis=1, where=self.present)
+        counts = self.present.sum(axis=1)
+        return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
 
-        Args:
-            times: The times whose readings are tested.
-            sensors: The sensors whose readings are tested, as a mask.
-        """
-        error, spread, noise = self._means(times, sensors)
-        return self._is_within_noise(error - noise + spread, noise, self.present[sensors, times].sum())
+    def is_explained(self) -> bool:
+        """Test whether a typical member misses the readings by no more than their noise allows."""
+        error, spread, noise = self._means()
+        return self._is_within_noise(error - noise + spread, noise, self.present.sum())
 
     def spread_encloses(self) -> bool:
         """Test whether the error of the members' mean is within their spread and the noise."""
@@ -157,12 +128,11 @@ class TraceFit:
         by_chance = self.criteria.standard_errors * noise * np.sqrt(2 / max(1, count))
         return bool(excess <= max(self.criteria.tolerance, by_chance))
 
-    def _means(self, times: slice = ALL, sensors: np.ndarray | slice = ALL) -> tuple[float, float, float]:
-        """Return the three variances' means over some readings, or zeros if there are none."""
-        present = self.present[sensors, times]
-        if not present.any():
+    def _means(self) -> tuple[float, float, float]:
+        """Return the three variances' means over the readings, or zeros if there are none."""
+        if not self.present.any():
             return 0.0, 0.0, 0.0
-        error, spread, noise = (float(term[sensors, times][present].mean()) for term in self._variances)
+        error, spread, noise = (float(term[self.present].mean()) for term in self._variances)
         return error, spread, noise
 
     @cached_property
@@ -175,26 +145,18 @@ class TraceFit:
         noise = declared.copy()
         for sensor, errors in enumerate(self._errors / np.sqrt(declared)):
             errors = errors[~np.isnan(errors)]
-            neighbour_noise = self._noise_variance(errors, 1)
-            spaced_noise = self._noise_variance(errors, self._spaced_lag)
-            if neighbour_noise > self.criteria.loud:
-                noise[sensor] *= neighbour_noise  # the sensor is noisier than its sigma says
-            elif spaced_noise < self.criteria.quiet:
-                noise[sensor] *= spaced_noise  # its sigma stands for a slow error
+            shown = self._noise_variance(errors)
+            if not self.criteria.quiet <= shown <= self.criteria.loud:
+                noise[sensor] *= shown  # the sensor's sigma is not that of its noise
         unit = np.maximum(self.readings.sigma**2 * self.readings.counts, noise)
         return _Variances(self._errors**2 / unit, self.predicted.var(axis=0, ddof=1) / unit, noise / unit)
 
-    @property
-    def _spaced_lag(self) -> int:
-        """A lag that is short beside a window, and too long for a sensor's filter to hide its noise."""
-        return max(1, self.entries_per_window // self.criteria.fewest_for_noise)
-
-    def _noise_variance(self, errors: np.ndarray, lag: int) -> float:
-        """Return the variance of what is independent between errors `lag` apart, or 1 if they are too few.
+    def _noise_variance(self, errors: np.ndarray) -> float:
+        """Return the variance of what is independent from error to error, or 1 if they are too few.
 
         Second differences remove what is smooth, and have six times the variance of the noise.
         """
-        if errors.size - 2 * lag < self.criteria.fewest_for_noise:
+        second_differences = np.diff(errors, 2)
+        if second_differences.size < self.criteria.fewest_for_noise:
             return 1.0
-        second_differences = errors[2 * lag :] - 2 * errors[lag:-lag] + errors[: -2 * lag]
         return float((np.median(np.abs(second_differences)) / MEDIAN_DEVIATION) ** 2 / 6)

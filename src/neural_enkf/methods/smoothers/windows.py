@@ -13,7 +13,7 @@ from neural_enkf.methods.filter import Analysis, Encoder
 from neural_enkf.methods.model_error import FoundError, with_model_error
 from neural_enkf.methods.settings import ModelError
 from neural_enkf.methods.smoothers.passes import Passes
-from neural_enkf.methods.smoothers.protocol import Attempt, MemberStates, WindowResult
+from neural_enkf.methods.smoothers.protocol import Attempt, FollowedTraces, MemberStates, WindowResult
 from neural_enkf.methods.smoothers.regression import blends_at, member_coordinates
 from neural_enkf.methods.smoothers.trace_fit import TraceFit
 from neural_enkf.support.randomness import generator
@@ -24,7 +24,7 @@ TINY = 1e-30  # keeps a spread of zero out of a denominator
 
 @dataclass(frozen=True)
 class WindowUpdates:
-    """Takes one window after another, in three steps.
+    """Runs the first window from the parameters, and takes each later one in three steps.
 
     1. Add model error to the members at the window's start, and run the window. Enlarge that error, and
        run again, until the members' spread encloses the readings.
@@ -32,6 +32,7 @@ class WindowUpdates:
     3. Add the misfit that no start could remove to the members at the window's end, as model error.
 
     A model error of *size* 0.01 displaces the fields by about 1% of the domain, and adds smooth noise.
+    The parameters stay as they are, unless the user lets them drift.
 
     Attributes:
         encoder: It blends the members' fields in an update.
@@ -49,9 +50,6 @@ class WindowUpdates:
         memory: The share of the model error's variance that is carried over, whatever the last window says.
         most_variance_ratio: The rest is multiplied by that window's squared error over its variance, up
             to this.
-        drift: How far a parameter that acts in each step drifts in a window, in its prior's spreads for
-            each unit of size.
-        most_drift: That drift is at most this, in the prior's spreads.
     """
 
     encoder: Encoder
@@ -59,21 +57,19 @@ class WindowUpdates:
     found_error: FoundError = field(default_factory=FoundError)
     first_size: float = 0.02
     largest_size: float = 0.15
-    most_enlargements: int = 3
+    most_enlargements: int = 2
     growth_exponent: float = 0.75
     most_growth: float = 8
-    most_updates: int = 3
+    most_updates: int = 2
     least_gain: float = 0.8
-    usual_attempts: int = 4
+    usual_attempts: int = 3
     end_variance: float = 4.0
     memory: float = 0.5
     most_variance_ratio: float = 4
-    drift: float = 5.0
-    most_drift: float = 0.3
 
-    def run(self, passes: Passes, seed: int) -> None:
-        """Take all windows after the last of the `passes`. `seed` seeds the model error."""
-        passes.simulator.run_windows(_WindowSteps(self, passes, seed).step, self.usual_attempts)
+    def run(self, passes: Passes, last: int, seed: int) -> FollowedTraces:
+        """Take the last pass's members through the windows up to `last`. `seed` seeds the model error."""
+        return passes.simulator.run_windows(_WindowSteps(self, passes, seed).step, last, self.usual_attempts)
 
 
 class _Tried(NamedTuple):
@@ -90,36 +86,32 @@ class _WindowSteps:
         self.seed = seed
         self.simulator = passes.simulator
         self.used_windows = passes.record.used_windows
-        self.slow_error_std = passes.fit(passes.first, self.used_windows).slow_error_std()
-        self.drifting = self.simulator.acting_parameters()
-        # No drift renews the spread of a parameter that only sets the start. Sharp updates would wear it
-        # down, so it is updated only if slow errors soften them.
-        starting = [name for name in self.simulator.model_parameters if name not in self.drifting]
-        self.updated = starting + self.drifting if self.slow_error_std.any() else self.drifting
 
     def step(self, window: int, members: MemberStates, size: float) -> WindowResult:
         """Take one window, from the members and the size of the model error at its start."""
-        if window > self.used_windows:
-            attempt = self.simulator.advance(self._with_error(members, size, window, "start"), window)
+        if window > 1:
+            members = self.simulator.drifted(members, window)
+        if window == 1 or window > self.used_windows:
+            start = members if window == 1 else self._with_error(members, size, window, "start")
+            attempt = self.simulator.advance(start, window)
             return WindowResult(attempt, attempt, attempt.members, self._reported(size), size)
 
-        is_first = window == self.passes.last.windows + 1
-        if is_first and not self.settings.given_error and not self.passes.last_fit.is_explained():
-            size = self.settings.first_size  # the model was wrong from the start
         allowed = int(self.simulator.windows_left // (self.used_windows - window + 1))
         tries: list[_Tried] = []
         start, size = self._find_size(window, members, size, allowed, tries)
         disturbed_fit = tries[-1].fit
-        best = self._update_start(window, start, allowed, tries)
+        best = tries[-1]
+        # The parameters have been fitted to these readings already, so only new errors call for an update.
+        if size or self.settings.given_error or self.simulator.lets_parameters_drift:
+            best = self._update_start(window, start, allowed, tries)
 
         analysis = self._with_remaining_misfit(best.attempt.members, best.fit, disturbed_fit, size, window)
         return WindowResult(
-            forecast=tries[0].attempt,
+            first=tries[0].attempt,
             best=best.attempt,
             analysis=analysis or best.attempt.members,
             model_error=self._reported(size),
             next_model_error=self._next_size(size, disturbed_fit),
-            widened_start=self._widened_last_pass(members, disturbed_fit, size) if is_first else None,
             summary=self._summary(tries, best, size),
         )
 
@@ -157,9 +149,7 @@ class _WindowSteps:
         for _ in range(min(self.settings.most_updates, allowed - len(tries))):
             last = tries[-1]
             is_alive = np.isin(start.numbers, last.attempt.members.numbers)
-            coordinates[is_alive] = last.fit.with_discrepancy(self.slow_error_std).updated(
-                coordinates[is_alive]
-            )
+            coordinates[is_alive] = last.fit.updated(coordinates[is_alive])
             try:
                 fit = self._try(window, self._blended(start, blends_at(coordinates), window, last.fit), tries)
             except (SolverError, DivergenceError) as error:
@@ -185,17 +175,6 @@ class _WindowSteps:
             return None
         return self._with_error(members, share * size, window, "end")
 
-    def _widened_last_pass(
-        self, members: MemberStates, disturbed_fit: TraceFit, size: float
-    ) -> MemberStates | None:
-        """Take step 3 for the last window of the passes too, which had to wait until a size was known."""
-        window = self.passes.last.windows
-        fit = self.passes.last_fit
-        fit = fit.only(self.passes.record.window_of[: fit.readings.times.size] == window)
-        if fit.is_explained():
-            return None
-        return self._with_remaining_misfit(members, fit, disturbed_fit, size, window)
-
     def _next_size(self, size: float, disturbed_fit: TraceFit) -> float:
         settings = self.settings
         if disturbed_fit.present.any():
@@ -209,10 +188,10 @@ class _WindowSteps:
         def blend(ensemble: Ensemble, _names: list[str], context: Context) -> Analysis:
             return self.settings.encoder.blend(ensemble, blends, context)
 
-        return self.simulator.changed(members, window, blend, self.updated, cause=fit)
+        return self.simulator.changed(members, window, blend, cause=fit)
 
     def _with_error(self, members: MemberStates, size: float, window: int, moment: str) -> MemberStates:
-        """Add model error at the `moment` "start" or "end" of a window. Parameters drift at the start."""
+        """Add model error at the `moment` "start" or "end" of a window."""
         given_error = self.settings.given_error
         if not size and not given_error:
             return members
@@ -221,19 +200,9 @@ class _WindowSteps:
             if given_error:
                 return Analysis.of(with_model_error(ensemble, names, given_error, context))
             random = generator(self.seed, f"model error at the {moment}", window)
-            ensemble = self.settings.found_error.added_to(ensemble, size, random)
-            if ensemble.parameters is not None and self.drifting and moment == "start":
-                self._drift(ensemble.parameters[:, -len(self.drifting) :], size, random)
-            return Analysis.of(ensemble)
+            return Analysis.of(self.settings.found_error.added_to(ensemble, size, random))
 
-        return self.simulator.changed(members, window, disturb, self.updated, cause=None)
-
-    def _drift(self, scores: np.ndarray, size: float, random: np.random.Generator) -> None:
-        """Let scores drift in place. Their mean stays, and their spread tends to the prior's."""
-        noise = random.standard_normal(scores.shape)
-        drift = min(self.settings.drift * size, self.settings.most_drift)
-        forgotten = 1 - np.sqrt(1 - drift**2)
-        scores += drift * (noise - noise.mean(axis=0)) - forgotten * (scores - scores.mean(axis=0))
+        return self.simulator.changed(members, window, disturb, cause=None)
 
     def _reported(self, size: float) -> float:
         return np.nan if self.settings.given_error else float(size)
