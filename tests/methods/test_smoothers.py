@@ -108,8 +108,7 @@ def test_hundreds_of_windows_do_not_make_a_right_model_look_wrong():
     taken_for_wrong = 0
     for seed in range(5):
         simulator, _ = ring(0, seed, windows=500, readings=500)
-        SMOOTHER.smooth(simulator, seed)
-        taken_for_wrong += bool(simulator.results)
+        taken_for_wrong += SMOOTHER.smooth(simulator, seed).is_model_wrong
     assert taken_for_wrong <= 1
 
 
@@ -117,7 +116,7 @@ def test_a_field_of_the_smoother_changes_what_it_does():
     patient, _ = ring(0, seed=0)
     hasty, _ = ring(0, seed=0)
     SMOOTHER.smooth(patient)
-    replace(SMOOTHER, settled=1e9, criteria=replace(SMOOTHER.criteria, tolerance=1e9)).smooth(hasty)
+    replace(SMOOTHER, fit=replace(SMOOTHER.fit, settled=1e9), least_evidence=1e9).smooth(hasty)
     assert hasty.windows_left == 20 * 4 - 2 * 4 > patient.windows_left
 
     capped, _ = ring(0.15, seed=0)

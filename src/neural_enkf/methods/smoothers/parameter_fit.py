@@ -58,7 +58,7 @@ class ParameterFit:
     Attributes:
         damping: It shortens a step that goes wrong.
         usual_passes: From so many passes on, the fit ends once it explains the readings or stops improving.
-        most_passes: It ends after so many.
+        most_passes: It ends after so many that were not taken back.
         least_gain: The misfit must fall to this share in two passes for another to be worth its cost.
         settled: It ends if another pass would move or narrow the members by less, in their spreads.
         most_growth: A pass is worse if the sensors' squared misfits grow by more than this factor.
@@ -96,7 +96,7 @@ class ParameterFit:
                 has_stalled = misfits[-1] > self.least_gain * min(misfits[:-2], default=np.inf)
                 if has_stalled or fit.is_explained():
                     return True
-            if passes.count >= self.most_passes or not self.damping.step(passes, new, is_worse):
+            if len(misfits) >= self.most_passes or not self.damping.step(passes, new, is_worse):
                 return passes.last_fit.is_explained()
 
 

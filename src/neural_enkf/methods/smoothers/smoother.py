@@ -48,7 +48,7 @@ class Smoother:
         most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
         fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
         most_held_out: It is judged on at most so many windows.
-        least_gain: Its CRPS there must be below this share of its rival's.
+        least_gain: Its CRPS there must be below this share of that of the plain members.
     """
 
     window_updates: WindowUpdates | None
@@ -115,6 +115,8 @@ class Smoother:
         return self.discrepancy.found_in(passes.record, passes.fit(done), passes.coordinates(done))
 
     def _shows_error(self, problem: LinearProblem) -> bool:
+        if not problem.traces.fit.is_explained():
+            return True
         return problem.evidence > self.least_evidence + np.unique(problem.bins.sensors).size
 
     def _left_out_broken_sensor(self, passes: Passes) -> bool:
@@ -234,7 +236,7 @@ class Smoother:
             "%.3g with a lag and a level, and %.3g with updates",
             *scores,
         )
-        return followed.best if scores.updated < self.least_gain * scores.corrected else None
+        return followed.best if scores.updated < scores.corrected else None
 
 
 def _warn_unless(is_settled: bool) -> None:

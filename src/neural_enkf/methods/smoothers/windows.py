@@ -100,10 +100,7 @@ class _WindowSteps:
         tries: list[_Tried] = []
         start, size = self._find_size(window, members, size, allowed, tries)
         disturbed_fit = tries[-1].fit
-        best = tries[-1]
-        # The parameters have been fitted to these readings already, so only new errors call for an update.
-        if size or self.settings.given_error or self.simulator.lets_parameters_drift:
-            best = self._update_start(window, start, allowed, tries)
+        best = self._update_start(window, start, allowed, tries)
 
         analysis = self._with_remaining_misfit(best.attempt.members, best.fit, disturbed_fit, size, window)
         return WindowResult(
@@ -142,7 +139,7 @@ class _WindowSteps:
     def _update_start(self, window: int, start: MemberStates, allowed: int, tries: list[_Tried]) -> _Tried:
         """Take step 2, and return the best try. Each update is of the same prior, with a newer regression."""
         best = tries[-1]
-        if not best.fit.present.any():
+        if not best.fit.present.any() or best.fit.is_explained():
             return best
         start = start.among(best.attempt.members.numbers)
         coordinates = member_coordinates(start.numbers.size)
