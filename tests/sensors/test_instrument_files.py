@@ -207,6 +207,28 @@ LAYOUTS = {
         + rows("{t:g},{v},{w}"),
         "",
     ),
+    "statistics under the header": (
+        "Time,CH1,CH2\nMax,2.25,2.5\nMin,0.6,0.9\n" + rows("{t:g},{v},{w}"),
+        "line 2: has numbers, but is taken for a setting",
+    ),
+    "the word unit in each cell": (
+        "Time,CH1,CH2\nUnit: ms,Unit: mV,Unit: V\n" + rows("{ms:g},{mv},{w}"),
+        "CH1 is in 'mV'",
+    ),
+    "units in rarer brackets": ("Time <ms>,CH1 {mV},CH2 <V>\n" + rows("{ms:g},{mv},{w}"), "CH1 is in 'mV'"),
+    "a line of units in German": ("Einheit;mV;V\nZeit;CH1;CH2\n" + rows("{t:g};{mv};{w}"), "CH1 is in 'mV'"),
+    "a microcontroller's clock": ("millis,CH1,CH2\n" + rows("{ms:g},{v},{w}"), ""),
+    "units in the settings' names": (
+        "sample_rate_kHz,1\ndt_us,1000\nStart in ms,-2\nCH1,CH2\n" + rows("{v},{w}"),
+        "from -0.002 s to 0.009 s",
+    ),
+    "several settings in a cell": ("# dt=1 ms t0=-2 ms; unit=mV\nCH1,CH2\n" + rows("{mv},{mw}"), "-0.002 s"),
+    "the first sample's number": ("Start:,0\nXInc:,1e-3\nXOrg:,-2e-3\nCH1,CH2\n" + rows("{v},{w}"), "XOrg"),
+    "aligned headings with spaces": (
+        "  Time in ms    Channel 1 (mV)    Channel 2 (V)\n" + rows("{ms:12.3f}{mv:18.1f}{w:17.3f}"),
+        "CH1 is 'Channel 1 (mV)'",
+    ),
+    "more words than columns": ("time CH1 CH2 note\n" + rows("{t:g} {v} {w}"), "4 words over 3 columns"),
     "a footer": (
         "Time,CH1,CH2\n" + rows("{t:g},{v},{w}") + "\nMean,1.5,1.7\n12 samples written\n",
         "line 15: 'Mean,1.5,1.7' is no row of numbers, and is taken for a footer; lines that are left out "

@@ -3,9 +3,10 @@
 import re
 
 UNIT_IN_BRACKETS = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")  # "p1 [kPa]" or "Time (ms)"
+UNIT_IN_RARER_BRACKETS = re.compile(r"(.+?)\s*[{<]([^\W\d][\w/]*)[}>]")  # "p1 {kPa}" or "Time <ms>"
 UNIT_AFTER_TIME = re.compile(r"(?i:(t|time))(?:_| ?/ ?| in )([mnuµ]?s|min|h)")  # "t_ms" or "Time / s"
 UNIT_OF_TIME = re.compile(
-    r"(in )?[(\[]?(?P<unit>[mnuµμp]?s(ecs?)?|(milli|micro|nano)?seconds?|min(utes?)?|h|hours?)[)\]]?"
+    r"(in )?[(\[]?(?P<unit>([mnuµμp]|milli|micro|nano)?s(ecs?|econds?)?|min(utes?)?|h|hours?)[)\]]?"
 )
 # The words for a time, with what may qualify them: "Elapsed time", "Date/Time, GMT+01:00" or "time_2".
 TIME_HEADING = re.compile(
@@ -25,10 +26,11 @@ def column_name(heading: object) -> str:
 def name_and_unit(heading: object) -> tuple[str, str]:
     """Split a heading such as "Time (ms)" into ("time", "ms"). The unit is "" if the heading has none."""
     text = str(heading).strip()
-    found = UNIT_IN_BRACKETS.fullmatch(text) or UNIT_AFTER_TIME.fullmatch(text)
-    if found is None:
-        return column_name(heading), ""
-    return column_name(found[1]), found[2]
+    for pattern in (UNIT_IN_BRACKETS, UNIT_IN_RARER_BRACKETS, UNIT_AFTER_TIME):
+        found = pattern.fullmatch(text)
+        if found:
+            return column_name(found[1]), found[2]
+    return column_name(heading), ""
 
 
 def unit_of_time(text: str) -> str:

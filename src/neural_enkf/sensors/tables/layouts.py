@@ -117,7 +117,15 @@ def find_layout(path: Path, lines: list[str], names: Sequence[str]) -> Layout:
         for index, row in enumerate(candidates[below:first], below):
             if any(is_value(cell_at(row, column)) for column in shape) and not meaning_of(row[0]):
                 strays.append(index)
+    if separator == " " and header is not None:
+        rows[header] = _aligned_headings(_without_hash(top[header]), len(rows[first])) or rows[header]
     return Layout(separator, rows, first, header, shape, strays)
+
+
+def _aligned_headings(line: str, width: int) -> list[str]:
+    """Return a header's cells if wide gaps part it into so many, as in "Time in ms   Channel 1". Or none."""
+    headings = re.split(r"\s{2,}|\t", line.strip())
+    return headings if len(headings) == width and '"' not in line else []
 
 
 def _first_lines(lines: list[str]) -> list[str]:

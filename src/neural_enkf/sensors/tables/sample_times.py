@@ -78,7 +78,7 @@ def times_of_samples(sheet: Sheet, counter: int | None, warn: Warn) -> np.ndarra
         if samples[0] == 1:
             samples -= 1
 
-    start = _agreed(sheet, _stated_times(sheet, Meaning.START)) or _start_by_trigger(sheet, interval.seconds)
+    start = _stated_start(sheet) or _start_by_trigger(sheet, interval.seconds)
     times = interval.seconds * samples
     origin = f"{interval.setting}, with no start"
     if start is not None:
@@ -125,6 +125,16 @@ def _seconds_in(sheet: Sheet, setting: Setting, unit: str) -> float:
         raise _refusal(sheet, setting, f"'{unit}' is no unit of time, such as s or ms")
     factor, _ = change
     return factor
+
+
+def _stated_start(sheet: Sheet) -> StatedTime | None:
+    """Return the first sample's time, if the settings give it.
+
+    A bare "Start: 0" beside another setting for that time is only the first sample's number.
+    """
+    stated = _stated_times(sheet, Meaning.START)
+    clear = [each for each in stated if (each.setting.name.lower(), each.setting.text) != ("start", "0")]
+    return _agreed(sheet, clear or stated)
 
 
 def _start_by_trigger(sheet: Sheet, interval: float) -> StatedTime | None:

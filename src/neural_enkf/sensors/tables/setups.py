@@ -17,7 +17,7 @@ class Meaning(Enum):
     """What a setting tells. Each value is a pattern of its names, in lower case and without spaces."""
 
     CHANNEL = r"source|ch|(channel|trace|signal|waveform)s?(names?|labels?|titles?)?|names?|labels?"
-    UNIT = r"(vertical|vert|v|y|yaxis|channel|signal|physical|engineering)?units?(label)?"
+    UNIT = r"(vertical|vert|v|y|yaxis|channel|signal|physical|engineering)?units?(label)?|einheit|unité|unidad"
     TIME_UNIT = r"(horizontal|horiz|h|x|xaxis|time)units?(label)?"
     INTERVAL = (
         r"(sample|sampling|scan|time|horizontal|h|x|t)(interval|period|increment|incr?|step|resolution|delta)"
@@ -37,6 +37,9 @@ class Meaning(Enum):
 NAME_AND_VALUE = re.compile(r"([^:=]+?)\s*[:=]\s*(.+)")  # "tInc = 1e-6"
 FOR_CHANNEL = re.compile(r"(?i)(c[a-z]* ?\d+):\s*(.+)")  # "CH1:V"
 NEXT_CHANNEL = re.compile(r"(?i)\s+(?=ch?\d+:)")  # parts "CH1:V CH2:mV"
+NEXT_SETTING = re.compile(r"\s*;\s*|\s+(?=\w+=)")  # parts "dt=1e-6 t0=0" and "dt = 1 us; t0 = 0"
+UNIT_OF_AMOUNT = r"(?i:%|[mnuµμp]?s|[kmg]?(?:hz|sa?/s))"
+UNIT_AFTER_NAME = re.compile(rf"(.+?)(?: in |[ _/]+)({UNIT_OF_AMOUNT})")  # "dt_us" or "Rate in kHz"
 AMOUNT = re.compile(rf"({DECIMAL})\s*([^\d\s].*)?")  # "2.5 us"
 LONGEST_SETTING = 200  # characters
 
@@ -81,12 +84,20 @@ def meaning_of(name: str) -> Meaning | None:
     """Return what a setting of this name tells, or None if it is of no use here."""
     if len(name) > LONGEST_SETTING:
         return None
-    plain, _ = name_and_unit(name.rstrip(" :="))
+    plain, _ = _name_and_unit(name.rstrip(" :="))
     letters = re.sub(r"[\W_]", "", plain)
     for meaning in Meaning:
         if re.fullmatch(meaning.value, letters):
             return meaning
     return None
+
+
+def _name_and_unit(name: str) -> tuple[str, str]:
+    """Split a setting's name as a heading is split. A unit of time or of a rate needs no brackets."""
+    found = UNIT_AFTER_NAME.fullmatch(name)
+    if found is None:
+        return name_and_unit(name)
+    return found[1].lower(), found[2]
 
 
 def settings_in_row(cells: Sequence[str], line: int) -> list[Setting]:
@@ -105,12 +116,15 @@ def settings_in_row(cells: Sequence[str], line: int) -> list[Setting]:
                 settings.append(setting_of(name, text, line, column, following))
             continue
 
-        joined = NAME_AND_VALUE.fullmatch(cell[:LONGEST_SETTING])
-        name = joined[1] if joined else cell
-        if not meaning_of(name):
-            name = ""
-        elif joined:
-            settings.append(setting_of(name, joined[2], line, column, following))
+        text = cell[:LONGEST_SETTING]
+        has_several = text.count("=") + text.count(": ") > 1
+        for part in NEXT_SETTING.split(text) if has_several else [text]:
+            joined = NAME_AND_VALUE.fullmatch(part)
+            name = joined[1] if joined else part
+            if not meaning_of(name):
+                name = ""
+            elif joined:
+                settings.append(setting_of(name, joined[2], line, column, following))
     return settings
 
 
@@ -129,8 +143,8 @@ def setting_of(name: str, text: str, line: int, column: int, following: str = ""
     meaning = meaning_of(name)
     assert meaning is not None
     name = name.rstrip(" :=")
-    _, unit = name_and_unit(name)
-    if not unit and re.fullmatch(r"(?i)%|[mnuµμp]?s|[kmg]?(hz|sa?/s)", following):
+    _, unit = _name_and_unit(name)
+    if not unit and re.fullmatch(UNIT_OF_AMOUNT, following):
         unit = following
 
     channel = ""

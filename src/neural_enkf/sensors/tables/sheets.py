@@ -16,7 +16,7 @@ from neural_enkf.sensors.tables.headings import is_time_heading, unit_of_time
 from neural_enkf.sensors.tables.layouts import RULE, Layout, cell_at, find_layout, is_remark, second_table
 from neural_enkf.sensors.tables.parsing import LONGEST_HEADER, csv_reader, split_line
 from neural_enkf.sensors.tables.setup_blocks import settings_of_file
-from neural_enkf.sensors.tables.setups import Meaning, Setting, meaning_of
+from neural_enkf.sensors.tables.setups import NAME_AND_VALUE, Meaning, Setting, meaning_of
 from neural_enkf.sensors.tables.table import EMPTY, Table
 
 STARTS_AS_NUMBER = re.compile(r"[-+]?\.?\d(?![\d ]*[A-Za-z]{2})")  # and not as "520 samples" does
@@ -104,6 +104,11 @@ def read_sheet(path: Path, lines: list[str], names: Sequence[str], warn: Warn) -
         line_numbers = line_numbers[keep]
         lengths = lengths[keep]
     _refuse_surplus_cells(path, cells, line_numbers, lengths, len(headings) or width)
+    if layout.separator == " " and layout.header is not None and len(headings) > lengths.max(initial=0):
+        warn(
+            f"{path}, line {layout.header + 1}: has {len(headings)} words over {lengths.max(initial=0)} "
+            "columns, which are taken to be headed by the first; put a heading with a space in quotes"
+        )
 
     return Sheet(
         path=path,
@@ -126,8 +131,23 @@ def _subheadings(layout: Layout) -> list[list[str]]:
     above = layout.rows[layout.header - 1] if layout.header else []
     if unit_of_time(cell_at(above, layout.shape[0])):
         rows.append(above)
+    rows = [[_without_word_unit(cell) for cell in row] for row in rows if not _has_numbers(row, layout)]
     # A row that begins with "Unit" is in line with the header only if that word has a column to itself.
     return [row for row in rows if any(row) and (layout.shape[0] == 1 or not meaning_of(row[0]))]
+
+
+def _has_numbers(row: list[str], layout: Layout) -> bool:
+    """Return whether a row has numbers in the table's columns. "Min,0.4,0.4" has, and so names no minutes."""
+    cells = [cell_at(row, column) for column in layout.shape]
+    return any(is_value(cell) and cell != "1" for cell in cells)  # 1 is the unit of a ratio
+
+
+def _without_word_unit(cell: str) -> str:
+    """Return "mV" for a cell such as "Unit: mV", and any other cell as it is."""
+    found = NAME_AND_VALUE.fullmatch(cell[:MOST_QUOTED_CHARACTERS])
+    if found and meaning_of(found[1]) in (Meaning.UNIT, Meaning.TIME_UNIT):
+        return found[2]
+    return cell
 
 
 def _padded(row: list[str], width: int) -> list[str]:
