@@ -144,7 +144,8 @@ def test_nature_makes_the_readings_with_its_own_model_and_the_same_truths(caplog
 
 def test_natures_sensors_are_matched_by_name_and_may_have_other_units_and_faults():
     def with_unit(parameters):
-        return start(parameters).assign(q=lambda state: state.q.assign_attrs(units="m"))
+        state = start(parameters).assign_coords(x=("x", X, {"units": "m"}))
+        return state.assign(q=state.q.assign_attrs(units="m"))
 
     def kept(state, t0, t1, parameters):
         return state
@@ -159,8 +160,33 @@ def test_natures_sensors_are_matched_by_name_and_may_have_other_units_and_faults
     np.testing.assert_allclose(table.estimate, table.truth, atol=0.01)
     table = neural_enkf.trial(case, count=3, method="smoother", nature=case_with(sensors | {"zero_std": 500}))
     assert not table.covered.any()
+
+    # The truths of the sensors' own parameters are in the case's units, whichever nature has.
+    faulty = pd.DataFrame({"name": ["a", "b"], "x": [0.1, 0.9], "unit": "m", "sigma": 0.01})
+    faulty = faulty.assign(zero_std=0.5, gain_std=0.1, place_std=0.01)
+    in_mm = (faulty.set_index(["name", "unit"]) * 1000).reset_index().assign(unit="mm", gain_std=0.1)
+    faulty_case = case_with(faulty.to_dict("list")) | {"members": 12}
+    nature = case_with(in_mm.rename(columns={"x": "x (mm)"}).to_dict("list"))
+    alike = neural_enkf.trial(faulty_case, count=1, method="es-mda")
+    table = neural_enkf.trial(faulty_case, count=1, method="es-mda", nature=nature)
+    assert {"zero_a", "gain_a", "place_a"} < set(table.parameter)
+    np.testing.assert_allclose(table[["truth", "estimate"]], alike[["truth", "estimate"]], atol=1e-4)
+
     with pytest.raises(InputError, match="nature: observations: has no sensor named a"):
         neural_enkf.trial(case, nature=case_with(sensors | {"name": ["spare", "b", "c"]}))
+
+
+def test_natures_sensor_must_read_the_same_variable():
+    def with_two(parameters):
+        return start(parameters).assign(r=lambda state: 2 * state.q)
+
+    def case_reading(variable):
+        sensors = pd.DataFrame({"name": ["a"], "x": 0.5, "variable": variable, "sigma": SIGMA})
+        model = {"start": with_two, "advance": lambda state, t0, t1, parameters: state}
+        return line(members=8, model=model) | {"observations": {"sensors": sensors, "times": [1]}}
+
+    with pytest.raises(InputError, match="the sensor a reads r, and the case's sensor of that name reads q"):
+        neural_enkf.trial(case_reading("q"), count=1, method="es-mda", nature=case_reading("r"))
 
 
 def test_a_tables_times_and_gaps_are_used_and_its_values_are_not():

@@ -14,10 +14,12 @@ from neural_enkf.runs.plain_run import PlainRun, Sensed
 from neural_enkf.sensors.averaging import averaged, rows_around
 from neural_enkf.sensors.correlation import correlated_noise
 from neural_enkf.sensors.instruments import CLOCK, Instruments
+from neural_enkf.sensors.places import UncertainPlaces
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.schedule import analysis_times, forecast_times
 from neural_enkf.sensors.series import Series
 from neural_enkf.support.randomness import generator
+from neural_enkf.support.units import conversion, without_gauge
 
 log = logging.getLogger(__name__)
 
@@ -98,11 +100,21 @@ class Nature:
 
         if self.maker is not self.experiment:  # its sensors may have other units
             cases_reader = StateReader(reader.problem, self.series.sensors)
+            self._require_same_variables(reader, cases_reader)
             shown = cases_reader.in_tables_units(reader.in_fields_units(shown))
         rows = self._rows.assign(value=shown[time_index, sensors])
         if self.series.noise:
             rows["sigma"] = self.series.noise.sigma(rows.value.to_numpy())
         return rows
+
+    def _require_same_variables(self, makers: StateReader, cases: StateReader) -> None:
+        """Refuse a sensor that reads another variable in nature, whose values would pass for the case's."""
+        for name, given, wanted in zip(self.series.names, makers.observed, cases.observed, strict=True):
+            if given != wanted:
+                raise InputError(
+                    f"{self.maker.place}: observations: the sensor {name} reads {given}, and the case's "
+                    f"sensor of that name reads {wanted}"
+                )
 
     def _with_arrivals(self, series: Series, true_times: np.ndarray, seed: int) -> Series:
         """Return the series with these arrivals. One that never came is infinitely late, and is not used."""
@@ -137,20 +149,39 @@ def true_value(name: str, truth: Mapping[str, float], makers: Instruments, cases
         makers: The maker's instruments. They lack the parameter of a fault that they do not have.
         cases: The instruments of the case that is tried.
     """
-    if name in truth:
-        return truth[name]
     if name not in cases.priors:
-        return np.nan
+        return truth.get(name, np.nan)
     if name == CLOCK:
         return makers.offset(truth)
     if name in cases.places.cells:
-        index, sensor = cases.places.cells[name]
-        axis = cases.places.axes[index]
-        listed = makers.places.sensors
-        is_comparable = listed.has(axis) and listed.units.get(axis) == cases.places.sensors.units.get(axis)
-        return float(listed.numbers(axis)[sensor]) if is_comparable else np.nan
-    mean, _ = cases.priors[name]
-    return mean
+        return _true_place(name, truth, makers.places, cases.places)
+    ideal, _ = cases.priors[name]
+    if name not in truth or name.startswith("gain_"):
+        return truth.get(name, ideal)
+
+    # A zero or a drift is in its sensor's unit, and nature's sensor may have another.
+    sensor = cases.owners[name]
+    makers_unit, _ = without_gauge(makers.places.sensors.row_units()[sensor])
+    cases_unit, _ = without_gauge(cases.places.sensors.row_units()[sensor])
+    return truth[name] * _factor(makers_unit, cases_unit)
+
+
+def _true_place(
+    name: str, truth: Mapping[str, float], makers: UncertainPlaces, cases: UncertainPlaces
+) -> float:
+    """Return where nature's sensor is along the axis of a parameter of place, in that parameter's unit."""
+    index, sensor = cases.cells[name]
+    axis = cases.axes[index]
+    if not makers.sensors.has(axis):
+        return np.nan
+    place = truth.get(name, float(makers.sensors.numbers(axis)[sensor]))
+    return place * _factor(makers.sensors.units.get(axis) or "m", cases.sensors.units.get(axis) or "m")
+
+
+def _factor(given: str, wanted: str) -> float:
+    """Return the factor from one unit to another, or NaN if it is not known."""
+    change = conversion(given, wanted)
+    return np.nan if change is None else change[0]
 
 
 def _rows_to_fill(experiment: Experiment, series: Series) -> pd.DataFrame:
