@@ -55,6 +55,19 @@ def test_it_is_the_true_run_of_a_twin_experiment(model, tmp_path, monkeypatch):
     np.testing.assert_allclose(simulation.trace.T, twin.observation, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["tube", "water"])
+def test_a_model_in_si_units_takes_places_in_any_unit_of_length(kind, tmp_path):
+    if kind == "tube":
+        case = shipped(SHOT)
+        sensors = pd.DataFrame({"name": ["a"], "x": 2.0, "variable": "p", "sigma": 1})
+    else:
+        case, *_ = water(tmp_path)
+        sensors = pd.DataFrame({"name": ["a"], "x": 7.3, "y": 1.8, "variable": "h", "sigma": 1})
+    in_cm = sensors.assign(x=100 * sensors.x).rename(columns={"x": "x (cm)"})
+    case |= {"observations": {"sensors": in_cm, "times": [0.002]}, "forecast_to": None}
+    assert neural_enkf.simulate(case).sensor_x.item() == pytest.approx(sensors.x[0])
+
+
 def test_a_flow_that_does_not_move_has_its_one_state():
     simulation = neural_enkf.simulate("tanh")
     assert simulation.sizes["cycle"] == simulation.sizes["trace_time"] == 1

@@ -51,7 +51,9 @@ class BuiltInModel(Model):
         fields = {}
         for name, unit in settings.units.items():
             fields[name] = (space[::-1], self.mesh[0], {"units": unit} if unit else {})
-        self._form = xr.Dataset(fields, dict(zip(space, self.axes, strict=True)))
+        of_axes = {"units": settings.length_unit} if settings.length_unit else {}
+        coordinates = {name: (name, axis, of_axes) for name, axis in zip(space, self.axes, strict=True)}
+        self._form = xr.Dataset(fields, coordinates)
         self._probes: dict[int | None, _Probes] = {}  # by member, or under None if all members have the same
 
     @abstractmethod

@@ -87,6 +87,11 @@ class ModelSettings(Settings):
         return None
 
     @property
+    def length_unit(self) -> str | None:
+        """The unit of the model's coordinates, if its settings know it."""
+        return None
+
+    @property
     def time_step(self) -> float | None:
         """The solver's time step, if the settings fix one."""
         return None

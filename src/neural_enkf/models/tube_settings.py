@@ -311,6 +311,10 @@ class Tube(BuiltIn):
         return "s"
 
     @property
+    def length_unit(self) -> str:
+        return "m"
+
+    @property
     def code_parts(self) -> set[ModelPart]:
         return {"built-in", "tube"}
 

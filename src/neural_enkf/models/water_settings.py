@@ -61,6 +61,10 @@ class Water(BuiltIn):
         return "s"
 
     @property
+    def length_unit(self) -> str:
+        return "m"
+
+    @property
     def code_parts(self) -> set[ModelPart]:
         return {"built-in", "water"}
 
