@@ -9,6 +9,7 @@ import sys
 from contextlib import chdir, closing
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from alembic import command
 from conftest import ROOT, cli, forget_method
@@ -95,6 +96,27 @@ def test_the_link_opens_a_view_of_columns_that_the_runs_have(shared, tmp_path):
     scores = [name for kind, name in columns if kind == "metrics"]
     assert scores[:4] == ["mean_rmse/h", "mean_spread/h", "rmse/h", "spread/h"]
     assert (view["orderByKey"], view["orderByAsc"]) == ("metrics.`mean_rmse/h`", True)
+
+
+def test_a_table_of_trials_is_mirrored_row_by_row_and_has_a_link(shared, tmp_path):
+    def mirrored(table):
+        tracker.log_table("ground", table, settings=["method"])
+        experiment = MlflowClient(shared).get_experiment_by_name("ground")
+        return {
+            run.info.run_name: run for run in MlflowClient(shared).search_runs([experiment.experiment_id])
+        }
+
+    tracker = Tracker(tmp_path / "results")
+    columns = {"method": ["smoother", "es-mda"], "crps": [0.5, None], "failure": [None, "it diverged"]}
+    table = pd.DataFrame(columns, index=["good", "lost"])
+    first = mirrored(table)
+    assert (first["good"].data.params, first["good"].data.metrics) == ({"method": "smoother"}, {"crps": 0.5})
+    assert (first["lost"].info.status, first["lost"].data.tags["failure"]) == ("FAILED", "it diverged")
+
+    second = mirrored(table.assign(crps=[0.7, None]))
+    assert second["good"].data.metrics == {"crps": 0.7}
+    assert second["lost"].info.run_id == first["lost"].info.run_id
+    assert list(tracker.runs_tables("http://127.0.0.1:1")) == ["ground"]
 
 
 def test_a_run_of_a_vanished_method_is_named_and_the_others_are_logged(finished, shared, tmp_path, caplog):

@@ -26,7 +26,14 @@ from filelock import FileLock
 
 from neural_enkf.errors import InputError
 from neural_enkf.reports.tracking.database import Database
-from neural_enkf.reports.tracking.values import headline, key_of, metrics_of, params_of, table_view
+from neural_enkf.reports.tracking.values import (
+    columns_view,
+    headline,
+    key_of,
+    metrics_of,
+    params_of,
+    table_view,
+)
 from neural_enkf.runs.results import Result
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # it would start at import
@@ -44,6 +51,7 @@ log = logging.getLogger(__name__)
 
 SOURCE = "neural-enkf"  # marks the runs that this package has logged
 VIEW = "scores"  # the name of our saved view of an experiment's runs
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"  # the tag in which an experiment holds that
 FIRST_CASE = "sod"  # the shock tube's link is the first
 RUNS_PER_PAGE = 200  # so that each answer to a search is quick
 # These attributes of a run's states become its tags.
@@ -122,6 +130,9 @@ class Tracker:
                     self._log_row(experiment_id, str(name), row.dropna(), settings, written)
             for run_id in outdated:
                 self.client.delete_run(run_id)
+            metrics = [column for column in table.columns if column not in (*settings, "failure")]
+            self.client.set_experiment_tag(experiment_id, VIEW_TAG, columns_view(settings, metrics))
+            self.client.set_experiment_tag(experiment_id, "table_of", SOURCE)
 
     def _log_row(
         self, experiment_id: str, name: str, row: pd.Series, settings: Sequence[str], written: str
@@ -151,21 +162,22 @@ class Tracker:
             server: The address at which MLflow's pages are served.
 
         Returns:
-            The link to each view, by case.
+            The link to each view, by case. Those of the mirrored tables come last.
         """
-        links = {}
+        experiment_ids = {}
         with self._connected():
             folders_by_case = self._folders_by_case()
             for case in sorted(folders_by_case, key=lambda case: case != FIRST_CASE):
                 variable_key = _headline_of_first_readable(folders_by_case[case])
                 if variable_key is None:
                     continue
-                experiment_id = self._experiment_id(case)
-                view = table_view(variable_key)
-                self.client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{VIEW}", view)
-                query = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
-                links[case] = f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"
-        return links
+                experiment_ids[case] = self._experiment_id(case)
+                self.client.set_experiment_tag(experiment_ids[case], VIEW_TAG, table_view(variable_key))
+            for experiment in self.client.search_experiments(filter_string=f"tags.table_of = '{SOURCE}'"):
+                experiment_ids[experiment.name] = experiment.experiment_id
+        pages = f"{server.rstrip('/')}/#/experiments"
+        query = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
+        return {name: f"{pages}/{number}/runs?{query}" for name, number in experiment_ids.items()}
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

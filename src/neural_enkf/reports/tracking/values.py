@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,13 +40,16 @@ def table_view(variable_key: str) -> str:
     params = ["method", "variant", "seed", "strategy", "filter.training.align"]
     metrics = [f"{score}/{variable_key}" for score in ("mean_rmse", "mean_spread", "rmse", "spread")]
     metrics.append("training_seconds")
+    return columns_view(params, metrics, ranked_by=f"mean_rmse/{variable_key}")
+
+
+def columns_view(params: Sequence[str], metrics: Sequence[str], ranked_by: str | None = None) -> str:
+    """Return, as MLflow's JSON, a table with these columns. The least of the metric `ranked_by` is on top."""
     columns = [f"params.`{name}`" for name in params]
     columns += [f"metrics.`{name}`" for name in metrics]
-    view = {
-        "selectedColumns": columns,
-        "orderByKey": f"metrics.`mean_rmse/{variable_key}`",
-        "orderByAsc": True,
-    }
+    view: dict[str, Any] = {"selectedColumns": columns}
+    if ranked_by:
+        view |= {"orderByKey": f"metrics.`{ranked_by}`", "orderByAsc": True}
     return json.dumps(view)
 
 
