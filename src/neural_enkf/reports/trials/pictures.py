@@ -29,7 +29,7 @@ def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
     is_covered = rows.covered.astype(bool)
     kinds = [
         (rows[is_covered], style.ANALYSIS, "o", "90% interval that holds the truth"),
-        (rows[~is_covered], style.VERMILION, "s", "One that misses it"),
+        (rows[~is_covered], style.VERMILION, "s", "90% interval that misses it"),
     ]
     for own, colour, marker, label in kinds:
         if len(own):
@@ -48,6 +48,7 @@ def _draw_ranks(axes: Axes, ranks: np.ndarray, members: int) -> None:
     # A rank has only so many values, and the bins do not all hold equally many of those.
     chances = np.histogram(np.linspace(0, 1, members + 1), edges)[0] / (members + 1)
     low, high = binom.interval(0.9, ranks.size, chances)
-    axes.stairs(high, edges, baseline=low, fill=True, color="0.88", label="Range by chance")
+    axes.stairs(high, edges, baseline=low, fill=True, color="0.88", label="Counts that chance allows")
     axes.stairs(counts, edges, baseline=None, color=style.ANALYSIS, linewidth=2)
+    axes.locator_params(axis="y", integer=True)
     axes.set(xlabel="Share of the members below the truth", ylabel="Trials", xlim=(0, 1), ylim=(0, None))

@@ -36,6 +36,16 @@ class TrialReport:
         self.findings = [*advice(trials, self.estimates, self.summary, self.bands), self._scope]
 
     @property
+    def coverages(self) -> pd.DataFrame:
+        """The summary's columns on the coverage. All of its columns would be too wide for a page."""
+        return self.summary.loc[:, :"coverage high"].round(2)
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The summary's other columns, on the bias and the spread."""
+        return self.summary.drop(columns=self.coverages.columns)
+
+    @property
     def _scope(self) -> Finding:
         """Say what the trials have not tested."""
         if self.design.maker:
