@@ -14,7 +14,7 @@ TIME_HEADING = re.compile(
     r"(t|time|time.?stamp|date|date.{0,5}time|elapsed|x.axis|x.value|zeit|datum|uhrzeit|temps|tiempo)"
     r"([ _.,]+(s|utc|gmt.*|of day|elapsed)|(?<=time)[ _.]?(ch)?\d+)?"
 )
-CHANNEL_WORD = r"(?:channel|chan|ch|c(?=\d))[ _]?"
+CHANNEL_WORD = r"(?:channel|kanal|chan|ch|c(?=\d))[ _]?"
 CHANNEL = re.compile(rf"(?:{CHANNEL_WORD})?0*(?P<number>\d+|(?<=[ _])[a-h])")  # "ch1", "channel a" or "1"
 
 

@@ -17,7 +17,9 @@ class Meaning(Enum):
     """What a setting tells. Each value is a pattern of its names, in lower case and without spaces."""
 
     CHANNEL = r"source|ch|(channel|trace|signal|waveform)s?(names?|labels?|titles?)?|names?|labels?"
-    UNIT = r"(vertical|vert|v|y|yaxis|channel|signal|physical|engineering)?units?(label)?|einheit|unité|unidad"
+    UNIT = (
+        r"(vertical|vert|v|y|yaxis|channel|signal|physical|engineering)?units?(label)?|einheit|unité|unidad"
+    )
     TIME_UNIT = r"(horizontal|horiz|h|x|xaxis|time)units?(label)?"
     INTERVAL = (
         r"(sample|sampling|scan|time|horizontal|h|x|t)(interval|period|increment|incr?|step|resolution|delta)"
