@@ -20,6 +20,7 @@ class Ensemble:
         positive: Per variable, whether it must stay above zero.
         parameters: Numbers to update with the fields, (member, parameter).
         never_negative: The indices of the variables that may be zero, as a depth may, but no less.
+        constants: How many of the last parameters are constants, which a filter does not inflate.
     """
 
     fields: np.ndarray
@@ -27,6 +28,7 @@ class Ensemble:
     positive: tuple[bool, ...]
     parameters: np.ndarray | None = None
     never_negative: tuple[int, ...] = ()
+    constants: int = 0
 
     @cached_property
     def shared(self) -> np.ndarray:

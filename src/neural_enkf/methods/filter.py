@@ -20,8 +20,9 @@ from neural_enkf.methods.representations.parameters import WithParameters
 from neural_enkf.methods.representations.pointwise import PointwiseEncoding
 from neural_enkf.methods.representations.protocol import Encoding, Report, Representation
 from neural_enkf.methods.representations.warped import Warp, Warped
+from neural_enkf.methods.updates.constants import without_inflation
 from neural_enkf.methods.updates.inflation import Inflation
-from neural_enkf.methods.updates.updater import Updater
+from neural_enkf.methods.updates.updater import Updated, Updater
 from neural_enkf.sensors.innovations import normalised_innovations
 from neural_enkf.sensors.observations import Observations
 from neural_enkf.support.randomness import generator
@@ -40,6 +41,7 @@ class Analysis:
         radius: The radius of the update in the grid's units, if it was local.
         report: The fitted networks and the updated parameters, if there are any.
         largest: The largest absolute value in the updated fields.
+        proposal: The mean of each constant before the inflation was taken off it, if there are constants.
     """
 
     fields: np.ndarray
@@ -49,6 +51,7 @@ class Analysis:
     radius: float | None = None
     report: Report = field(default_factory=Report)
     largest: float = 0.0
+    proposal: np.ndarray | None = None
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> "Analysis":
@@ -144,8 +147,12 @@ class Filter:
         random = generator(context.seed, "update", context.cycle)
         representation = self.encoder.encode(forecast, context)
         comparison = self.updater.compare(forecast, representation, observations)
-        representation, rows, shares, radius = self.updater.update(representation, comparison, random)
-        representation, rows = self.inflation.apply(representation, rows, random)
+        updated = self.updater.update(representation, comparison, random)
+        representation, rows = self.inflation.apply(updated.representation, updated.rows, random)
+        proposal = None
+        if forecast.constants:
+            proposal = rows[:, _constant_columns(forecast)].mean(axis=0)
+            rows = _with_constants(forecast, updated, rows, comparison.predicted / comparison.sigma, random)
 
         encoded_mean = None
         if self.with_encoded_mean:
@@ -156,11 +163,42 @@ class Filter:
             fields,
             innovations=normalised_innovations(comparison.predicted, observations.values, comparison.sigma),
             encoded_mean=encoded_mean,
-            steps=len(shares),
-            radius=radius,
+            steps=len(updated.shares),
+            radius=updated.radius,
             report=representation.report(rows),
             largest=largest,
+            proposal=proposal,
         )
+
+
+def _constant_columns(forecast: Ensemble) -> slice:
+    """Return where the constants are among the parameters, with which a row begins."""
+    assert forecast.parameters is not None
+    count = forecast.parameters.shape[1]
+    return slice(count - forecast.constants, count)
+
+
+def _with_constants(
+    forecast: Ensemble, updated: Updated, rows: np.ndarray, predicted: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Return the analysis's `rows`, with each inflation, after the update or before it, off the constants."""
+    assert forecast.parameters is not None
+    columns = _constant_columns(forecast)
+    constants = rows[:, columns]
+
+    uninflated = updated.rows[:, columns]
+    spread = uninflated.std(axis=0)
+    factors = np.divide(constants.std(axis=0), spread, out=np.ones_like(spread), where=spread > 0)
+    if not np.allclose(factors, 1):
+        constants = without_inflation(uninflated, constants, np.maximum(factors, 1), predicted, random)
+    if updated.widening > 1:
+        constants = without_inflation(
+            forecast.parameters[:, columns], constants, updated.widening, predicted, random
+        )
+
+    rows = rows.copy()
+    rows[:, columns] = constants
+    return rows
 
 
 def _unchanged(forecast: Ensemble, observations: Observations) -> Analysis:

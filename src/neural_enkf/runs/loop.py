@@ -22,6 +22,7 @@ from neural_enkf.runs.analysis.analyse import analyse_problem
 from neural_enkf.runs.analysis.changes import Request
 from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.checkpoints import Checkpoints
+from neural_enkf.runs.filter_parameters import after_analysis
 from neural_enkf.runs.filter_records import FilterRecorder
 from neural_enkf.runs.forecaster import Forecaster
 from neural_enkf.runs.members import Members
@@ -106,6 +107,10 @@ class Run:
         outcome = analyse_problem(problem, sensors, request, prior.scores(members.parameters, estimated))
         parameters = prior.updated(members.parameters, estimated, outcome.change.extra)
         analysed = conservation.booked(number, members, members.analysed(problem, outcome.change, parameters))
+        if self.experiment.method.assimilates:
+            analysed = after_analysis(
+                self.plan, self.experiment.seed, number, analysed, outcome.change.analysis
+            )
 
         # Score and record, without the readings that no flow like these could give.
         values = measured.values.copy()

@@ -28,6 +28,9 @@ class Members:
         cycles_run: How many cycles each member has been run through, with its reruns.
         model_error: The size of the model error that a smoother has found.
         ledger: The totals that the model may keep. It is None until they are looked for.
+        estimates: For each of a filter's analyses, what it proposed and the spreads that it left, in the
+            scores of the estimated parameters. Each has the shape (2, parameter).
+        systematic: Their systematic errors, in their own units, once a filter has added those.
     """
 
     numbers: np.ndarray
@@ -39,6 +42,8 @@ class Members:
     cycles_run: float = 0
     model_error: float = 0
     ledger: Sequence[Account] | None = None
+    estimates: Sequence[np.ndarray] = ()
+    systematic: np.ndarray | None = None
 
     @property
     def datasets(self) -> dict[int, xr.Dataset]:

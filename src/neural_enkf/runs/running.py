@@ -13,6 +13,7 @@ from neural_enkf.errors import InputError, SolverError
 from neural_enkf.methods.smoothers.building import smoother_of
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
 from neural_enkf.runs.coupling import check_coupling
+from neural_enkf.runs.filter_parameters import systematic_errors
 from neural_enkf.runs.ledger import total_changes
 from neural_enkf.runs.loop import Run
 from neural_enkf.runs.members import Members
@@ -54,6 +55,9 @@ def run_experiment(
         log.warning("%s: %s", experiment.method_name, sentence)
     if case.observations.candidates is not None and method.assimilates and not method.reruns:
         log.warning("observations.candidates: %s is a filter, and cannot rank them", experiment.method_name)
+    if method.reruns and not method.changes_states:
+        for name in run.plan.prior.drifting:
+            log.warning("prior.%s.drift: %s holds every parameter constant", name, experiment.method_name)
     with alone_in(folder) if folder and not case.is_benchmark else nullcontext():
         _prepare(run)
         with serial_blas():
@@ -121,7 +125,7 @@ def _filter(run: Run) -> tuple[Result, Members]:
     ending, sweep = run.filter()
     members = sweep.members
     assert members
-    ending = _completed(ending, members, run)
+    ending = _completed(ending._replace(findings=[systematic_errors(run.plan, members)]), members, run)
     result = write_run(run.folder, run.experiment, run.series.times, sweep.records(), ending)
     if run.has_baseline:
         log.info("the same members without assimilation, to compare with")

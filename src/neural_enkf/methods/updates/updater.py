@@ -31,12 +31,14 @@ class Updated(NamedTuple):
         representation: The one that decodes the rows. Its columns may differ from those of the one given.
         rows: The new rows (member, column).
         shares: Each tempered step's share of the likelihood.
+        widening: The factor by which the forecast's anomalies were inflated first.
         radius: The update's radius in the grid's units, if it was local.
     """
 
     representation: Representation
     rows: np.ndarray
     shares: list[float]
+    widening: float = 1.0
     radius: float | None = None
 
 
@@ -171,7 +173,7 @@ class Updater:
             comparison.inflated_sigma,
             random,
         )
-        return Updated(representation, rows, shares)
+        return Updated(representation, rows, shares, widening)
 
 
 def _sampled(
@@ -191,4 +193,4 @@ def _sampled(
         return representation.observe(blends @ rows, comparison.rough_operator)
 
     blends, shares = sampling.sample(directions, predict, observations.values, sigma, random)
-    return Updated(representation, blends @ rows, shares)
+    return Updated(representation, blends @ rows, shares, widening)

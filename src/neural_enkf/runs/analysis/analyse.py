@@ -132,7 +132,7 @@ def analyse_problem(
         problem: The forecast.
         sensors: The sensors, placed in its state, with their readings.
         request: The method, and whom to warn.
-        extra: Further numbers to update, (sound member, number).
+        extra: Further numbers to update as constants, (sound member, number).
     """
     method = request.method
     # The readings of a twin experiment are right by construction, so nobody need check them.
@@ -238,6 +238,8 @@ def _disturb_and_update(
             forecast = problem.dataset_with(ensemble.fields, laws=laws if own_totals else None)
         if observations is None:
             return Analysis.of(ensemble)
+        if extra is not None:
+            ensemble = replace(ensemble, constants=extra.shape[1])
         return filter_of(method).analyse(ensemble, observations, request.context)
 
     change = change_problem(problem, analyse, request, extra, disturbs=bool(method.model_error))

@@ -30,6 +30,8 @@ class Gaussian(Settings):
         high: The upper bound, if there is one.
         zero_every: If it is n, every nth member has the value 0 in place of its draw.
         log: Whether it is the logarithm of the value that is Gaussian.
+        drift: The standard deviation of its random walk over the whole record, in the same terms as `std`.
+            Without it, the parameter is a constant.
     """
 
     mean: Number
@@ -38,6 +40,7 @@ class Gaussian(Settings):
     high: Number | None = None
     zero_every: Count | None = None
     log: bool = False
+    drift: Positive | None = None
 
     @model_validator(mode="after")
     def _can_be_drawn(self) -> Self:
@@ -103,6 +106,14 @@ class Gaussian(Settings):
         deviates = ndtri(below_low + (below_high - below_low) * quantiles)
         return self._values_at(deviates).clip(*self.bounds)
 
+    def moved(self, scores: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the scores after steps that are in the same terms as `std`. A bound reflects a step."""
+        deviates = self._deviates_of(self.values(scores)) + steps / self.std
+        low, high = self._deviates_of(np.array(self.bounds))
+        deviates = np.where(deviates < low, 2 * low - deviates, deviates)
+        deviates = np.where(deviates > high, 2 * high - deviates, deviates)
+        return self.scores(self._values_at(deviates).clip(*self.bounds))
+
     @property
     def _is_unbounded(self) -> bool:
         return self.low is None and self.high is None and not self.log
@@ -164,6 +175,7 @@ class Prior:
         of_model: The names of the model's parameters, sorted.
         of_sensors: The names of the sensors' parameters, sorted.
         names: Both in a row. This is the order of the columns in every array of values.
+        drifting: The names of the parameters that the user lets drift, sorted. All others are constants.
         drawn: The members' first values, as (member, parameter).
     """
 
@@ -174,6 +186,7 @@ class Prior:
         self.of_model = sorted(models)
         self.of_sensors = sorted(sensors)
         self.names = self.of_model + self.of_sensors
+        self.drifting = [name for name in self.of_model if models[name].drift]
 
         model_draws = draw(models, members, seed)
         sensor_draws = draw(sensors, members, seed, "sensors")
@@ -198,6 +211,27 @@ class Prior:
         """Return the values of all parameters that have these scores, both as (member, parameter)."""
         pairs = zip(self.names, scores.T, strict=True)
         return np.transpose([self.gaussians[name].values(column) for name, column in pairs])
+
+    def drifted(
+        self, scores: np.ndarray, names: Sequence[str], share: float, random: np.random.Generator
+    ) -> np.ndarray:
+        """Return new scores, in which each parameter that drifts has taken one step of its random walk.
+
+        The steps have the mean 0 over the members, so they move no estimate by chance.
+
+        Args:
+            scores: The scores (member, name). They are left as they are.
+            names: Their parameters. Those that are constants keep their scores.
+            share: The length of the step in time, as a share of the whole record.
+            random: The source of the steps.
+        """
+        scores = scores.copy()
+        for column, name in enumerate(names):
+            gaussian = self.gaussians[name]
+            if gaussian.drift:
+                steps = random.normal(0, gaussian.drift * math.sqrt(share), len(scores))
+                scores[:, column] = gaussian.moved(scores[:, column], steps - steps.mean())
+        return scores
 
     def updated(self, values: np.ndarray, names: Sequence[str], scores: np.ndarray | None) -> np.ndarray:
         """Return the values of all parameters, after some of them have been given new scores.
