@@ -48,6 +48,7 @@ from neural_enkf.sensors.contradictions import without_contradicted_laws
 from neural_enkf.sensors.crossings import from_log_scale, on_log_scale
 from neural_enkf.sensors.reader import StateReader
 from neural_enkf.sensors.traces import TraceReadings
+from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
 ALONG_TRACES = ["sensor", "trace_time"]
@@ -283,6 +284,22 @@ class RunSimulator(Simulator):
 
     # Windows.
 
+    @property
+    def lets_parameters_drift(self) -> bool:
+        return bool(self.prior.drifting)
+
+    def drifted(self, members: Members, window: int) -> Members:
+        names = self.prior.drifting
+        scores = self.prior.scores(members.parameters, names)
+        if scores is None:
+            return members
+        borders = self.run.series.borders
+        share = (borders[window] - borders[window - 1]) / (borders[self._used] - borders[0])
+        scores = self.prior.drifted(
+            scores, names, share, generator(self.run.experiment.seed, "drift", window)
+        )
+        return replace(members, parameters=self.prior.updated(members.parameters, names, scores))
+
     def advance(self, members: Members, window: int) -> Attempt:
         readings = self._readings[window - 1]
         forecast = self.forecaster.advance(window, members)
@@ -327,8 +344,8 @@ class RunSimulator(Simulator):
 
         conservation = self.forecaster.conservation
         if is_model_error:
-            return conservation.disturbed(problem, apply, request, members, [])
-        return conservation.blended(problem, apply, request, members, [])
+            return conservation.disturbed(problem, apply, request, members, self.prior.drifting)
+        return conservation.blended(problem, apply, request, members, self.prior.drifting)
 
     def run_windows(self, step: WindowStep, last: int, expected_attempts: int) -> FollowedTraces:
         run = self.run

@@ -1,7 +1,7 @@
 """Fit the parameters to the whole record, in passes. A step that makes things worse is taken back."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,27 +17,32 @@ class Damping:
     """Takes a step toward new coordinates, and a shorter one if that goes wrong.
 
     Attributes:
-        shares: The shares of the whole step that are tried in turn.
+        shares: If the whole step goes wrong, the mean moves by these shares of it in turn. The members then
+            go half of the way to their new places around the mean.
+        longest: For that, the whole step counts as no longer than this, in the prior's spreads.
         most_lost: A pass may lose one member, or this share of them if that is more.
     """
 
-    shares: tuple[float, ...] = (1, 0.5, 0.15)
+    shares: tuple[float, ...] = (0.5, 0.15)
+    longest: float = 3.0
     most_lost: float = 0.1
 
-    def step(self, passes: Passes, wanted: np.ndarray, is_worse: Callable[[Pass, Pass], bool]) -> bool:
+    def step(
+        self, passes: Passes, wanted: np.ndarray, is_worse: Callable[[Pass, Pass], bool], reserve: int = 0
+    ) -> bool:
         """Move the last pass's members toward the `wanted` coordinates, and return whether that was done.
 
         Args:
             passes: Their last pass stays if no step succeeds.
             wanted: The coordinates (member, coordinate).
             is_worse: Says whether the first of two passes is worse than the second.
+            reserve: So many passes of the budget are left for later.
         """
         old = passes.last
-        start = passes.coordinates(old)
-        for share in self.shares:
-            if not passes.can_rerun:
+        for coordinates in self._steps(passes.coordinates(old), wanted):
+            if passes.passes_left < 1 + reserve:
                 break
-            if not passes.try_rerun(wanted - (1 - share) * (wanted - start)):
+            if not passes.try_rerun(coordinates):
                 continue
             lost = old.numbers.size - passes.last.numbers.size
             if lost > max(1, self.most_lost * old.numbers.size):
@@ -49,6 +54,15 @@ class Damping:
             log.info("pass %d is taken back, as %s", passes.count, cause)
             passes.take_back()
         return False
+
+    def _steps(self, start: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:
+        yield wanted
+        centre = start.mean(axis=0)
+        move = wanted.mean(axis=0) - centre
+        move *= self.longest / max(self.longest, np.abs(move).max())
+        halfway = (start + wanted) / 2
+        for share in self.shares:
+            yield centre + share * move + halfway - halfway.mean(axis=0)
 
 
 @dataclass(frozen=True)

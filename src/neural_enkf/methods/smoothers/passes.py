@@ -59,9 +59,9 @@ class Passes:
         return np.array([self._scores_at(posterior.mean), spread])
 
     @property
-    def can_rerun(self) -> bool:
-        """Whether the budget allows another pass."""
-        return self.simulator.windows_left >= self.record.used_windows
+    def passes_left(self) -> float:
+        """How many more passes the budget allows."""
+        return self.simulator.windows_left / self.record.used_windows
 
     def rerun(self, coordinates: np.ndarray) -> None:
         """Run a pass with the last one's members at new coordinates."""

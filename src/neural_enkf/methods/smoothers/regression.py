@@ -33,6 +33,11 @@ class Posterior(NamedTuple):
         kept = singular_values > 1e-12 * singular_values[0]
         return self.mean + np.sqrt(len(coordinates) - 1) * left[:, kept] @ right[kept] @ self.root
 
+    def widened(self, error: np.ndarray) -> "Posterior":
+        """Add the outer product of an error to the covariance, which stays within the prior's."""
+        variances, axes = np.linalg.eigh(self.root @ self.root + np.outer(error, error))
+        return Posterior(self.mean, axes * np.sqrt(variances.clip(0, 1)) @ axes.T)
+
 
 def member_coordinates(members: int) -> np.ndarray:
     """Return coordinates (member, members - 1) for an ensemble that is its own prior."""

@@ -1,7 +1,7 @@
 """Our smoother: a fit of the parameters to the whole record, with the model's error if there is one."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,7 +44,9 @@ class Smoother:
         weight: The exponent of the likelihood in step 3. A part of a model's error looks like a change of the
             parameters, and so leaves no misfit. Readings that count less make room for that part.
         most_refits: Step 3 moves the members at most so often, before its last pass.
+        cost_tolerance: Such a move is taken back if it raises -2 log posterior by more than this.
         settled: It has ended if the next move is shorter than this, in the posterior's spreads.
+        unsettled: If it ends before a move that is longer than this, it warns.
         most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
         fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
         most_held_out: It is judged on at most so many windows.
@@ -59,12 +61,14 @@ class Smoother:
     least_evidence: float = 10.0
     broken_misfit: float = 3.0
     weight: float = 0.2
-    most_refits: int = 3
+    most_refits: int = 2
+    cost_tolerance: float = 4.0
     settled: float = 1.0
+    unsettled: float = 3.0
     most_parts: int = 24
     fewest_window_runs: int = 2
     most_held_out: int = 8
-    least_gain: float = 0.8
+    least_gain: float = 0.9
 
     def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
         """Use the readings. The members that the simulator is left with are the result.
@@ -146,24 +150,25 @@ class Smoother:
 
         The members stay close together until the last pass, since slopes need that.
         """
-        problems = [problem]
+        tried = []
 
         def is_worse(new: Pass, old: Pass) -> bool:
-            problems.append(self._problem_at(passes, new))
-            return problems[-1].cost(self.weight) > problem.cost(self.weight)
+            tried.append(self._problem_at(passes, new))
+            return tried[-1].cost(self.weight) > problem.cost(self.weight) + self.cost_tolerance
 
+        damping = replace(self.fit.damping, shares=self.fit.damping.shares[:1])
         for refit in range(self.most_refits + 1):
             posterior = problem.posterior(self.weight)
             move = posterior.mean - problem.traces.centre
-            is_settled = np.sqrt(np.mean(np.linalg.solve(posterior.root, move) ** 2)) < self.settled
-            has_two_passes = passes.simulator.windows_left >= 2 * passes.record.used_windows
-            if is_settled or refit == self.most_refits or not has_two_passes:
+            distance = np.sqrt(np.mean(np.linalg.solve(posterior.root, move) ** 2))
+            is_settled = distance < self.unsettled
+            if distance < self.settled or refit == self.most_refits or passes.passes_left < 2:
                 break
-            if not self.fit.damping.step(passes, passes.coordinates(passes.last) + move, is_worse):
-                is_settled = passes.can_rerun  # no step gains anything, so this is the best point
-                posterior = posterior._replace(mean=problem.traces.centre)
+            if not damping.step(passes, passes.coordinates(passes.last) + move, is_worse, reserve=1):
+                # The move is in doubt, so it is not made and widens the spread instead.
+                posterior = posterior._replace(mean=problem.traces.centre).widened(move)
                 break
-            problem = problems[-1]
+            problem = tried[-1]
 
         wanted = posterior.members(passes.coordinates(passes.last))
         if not self.fit.damping.step(passes, wanted, lambda new, old: False):
@@ -211,7 +216,7 @@ class Smoother:
         is_asked_for = bool(updates.given_error) or simulator.lets_parameters_drift
         if not is_asked_for and (corrections is None or record.used_windows == 1):
             return None
-        if simulator.windows_left < self.fewest_window_runs * record.used_windows:
+        if passes.passes_left < self.fewest_window_runs:
             log.warning("the states are not updated, so the fields' spread may be too small; raise most_runs")
             return None
         if is_asked_for or corrections is None:

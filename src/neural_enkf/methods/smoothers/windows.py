@@ -89,11 +89,11 @@ class _WindowSteps:
 
     def step(self, window: int, members: MemberStates, size: float) -> WindowResult:
         """Take one window, from the members and the size of the model error at its start."""
-        if window > 1:
-            members = self.simulator.drifted(members, window)
-        if window == 1 or window > self.used_windows:
-            start = members if window == 1 else self._with_error(members, size, window, "start")
-            attempt = self.simulator.advance(start, window)
+        if window == 1:
+            return self._first_step(members)
+        members = self.simulator.drifted(members, window)
+        if window > self.used_windows:
+            attempt = self.simulator.advance(self._with_error(members, size, window, "start"), window)
             return WindowResult(attempt, attempt, attempt.members, self._reported(size), size)
 
         allowed = int(self.simulator.windows_left // (self.used_windows - window + 1))
@@ -111,6 +111,16 @@ class _WindowSteps:
             next_model_error=self._next_size(size, disturbed_fit),
             summary=self._summary(tries, best, size),
         )
+
+    def _first_step(self, members: MemberStates) -> WindowResult:
+        """The first window starts from the parameters and not from states, so its end is updated instead."""
+        attempt = self.simulator.advance(members, 1)
+        fit = self.passes.window_fit(attempt, 1)
+        analysis = attempt.members
+        if not fit.is_explained():
+            coordinates = fit.updated(member_coordinates(analysis.numbers.size))
+            analysis = self._blended(analysis, blends_at(coordinates), 1, fit)
+        return WindowResult(attempt, attempt, analysis, self._reported(0), next_model_error=0)
 
     def _try(self, window: int, start: MemberStates, tries: list[_Tried]) -> TraceFit:
         """Run the window, add that to the `tries`, and return its fit. A lost member stays lost."""
@@ -139,7 +149,7 @@ class _WindowSteps:
     def _update_start(self, window: int, start: MemberStates, allowed: int, tries: list[_Tried]) -> _Tried:
         """Take step 2, and return the best try. Each update is of the same prior, with a newer regression."""
         best = tries[-1]
-        if not best.fit.present.any() or best.fit.is_explained():
+        if best.fit.is_explained():
             return best
         start = start.among(best.attempt.members.numbers)
         coordinates = member_coordinates(start.numbers.size)
