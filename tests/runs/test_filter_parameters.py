@@ -11,6 +11,7 @@ from neural_enkf.methods.updates.constants import SystematicError, without_infla
 from neural_enkf.methods.updates.inflation import widened
 from neural_enkf.methods.updates.kalman import etkf
 from neural_enkf.runs.cases.priors import Gaussian, Prior
+from neural_enkf.runs.checkpoints import Checkpoints
 
 
 def often_read(truth=(), **changes):
@@ -49,7 +50,7 @@ def test_only_scatter_beyond_the_spreads_is_systematic():
 
 @pytest.mark.parametrize("settings", [{"inflation": 1.3}, {"relaxation": 0.9, "rotation": True}])
 def test_no_inflation_widens_a_constant_that_no_reading_shows(settings):
-    case = often_read(methods={"enkf": settings | {"update": "etkf"}})
+    case = often_read(check=False, methods={"enkf": settings | {"update": "etkf"}})
     case["prior"] |= {"idle": {"mean": 0, "std": 1}}
     case["truth"] |= {"idle": 0}
     case["estimate"] += ["idle"]
@@ -106,3 +107,26 @@ def test_es_mda_warns_that_it_knows_no_drift(caplog):
     with caplog.at_level(logging.WARNING):
         neural_enkf.run(case, method="es-mda")
     assert "prior.speed.drift: es-mda holds every parameter constant" in caplog.text
+
+
+def test_a_filter_resumes_to_the_same_bits_with_its_totals_and_estimates(tmp_path, monkeypatch):
+    monkeypatch.setattr("neural_enkf.reports.pictures.run_pictures.draw_run", lambda *_: None)
+    case = ring(
+        truth={"gain": 0.15}, methods={"morphing": {"model_error": {"length": 0.2, "std": {"q": 0.02}}}}
+    )
+    del case["observations"]["sampling"]
+    case["prior"]["speed"]["drift"] = 0.05
+    save = Checkpoints.save
+
+    def save_and_stop(self, name, value):
+        save(self, name, value)
+        if name == "members-0002":
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoints, "save", save_and_stop)
+        neural_enkf.run(case, method="morphing", output=tmp_path)
+    resumed = neural_enkf.run(case, method="morphing", output=tmp_path)
+    whole = neural_enkf.run(case, method="morphing")
+    for name in ("q", "speed", "height", "total_change", "systematic"):
+        np.testing.assert_array_equal(resumed[name], whole[name])
