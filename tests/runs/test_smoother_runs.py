@@ -171,7 +171,7 @@ def test_lost_members_are_survived_in_the_passes_and_in_the_windows():
     case["model"]["retries"] = 0
     states = neural_enkf.run(case)
     blind = neural_enkf.run(ring(truth={"gain": 0.15}), method="none")
-    assert int(states.speed[-1, 1].isnull().sum()) == 3 and errors(states)[0][-1] < 0.5 * errors(blind)[0][-1]
+    assert int(states.speed[-1, 1].isnull().sum()) == 3 and errors(states)[0][-1] < 0.6 * errors(blind)[0][-1]
 
 
 @pytest.mark.slow

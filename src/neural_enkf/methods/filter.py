@@ -152,6 +152,8 @@ class Filter:
         proposal = None
         if forecast.constants:
             proposal = rows[:, _constant_columns(forecast)].mean(axis=0)
+            if context.cycle == 1:  # there is no earlier reading to forget, so this only widens the prior
+                updated = updated._replace(widening=1.0)
             rows = _with_constants(forecast, updated, rows, comparison.predicted / comparison.sigma, random)
 
         encoded_mean = None
