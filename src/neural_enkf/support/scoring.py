@@ -1,9 +1,12 @@
-"""The continuous ranked probability score (CRPS) of an ensemble's prediction of noisy readings."""
+"""Scores of an ensemble's prediction of noisy readings. Both are proper, and lower is better.
+
+See Gneiting and Raftery, Strictly proper scoring rules, prediction, and estimation, JASA 102 (2007).
+"""
 
 import math
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from neural_enkf.support.parallel import pieces
 
@@ -20,6 +23,19 @@ def crps_with_noise(members: np.ndarray, measured: np.ndarray, sigma: np.ndarray
         between = _mean_distance(values - values[:, None], math.sqrt(2) * sigma[piece]).mean(axis=(0, 1))
         total += float(np.sum(to_reading - between / 2))
     return total / measured.size
+
+
+def interval_score(
+    members: np.ndarray, measured: np.ndarray, sigma: np.ndarray, outside: float = 0.1
+) -> float:
+    """Return the mean width of a band, plus 2 / `outside` times the mean distance of the readings from it.
+
+    The band is that of a Gaussian with the moments of the members (member, reading) plus the noise. It leaves
+    out the share `outside` of that Gaussian.
+    """
+    half_width = ndtri(1 - outside / 2) * np.hypot(members.std(axis=0, ddof=1), sigma)
+    missed_by = np.maximum(0, np.abs(measured - members.mean(axis=0)) - half_width)
+    return float(np.mean(2 * half_width + 2 / outside * missed_by))
 
 
 def _mean_distance(mean: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -198,14 +198,14 @@ class LinearProblem:
 
     @cached_property
     def evidence(self) -> float:
-        """By how much the terms lower -2 log likelihood, against noise alone."""
-        with_terms = deviance(self.innovation, self.covariance + self.slopes.T @ self.slopes)
-        return deviance(self.innovation, self._noise_alone + self.slopes.T @ self.slopes) - with_terms
+        """By how much the terms lower -2 log likelihood, against noise alone.
 
-    @cached_property
-    def _noise_alone(self) -> np.ndarray:
-        parts = most_likely(self.innovation, self._known, [self._loudness], self.settings.steps)
-        return total_covariance(self._least_noise, parts)
+        The prior is moved to the members' mean for this, so that a prior that is far off is no model error.
+        """
+        errors = self.innovation - self.traces.centre @ self.slopes
+        loudness = most_likely(errors, self._known, [self._loudness], self.settings.steps)
+        with_noise = deviance(errors, total_covariance(self._known, loudness))
+        return with_noise - deviance(errors, self.covariance + self.slopes.T @ self.slopes)
 
     def cost(self, weight: float) -> float:
         """Return -2 log posterior of the members' mean, if the likelihood has the exponent `weight`."""

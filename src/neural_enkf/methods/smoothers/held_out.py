@@ -6,21 +6,33 @@ import numpy as np
 
 from neural_enkf.methods.smoothers.corrections import Corrections
 from neural_enkf.methods.smoothers.protocol import SensorRecord
-from neural_enkf.support.scoring import crps_with_noise
+from neural_enkf.support.scoring import crps_with_noise, interval_score
+
+
+class Scores(NamedTuple):
+    """An ensemble's mean scores, in sigmas. Lower is better.
+
+    Attributes:
+        crps: The continuous ranked probability score.
+        interval: The interval score of the 90% band, which is harder on a band that is too narrow.
+    """
+
+    crps: float
+    interval: float
 
 
 class HeldOutScores(NamedTuple):
-    """The mean CRPS of three ensembles, in sigmas. Lower is better.
+    """The scores of three ensembles.
 
     Attributes:
-        plain: That of the fitted members as they are.
-        corrected: That of the same with their lags and levels.
-        updated: That of the members whose states were updated.
+        plain: The fitted members as they are.
+        corrected: The same with their lags and levels.
+        updated: The members whose states were updated.
     """
 
-    plain: float
-    corrected: float
-    updated: float
+    plain: Scores
+    corrected: Scores
+    updated: Scores
 
 
 def held_out_scores(
@@ -52,7 +64,9 @@ def held_out_scores(
         for traces in (plain, corrected, updated):
             errors = (traces[..., times] - readings.values)[:, readings.present] / sigma
             errors = errors[~np.isnan(errors).any(axis=1)]
-            row.append(crps_with_noise(errors, np.zeros(sigma.size), np.ones(sigma.size)))
+            arguments = (errors, np.zeros(sigma.size), np.ones(sigma.size))
+            row.append([crps_with_noise(*arguments), interval_score(*arguments)])
         scores.append(row)
         counts.append(sigma.size)
-    return HeldOutScores(*np.average(scores, axis=0, weights=counts).tolist())
+    means = np.average(scores, axis=0, weights=counts)
+    return HeldOutScores(*(Scores(*row) for row in means.tolist()))

@@ -47,6 +47,8 @@ class Damping:
             lost = old.numbers.size - passes.last.numbers.size
             if lost > max(1, self.most_lost * old.numbers.size):
                 cause = f"it has lost {lost} members"
+            elif not np.ptp(passes.last.scores, axis=0).all():
+                cause = "all members have the same value of a parameter"
             elif is_worse(passes.last, old):
                 cause = "it is worse than the one before"
             else:

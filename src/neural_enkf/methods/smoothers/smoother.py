@@ -39,6 +39,7 @@ class Smoother:
         criteria: When the members count as explaining the readings.
         least_evidence: The model is wrong if the error lowers -2 log likelihood by more than this, and by
             one more for each sensor.
+        gross_error: It is also wrong if the members' squared misfit beyond the noise is over this, in sigmas.
         broken_misfit: A sensor is left out if it misses by so many times as much as two or more others, and
             the model is right without it.
         weight: The exponent of the likelihood in step 3. A part of a model's error looks like a change of the
@@ -50,7 +51,6 @@ class Smoother:
         most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
         fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
         most_held_out: It is judged on at most so many windows.
-        least_gain: Its CRPS there must be below this share of that of the plain members.
     """
 
     window_updates: WindowUpdates | None
@@ -59,6 +59,7 @@ class Smoother:
     regression: Regression = field(default_factory=Regression)
     criteria: FitCriteria = field(default_factory=FitCriteria)
     least_evidence: float = 10.0
+    gross_error: float = 2.0
     broken_misfit: float = 3.0
     weight: float = 0.2
     most_refits: int = 2
@@ -68,7 +69,6 @@ class Smoother:
     most_parts: int = 24
     fewest_window_runs: int = 2
     most_held_out: int = 8
-    least_gain: float = 0.9
 
     def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
         """Use the readings. The members that the simulator is left with are the result.
@@ -119,7 +119,7 @@ class Smoother:
         return self.discrepancy.found_in(passes.record, passes.fit(done), passes.coordinates(done))
 
     def _shows_error(self, problem: LinearProblem) -> bool:
-        if not problem.traces.fit.is_explained():
+        if problem.traces.fit.member_error > self.gross_error:
             return True
         return problem.evidence > self.least_evidence + np.unique(problem.bins.sensors).size
 
@@ -227,8 +227,8 @@ class Smoother:
             scores = held_out_scores(
                 record, passes.last.predicted, corrections, followed.first, self.most_held_out
             )
-            if scores is None or scores.updated > self.least_gain * scores.plain:
-                log.info("updates of the states do not predict held-out readings better, and are dropped")
+            if scores is None or scores.updated.interval >= scores.plain.interval:
+                log.info("updates of the states predict held-out readings no better, and are dropped")
                 simulator.take_back()
                 return None
             followed = updates.run(passes, all_windows, seed)
@@ -236,12 +236,11 @@ class Smoother:
             log.warning("the updates of the states are dropped, as the model failed from them: %s", error)
             simulator.take_back()
             return None
-        log.info(
-            "the fields are the updated ones; the CRPS of held-out readings is %.3g sigmas without updates, "
-            "%.3g with a lag and a level, and %.3g with updates",
-            *scores,
-        )
-        return followed.best if scores.updated < scores.corrected else None
+        if scores.updated.crps < scores.corrected.crps:
+            log.info("the fields and the traces are the updated ones, which predict held-out readings best")
+            return followed.best
+        log.info("the fields are the updated ones; the traces, with a lag and a level, predict better still")
+        return None
 
 
 def _warn_unless(is_settled: bool) -> None:
