@@ -9,6 +9,7 @@ Each command imports its own study, so that a job loads only what it needs.
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from string import Template
 
@@ -20,6 +21,7 @@ from neural_enkf.runs.cases.experiment import Experiment
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 from neural_enkf.support.console import command
+from neural_enkf.support.parallel import serial_blas
 from studies.twin import Twin
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -206,6 +208,33 @@ def proving_log(table: Path) -> None:
     names = rows.method + "/problem-" + rows.problem.astype(str)
     settings = ["problem", "kind", "part", "model", "faults", "method"]
     Tracker(Path("results")).log_table("proving-ground", rows.set_index(names), settings)
+
+
+def _rows_of_problems(rows_of: Callable[..., list[dict[str, object]]], part: str, most: int) -> pd.DataFrame:
+    """Return the rows of the first problems of the proving ground that are in a part and have a wrong model."""
+    from studies.proving.catalogue import PROBLEMS
+    from studies.proving.problems import problem
+
+    config = _config("{}")
+    tasks = [task for task in map(problem, range(PROBLEMS)) if task.part == part and task.nature]
+    with serial_blas():
+        return pd.DataFrame([row for task in tasks[:most] for row in rows_of(config, task)])
+
+
+@app.command()
+def ablation(problems: int = 90) -> None:
+    """Print what each of the smoother's rules is worth, on the proving ground's tuning part."""
+    from studies.proving.ablation import ablation_rows, ablation_table
+
+    print(ablation_table(_rows_of_problems(ablation_rows, "tuning", problems)))
+
+
+@app.command()
+def accidents(problems: int = 90) -> None:
+    """Print how far a seed, the windows or sigma move the smoother's estimates, on the reporting part."""
+    from studies.proving.accidents import accident_rows, accidents_table
+
+    print(accidents_table(_rows_of_problems(accident_rows, "reporting", problems)))
 
 
 if __name__ == "__main__":

@@ -88,10 +88,10 @@ def test_a_wrong_model_is_followed_with_an_honest_spread(caplog):
         )
         ratios.append(errors(ours)[0][-1] / errors(rival)[0][-1])
         trust.append(errors(ours)[0][1:].mean() / errors(ours)[1][1:].mean())
-        assert ours.model_error[-1] > 0 and ours.place[-1, 1].equals(
-            ours.place[-1, 0].assign_coords(stage="analysis")
-        )
-    assert np.median(ratios) < 0.6 and 0.4 < np.median(trust) < 2.5 and "window by window" in caplog.text
+        assert ours.model_error[-1] > 0
+        for name in ("place", "speed"):  # they are constants
+            assert (ours[name][:, 1] == ours[name][0, 1]).all()
+    assert np.median(ratios) < 0.6 and 0.4 < np.median(trust) < 2.5 and "the updated ones" in caplog.text
 
 
 @pytest.mark.slow
@@ -141,7 +141,7 @@ def test_a_broken_sensor_is_named_and_does_little_harm(right, change, words, cap
 
 
 def test_the_solver_runs_can_be_capped(caplog):
-    for most, follows in ((3, False), (8, True)):
+    for most, follows in ((3, False), (9, True)):
         spans = []
 
         def counted(state, t0, t1, parameters, spans=spans):
@@ -154,8 +154,82 @@ def test_the_solver_runs_can_be_capped(caplog):
             sum(spans) / 2 == pytest.approx(states.attrs["solver_runs"])
             and sum(spans) / 2 <= 14 * most + 1e-6
         )
-        assert ("model_error" in states) == follows
+        assert bool(states.model_error.any()) == follows
     assert "raise most_runs" in caplog.text
+
+
+def wrong_table():
+    twin = neural_enkf.run(ring(truth={"gain": 0.1}, members=2, check=False), method="none")
+    return measured(twin) | {"members": 10, "check": False}
+
+
+@pytest.mark.slow
+def test_a_forecast_changes_nothing_before_it_and_later_readings_change_no_stored_forecast():
+    case = wrong_table() | {"methods": {"smoother": {"most_runs": 9}}}
+    case["observations"] |= {"end": 1.5}
+    short, long = neural_enkf.run(case), neural_enkf.run(case | {"forecast_to": 2})
+    assert short.model_error.any() and long.time.size == 4
+    cut = long.isel(cycle=slice(3), trace_time=slice(short.trace_time.size))
+    xr.testing.assert_equal(short.drop_vars("seconds"), cut.drop_vars("seconds"))
+
+    table = case["observations"]["table"]
+    case["observations"] |= {"table": table.add(0.1 * (table.index > 1.01), axis=0)}
+    other = neural_enkf.run(case | {"forecast_to": 2})
+    xr.testing.assert_equal(other.q[:3, 0], long.q[:3, 0])
+    assert not other.q[0, 1].equals(long.q[0, 1])
+
+
+@pytest.mark.slow
+def test_a_parameter_drifts_only_if_the_user_lets_it():
+    case = wrong_table()
+    case["prior"]["speed"] |= {"drift": 0.1}
+    states = neural_enkf.run(case)
+    speeds = states.speed[:, 1].mean("member")
+    assert speeds[-1] - speeds[1] > 0.04  # the true speed gains 0.1 in that time
+    assert (states.height[:, 1] == states.height[0, 1]).all()
+    assert 0 < states.systematic.sel(fitted_parameter="height") <= states.height[-1, 1].std(ddof=1)
+
+
+def test_a_failed_pass_is_taken_back_and_a_resumed_run_remembers_that(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("neural_enkf.reports.pictures.run_pictures.draw_run", lambda *_: None)
+    heights = []
+
+    def choosy(parameters):
+        heights.append(parameters["height"])
+        if len(set(heights)) in range(10, 18) and heights.count(heights[-1]) == 1:  # in the second pass
+            raise OverflowError
+        return start(parameters)
+
+    case = ring(members=8, check=False, model={"start": choosy, "advance": advance, "retries": 0})
+    whole = neural_enkf.run(case)
+    assert "pass 2 has failed, and is taken back" in caplog.text
+    assert whole.height[-1, 1].notnull().all() and abs(whole.height[-1, 1].mean() - 1) < 0.03
+
+    save = Checkpoints.save
+
+    def save_and_stop(self, name, value):
+        save(self, name, value)
+        if name == "pass-2":
+            raise KeyboardInterrupt
+
+    heights.clear()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoints, "save", save_and_stop)
+        neural_enkf.run(case, output=tmp_path)
+    xr.testing.assert_equal(neural_enkf.run(case, output=tmp_path).q, whole.q)
+
+
+def test_a_model_that_has_stopped_working_ends_the_run_and_is_not_taken_for_a_bad_step():
+    calls = []
+
+    def dying(state, t0, t1, parameters):
+        calls.append(t0)
+        if len(calls) > 700:
+            raise OSError("the licence has expired")
+        return advance(state, t0, t1, parameters)
+
+    with pytest.raises(neural_enkf.SolverError, match="the licence has expired"):
+        neural_enkf.run(ring(dying, members=6, check=False))
 
 
 def test_lost_members_are_survived_in_the_passes_and_in_the_windows():
@@ -163,7 +237,7 @@ def test_lost_members_are_survived_in_the_passes_and_in_the_windows():
 
     def fragile(state, t0, t1, parameters):
         calls.append(t0)
-        if len(calls) in (1500, 3000, 6500):
+        if len(calls) in (1500, 3000, 8500):
             raise OverflowError
         return advance(state, t0, t1, parameters)
 

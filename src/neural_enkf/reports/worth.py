@@ -57,8 +57,7 @@ def sensor_ranking(result: Result) -> Ranking | None:
         )
     if "model_error" in result.states:
         summary += (
-            " The run added model error, so this describes a fit of the parameters alone. Another run may "
-            "well differ, and the same goes for any candidates."
+            " The run added model error, so these factors are only a guide, and so are any candidates'."
         )
     return _compact(summary, factors.rename_axis("without"))
 

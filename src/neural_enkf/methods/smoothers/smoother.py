@@ -51,6 +51,8 @@ class Smoother:
         most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
         fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
         most_held_out: It is judged on at most so many windows.
+        handicap: It is dropped if its interval score there is over this many times that of the plain members,
+            whose parameters were fitted to those very readings.
     """
 
     window_updates: WindowUpdates | None
@@ -69,6 +71,7 @@ class Smoother:
     most_parts: int = 24
     fewest_window_runs: int = 2
     most_held_out: int = 8
+    handicap: float = 1.1
 
     def smooth(self, simulator: Simulator, seed: int = 0) -> Conclusion:
         """Use the readings. The members that the simulator is left with are the result.
@@ -227,8 +230,8 @@ class Smoother:
             scores = held_out_scores(
                 record, passes.last.predicted, corrections, followed.first, self.most_held_out
             )
-            if scores is None or scores.updated.interval >= scores.plain.interval:
-                log.info("updates of the states predict held-out readings no better, and are dropped")
+            if scores is None or scores.updated.interval > self.handicap * scores.plain.interval:
+                log.info("updates of the states predict held-out readings worse, and are dropped")
                 simulator.take_back()
                 return None
             followed = updates.run(passes, all_windows, seed)

@@ -91,6 +91,10 @@ class Design:
         of_maker = self.maker.fingerprint if self.maker else ""
         return digest_of_text(self.experiment.fingerprint + of_maker + own_code)
 
+    def seed_of(self, number: int) -> int:
+        """Return the seed of one trial's noise and members."""
+        return int(generator(self.experiment.seed, "trial", member=number).integers(2**32))
+
     def run(
         self, number: int, folder: Path | None = None, on_result: Callable[[Result], None] | None = None
     ) -> Trial:
@@ -114,7 +118,7 @@ class Design:
     def _carry_out(
         self, trial: Trial, folder: Path | None, on_result: Callable[[Result], None] | None
     ) -> None:
-        seed = int(generator(self.experiment.seed, "trial", member=trial.number).integers(2**32))
+        seed = self.seed_of(trial.number)
         plain_run = self.nature.plain_run(folder and folder / "nature", seed)
         values = self.nature.truth(plain_run, self.experiment.seed, trial.number)
         instruments = (plain_run.plan.instruments, self.plan.instruments)
