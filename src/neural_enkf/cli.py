@@ -192,12 +192,14 @@ def report(folder: Annotated[Path, typer.Argument(help="The output of a run.")])
     with command():
         from neural_enkf.reports.page import REPORT, write_page
         from neural_enkf.reports.run_report import verdict_lines
+        from neural_enkf.reports.verdict import verdict
         from neural_enkf.runs.unfinished import result_so_far
 
         result = result_so_far(folder)
         with result.states:
-            write_page(result, folder / REPORT)
-            print(f"{verdict_lines(result)}\n\nreport: {folder / REPORT}")
+            findings = verdict(result)
+            write_page(result, findings, folder / REPORT)
+            print(f"{verdict_lines(findings)}\n\nreport: {folder / REPORT}")
 
 
 @app.command()

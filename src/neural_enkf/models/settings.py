@@ -87,6 +87,11 @@ class ModelSettings(Settings):
         return None
 
     @property
+    def known_units(self) -> dict[str, str]:
+        """The units that the model itself knows of its fields, its parameters and its axes, by name."""
+        return {}
+
+    @property
     def time_step(self) -> float | None:
         """The solver's time step, if the settings fix one."""
         return None

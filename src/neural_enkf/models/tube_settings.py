@@ -13,6 +13,14 @@ from neural_enkf.models.settings import LowestValues, ModelPart
 from neural_enkf.support.schema import Count, NonNegative, Number, Positive, Settings, require_known
 
 CLEARANCE_SAMPLES = 200  # places along a section at which an insert is checked to fit into the bore
+KEY_UNITS = {
+    "length": "m",
+    "bore": "m",
+    "pressure": "Pa",
+    "temperature": "K",
+    "velocity": "m/s",
+    "opening_time": "s",
+}
 
 
 def _number_or_name(given: Any) -> Any:
@@ -330,6 +338,16 @@ class Tube(BuiltIn):
         gases = {(section.gas.molar_mass, section.gas.gamma) for section in self.tube.sections}
         if len(gases) > 1:  # the gas's constant and its specific heat then vary along the tube
             units |= {"R": "J/kg/K", "cv": "J/kg/K"}
+        return units
+
+    @property
+    def known_units(self) -> dict[str, str]:
+        of_keys = KEY_UNITS | {"energy": "J/m" if self.tube.shape == "cylinder" else "J"}
+        units = self.units | {"x": "m"}
+        for quantity in self.tube.quantities():
+            key = quantity.key.rpartition(".")[-1]
+            if isinstance(quantity.value, str) and key in of_keys:
+                units[quantity.value] = of_keys[key]
         return units
 
     def is_in_solid(self, places: np.ndarray) -> np.ndarray:

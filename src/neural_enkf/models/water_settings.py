@@ -77,6 +77,10 @@ class Water(BuiltIn):
     def units(self) -> dict[str, str]:
         return {"h": "m", "u": "m/s", "v": "m/s"}
 
+    @property
+    def known_units(self) -> dict[str, str]:
+        return self.units | {"x": "m", "y": "m", "level": "m", "manning": "s/m^(1/3)"}
+
     def covered_by(self, corners: list[Pair], places: np.ndarray) -> np.ndarray:
         """Return whether each of the places (axis, ...) is in the polygon with these corners."""
         from matplotlib.path import Path as Polygon  # slow to import, and the workflow's start waits for us

@@ -9,25 +9,32 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from neural_enkf.reports.checks.parameters import posterior_members
+from neural_enkf.reports.checks.estimates import posterior_members
+from neural_enkf.reports.checks.finding import Finding
+from neural_enkf.reports.checks.parameters import correlations_of
 from neural_enkf.reports.pictures import field_pictures, solver_pictures, style
 from neural_enkf.reports.pictures.run_pictures import pictures_of_readings
 from neural_enkf.reports.pictures.shown_fields import ShownFields
-from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
-from neural_enkf.reports.verdict import verdict
+from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_as_text, scores_with_units
+from neural_enkf.reports.verdict import verdict_table
+from neural_enkf.reports.wording import quantity
 from neural_enkf.reports.worth import candidate_ranking, sensor_ranking
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 
 REPORT = "report.html"
+VERDICT = "verdict.csv"
 MOST_FIELDS = 3  # that the page shows over time
 
 
-def write_page(result: Result, path: Path, pictures_folder: Path | None = None) -> None:
-    """Write a run's page.
+def write_page(
+    result: Result, findings: list[Finding], path: Path, pictures_folder: Path | None = None
+) -> None:
+    """Write a run's page, and beside it the page's verdict as a table.
 
     Args:
         result: The run.
+        findings: Its verdict.
         path: The file to write.
         pictures_folder: A folder with up-to-date pictures of the run, which need not be drawn again.
     """
@@ -44,15 +51,15 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
             pictures["fields"] = as_data_url(field_pictures.space_and_time(fields))
         elif fields.names:
             for time, figure in field_pictures.frames(fields):
-                frames.append((f"{time:.6g}", as_data_url(figure)))
+                frames.append((quantity(time, result.units.get("time", ""), ".6g"), as_data_url(figure)))
 
     text = template("page.html.jinja").render(
         result=result,
-        findings=verdict(result),
-        scores=scores_table(result),
+        findings=findings,
+        scores=scores_with_units(result),
         note=STAGES_NOTE,
-        parameters=parameters_table(result),
-        correlations=posterior_members(result).corr(),
+        parameters=parameters_as_text(result),
+        correlations=correlations_of(posterior_members(result)[solver_pictures.shown_parameters(result)]),
         sensor_ranking=sensor_ranking(result),
         candidate_ranking=candidate_ranking(result),
         pictures=pictures,
@@ -60,6 +67,7 @@ def write_page(result: Result, path: Path, pictures_folder: Path | None = None) 
         is_slice=fields.is_slice,
         sensors_shown=solver_pictures.most_sensors(result),
     )
+    write_text(path.with_name(VERDICT), verdict_table(findings).to_csv(index=False))
     write_text(path, text)
 
 

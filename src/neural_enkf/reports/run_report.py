@@ -2,7 +2,9 @@
 
 import pandas as pd
 
-from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_table, scores_table
+from neural_enkf.reports.checks.estimates import estimates_table
+from neural_enkf.reports.checks.finding import Finding
+from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_as_text, scores_table, scores_with_units
 from neural_enkf.reports.verdict import verdict
 from neural_enkf.reports.worth import worth_lines, worth_table
 from neural_enkf.runs.results import Result
@@ -10,9 +12,9 @@ from neural_enkf.support.atomic import write_text
 from neural_enkf.support.importing import slow_import
 
 
-def verdict_lines(result: Result) -> str:
-    """Return the headlines of a run's verdict, one to a line."""
-    return "\n".join(finding.headline for finding in verdict(result))
+def verdict_lines(findings: list[Finding]) -> str:
+    """Return the headlines of a verdict, one to a line."""
+    return "\n".join(finding.headline for finding in findings)
 
 
 def report_run(result: Result, with_page: bool = True) -> str:
@@ -27,24 +29,24 @@ def report_run(result: Result, with_page: bool = True) -> str:
     Returns:
         The tables, the verdict and the places of the files, as text.
     """
-    tables = {"scores": scores_table(result), "parameters": parameters_table(result)}
-    tables = {name: table for name, table in tables.items() if len(table) > 0}
-    paragraphs = [_table_text(table) for table in tables.values()]
-    paragraphs.append(verdict_lines(result))
+    findings = verdict(result)
+    tables = [scores_with_units(result), parameters_as_text(result)]
+    paragraphs = [_table_text(table) for table in tables if len(table) > 0]
+    paragraphs.append(verdict_lines(findings))
     paragraphs.append(worth_lines(result))
     if result.has_files:
-        paragraphs += _write_files(result, tables, with_page)
+        paragraphs += _write_files(result, findings, with_page)
     return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
 
 def _table_text(table: pd.DataFrame) -> str:
     text = table.reset_index().to_string(index=False, float_format="{:.4g}".format)
-    if any(label.endswith(" sensors") for label in table.index):
+    if any(" sensors" in label for label in table.index):
         text += f"\n{STAGES_NOTE}"
     return text
 
 
-def _write_files(result: Result, tables: dict[str, pd.DataFrame], with_page: bool) -> list[str]:
+def _write_files(result: Result, findings: list[Finding], with_page: bool) -> list[str]:
     """Write the files that the run gets, and return lines that say where they are."""
     is_plain_benchmark = result.case.is_benchmark and not result.estimated
     if is_plain_benchmark and not with_page:
@@ -56,8 +58,9 @@ def _write_files(result: Result, tables: dict[str, pd.DataFrame], with_page: boo
     lines = []
     pictures_folder = result.folder / "figures"
     if not is_plain_benchmark:
-        for name, table in tables.items():
-            write_text(result.folder / f"{name}.csv", table.to_csv())
+        for name, table in (("scores", scores_table(result)), ("parameters", estimates_table(result))):
+            if len(table) > 0:
+                write_text(result.folder / f"{name}.csv", table.to_csv())
         draw_run(result, pictures_folder)
         lines.append(f"pictures: {pictures_folder}")
 
@@ -67,8 +70,8 @@ def _write_files(result: Result, tables: dict[str, pd.DataFrame], with_page: boo
 
     page = result.folder / REPORT
     if result.case.is_benchmark:
-        write_page(result, page)
+        write_page(result, findings, page)
     else:
-        write_page(result, page, pictures_folder)
+        write_page(result, findings, page, pictures_folder)
     lines.append(f"report: {page}")
     return lines

@@ -1,7 +1,10 @@
 """The two tables that a run ends with: its errors, and its estimated parameters."""
 
+import numpy as np
 import pandas as pd
 
+from neural_enkf.reports.checks.estimates import estimates_table
+from neural_enkf.reports.wording import precisely, score_unit, with_unit
 from neural_enkf.runs.metrics import scored_stage
 from neural_enkf.runs.results import Result
 
@@ -31,21 +34,25 @@ def _rmse_columns(result: Result) -> dict[str, pd.Series]:
     return {f"{method}: mean": rmse.mean(), f"{method}: last": rmse.last()}
 
 
-def parameters_table(result: Result) -> pd.DataFrame:
-    """Return a row per estimated parameter: its mean and spread before and after the run, and any truth."""
+def scores_with_units(result: Result) -> pd.DataFrame:
+    """Return the `scores_table` for a reader, with a unit in each row's label."""
+    return scores_table(result).rename(index=lambda label: with_unit(label, score_unit(label, result.units)))
+
+
+def parameters_as_text(result: Result) -> pd.DataFrame:
+    """Return the `estimates_table` for a reader: with units, and with the digits that the spreads call for."""
+    table = estimates_table(result)
+    if len(table) > 0 and not table.systematic.any():
+        table = table.drop(columns="systematic")
     rows = {}
-    for name in result.estimated:
-        values = result.states[name]
-        prior = values.isel(cycle=0, stage=0)
-        posterior = values.isel(cycle=-1, stage=1)
-        row = {
-            "prior": float(prior.mean()),
-            "prior spread": float(prior.std(ddof=1)),
-            "posterior": float(posterior.mean()),
-            "posterior spread": float(posterior.std(ddof=1)),
-        }
-        truth = result.true_value(name)
-        if truth is not None:
-            row["truth"] = truth
-        rows[name] = row
+    for name, row in table.iterrows():
+        cells = {column: precisely(value, 0) for column, value in row.items()}
+        for column, spread in (
+            ("prior", "prior spread"),
+            ("posterior", "posterior spread"),
+            ("truth", "posterior spread"),
+        ):
+            if column in row:
+                cells[column] = "-" if np.isnan(row[column]) else precisely(row[column], row[spread])
+        rows[with_unit(name, result.units.get(name, ""))] = cells
     return pd.DataFrame(rows).T.rename_axis("parameter")

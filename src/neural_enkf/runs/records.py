@@ -1,5 +1,6 @@
 """A cycle's result, as states.nc and metrics.csv will hold it. docs/formats.md describes the variables."""
 
+import json
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -283,5 +284,23 @@ class Recorder:
             variables |= self.member_fields(numbers, fields, "_initial")
         if TRUTH in steps:
             variables |= {f"{name}_true": xr.Variable((), value) for name, value in plan.true_faults.items()}
-        attributes = {"sensor_parameters": " ".join(plan.true_faults)} if plan.true_faults else {}
+        attributes = {"units_by_name": json.dumps(self._units(forecaster, forecast))}
+        if plan.true_faults:
+            priors = {name: plan.prior.gaussians[name].model_dump() for name in plan.true_faults}
+            attributes["sensor_parameters"] = " ".join(plan.true_faults)
+            attributes["sensor_priors"] = json.dumps(priors)
         return xr.Dataset(variables, coordinates, attributes)
+
+    def _units(self, forecaster: Forecaster, forecast: Forecast) -> dict[str, str]:
+        """Return the units that the state and the list of sensors name, by the name of what has them."""
+        reader = forecast.reader
+        plan = forecaster.plan
+        layout = reader.problem.layout
+        units = dict(zip(reader.observed, reader.units, strict=True)) | reader.field_units
+        for axis, name in layout.main.names.items():
+            units.setdefault(axis, str(layout.axes.values(name).attrs.get("units", "")))
+        listed_units = plan.series.sensors.row_units()
+        for parameter, sensor in plan.instruments.owners.items():
+            if parameter.startswith(("zero_", "drift_")):
+                units[parameter] = listed_units[sensor] or reader.units[sensor]
+        return {name: unit for name, unit in units.items() if unit}

@@ -1,5 +1,7 @@
 """Read a finished run. docs/formats.md describes its files."""
 
+import json
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +11,10 @@ from pydantic import ValidationError
 
 from neural_enkf.errors import InputError
 from neural_enkf.runs.cases.experiment import BASELINE, Experiment
+from neural_enkf.runs.cases.priors import Gaussian
 from neural_enkf.runs.metrics import SCORES
 from neural_enkf.sensors.arrivals import ARRIVAL
+from neural_enkf.sensors.instruments import CLOCK
 
 FORMAT_VERSION = 1
 
@@ -50,6 +54,30 @@ class Result:
     def estimated(self) -> list[str]:
         """The names of the stored parameters: the model's, and then the sensors'."""
         return [*self.case.estimate, *self.states.attrs.get("sensor_parameters", "").split()]
+
+    @cached_property
+    def priors(self) -> dict[str, Gaussian]:
+        """The priors as the user gave them. A run of an early release has not stored those of its sensors."""
+        priors = dict(self.case.prior)
+        clock = self.case.observations.clock
+        if clock and clock.std:
+            priors[CLOCK] = Gaussian(mean=clock.mean, std=clock.std)
+        for name, keys in json.loads(self.states.attrs.get("sensor_priors", "{}")).items():
+            priors[name] = Gaussian(**keys)
+        return priors
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The known units, by the name of a field, a sensor's variable, a parameter, an axis or "time"."""
+        units = self.case.model.known_units | json.loads(self.states.attrs.get("units_by_name", "{}"))
+        time_unit = self.case.observations.time_unit or self.case.model.time_unit or ""
+        units |= {"time": time_unit, ARRIVAL: time_unit}
+        for name in self.states.attrs.get("sensor_parameters", "").split():
+            if name == CLOCK:
+                units[name] = time_unit
+            elif name.startswith("place_"):
+                units[name] = units.get("x", "")
+        return {name: unit for name, unit in units.items() if unit not in ("", "1")}
 
     @property
     def is_arrival(self) -> np.ndarray:

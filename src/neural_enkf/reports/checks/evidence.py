@@ -1,9 +1,10 @@
-"""What the checks judge a run by: how far its members are from the readings, and from any truth.
+"""What the checks judge a run by: its readings, and what its members read.
 
-A sigma is the standard deviation of a reading's noise, and a spread is that of the members.
+A sigma is the standard deviation of a reading's noise as it was declared, and a spread is that of the members.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -11,100 +12,173 @@ import xarray as xr
 from neural_enkf.runs.results import Result
 from neural_enkf.sensors.schedule import just_after
 
+FEWEST_FOR_NOISE = 20  # readings, from which a sensor's noise can be measured
+MEDIAN_SIZE = 0.6745  # of a standard normal number
+BLOWN_UP = 10  # a member has blown up if it strays so many times as far as the readings and most members go
 
-class Evidence(NamedTuple):
-    """The members, compared with every reading. All arrays are (sensor, time).
+
+@dataclass(frozen=True)
+class Evidence:
+    """A run's readings, with its members' values of them. A member that was lost is NaN.
 
     Attributes:
-        errors: The reading less the members' mean, in sigmas. It is NaN where there is nothing to judge.
-        spreads: The members' spread, in sigmas.
-        unseen: Whether the members had not used the reading, so that it is an independent test.
+        names: The sensors' names.
+        variables: What each of them reads.
+        units: The unit of that, or "".
+        times: The times of the readings.
+        readings: Their values (sensor, time), with NaN in the gaps.
+        sigma: Their sigmas (sensor, time).
+        members: The best prediction of them (member, sensor, time).
+        plain: The same from the fitted model alone, which has not been made to follow the readings.
+        unassimilated: The same without assimilation, or None if there was no such run.
+        is_withheld: Marks the sensors that were never used.
+        is_later: Marks the times after the last analysis.
+        is_forecast: Marks the earlier times at which a filter's members had not yet seen the readings.
     """
 
-    errors: np.ndarray
-    spreads: np.ndarray
-    unseen: np.ndarray
+    names: np.ndarray
+    variables: np.ndarray
+    units: list[str]
+    times: np.ndarray
+    readings: np.ndarray
+    sigma: np.ndarray
+    members: np.ndarray
+    plain: np.ndarray
+    unassimilated: np.ndarray | None
+    is_withheld: np.ndarray
+    is_later: np.ndarray
+    is_forecast: np.ndarray
 
-    @property
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Marks the readings (sensor, time) that there is something to compare with."""
+        return np.isfinite(self.readings) & np.isfinite(self.mean)
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """Marks the readings (sensor, time) that the method was given."""
+        return self.present & ~self.is_withheld[:, None] & ~self.is_later
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The mean (sensor, time) of the best prediction."""
+        return mean_of(self.members)
+
+    @cached_property
+    def plain_mean(self) -> np.ndarray:
+        """The mean (sensor, time) of the fitted model alone."""
+        return mean_of(self.plain)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The spread (sensor, time) of the best prediction."""
+        return spread_of(self.members)
+
+    @cached_property
+    def unassimilated_mean(self) -> np.ndarray:
+        """The mean (sensor, time) without assimilation, of the members that did not blow up. It may be NaN."""
+        if self.unassimilated is None:
+            return np.full(self.readings.shape, np.nan)
+        return mean_of(self.unassimilated[~self.blown_up(self.unassimilated)])
+
+    @cached_property
+    def noise_ratios(self) -> np.ndarray:
+        """Each sensor's noise over its sigma, or 1 where it has too few readings to tell.
+
+        Second differences remove what is smooth, and their median is blind to a few fronts. What is left of
+        the flow can only add to them, so the lesser value counts: that of the readings, or of their errors.
+        """
+        ratios = np.ones(len(self.names))
+        for sensor in np.flatnonzero(self.present.sum(axis=1) >= FEWEST_FOR_NOISE):
+            present = self.present[sensor]
+            readings = self.readings[sensor, present]
+            errors = readings - self.plain_mean[sensor, present]
+            sigma = self.sigma[sensor, present]
+            of_differences = np.sqrt(sigma[:-2] ** 2 + 4 * sigma[1:-1] ** 2 + sigma[2:] ** 2)
+            sizes = np.abs(np.diff([readings, errors], 2)) / of_differences
+            ratios[sensor] = np.median(sizes, axis=1).min() / MEDIAN_SIZE
+        return ratios
+
+    @cached_property
     def normalised_errors(self) -> np.ndarray:
-        """The size of each error, over what the spread and the noise together allow for."""
-        return np.abs(self.errors) / np.hypot(1, self.spreads)
+        """The size (sensor, time) of each error, over what the spread and the sigma together allow for."""
+        return np.abs(self.readings - self.mean) / np.hypot(self.sigma, self.spread)
 
-    def of_sensors(self, chosen: np.ndarray) -> "Evidence":
-        """Return the rows of the sensors that the mask `chosen` marks."""
-        return Evidence(self.errors[chosen], self.spreads[chosen], self.unseen[chosen])
-
-    def ignoring(self, sensors: list[int]) -> "Evidence":
-        """Return evidence of the same shape, with nothing to judge at the sensors of these indices."""
-        is_kept = np.ones((len(self.errors), 1), bool)
-        is_kept[sensors] = False
-        return Evidence(np.where(is_kept, self.errors, np.nan), self.spreads, self.unseen & is_kept)
+    def blown_up(self, members: np.ndarray) -> np.ndarray:
+        """Mark those of the `members` (member, sensor, time) whose values are like no other's."""
+        is_blown_up = np.zeros(len(members), bool)
+        for variable in dict.fromkeys(self.variables):
+            chosen = self.present & (self.variables == variable)[:, None]
+            if chosen.any():
+                readings = self.readings[chosen]
+                reaches = np.nan_to_num(np.abs(members[:, chosen] - np.median(readings))).max(axis=1)
+                usual = max(np.ptp(readings), np.quantile(reaches, 0.6), self.sigma[chosen].max())
+                is_blown_up |= reaches > BLOWN_UP * usual
+        return is_blown_up
 
 
 def evidence_of(result: Result) -> Evidence | None:
-    """Compare a run's members with its readings, or return None if it did not store what they read."""
-    if "predicted" not in result.states:  # a run of an early release
+    """Gather a run's readings and its members' values, or return None if it did not store those.
+
+    A smoother has seen all used readings at once, so it has made no forecast of any of them. A filter is
+    judged by its forecasts. But its first forecast is the prior's, and so the first analysis takes its place.
+    """
+    states = result.states
+    if "predicted" not in states:  # a run of an early release
+        return None
+    later_cycles = result.metrics.cycle[result.metrics.variable.str.contains(" later ")]
+    used_ends = states.time.values[~np.isin(states.cycle.values, later_cycles)]
+
+    if result.experiment.method.reruns:
+        times = states.trace_time.values
+        readings = states.trace_observation.values
+        sigma = states.trace_observation_sigma.values
+        members = states.trace.isel(stage=1).values
+        plain = states.trace_model.values if "trace_model" in states else members
+        is_forecast = np.zeros(times.size, bool)
+    else:
+        times = states.time.values
+        readings = states.observation.values.T
+        sigma = states.observation_sigma.values.T
+        is_forecast = states.cycle.values > 1
+        forecast, analysis = _at_cycles(states.predicted).values
+        members = np.where(is_forecast, forecast, analysis)
+        plain = members
+
+    is_later = times > just_after(used_ends[-1])
+    variables = states.sensor_variable.values
+    return Evidence(
+        names=states.sensor_name.values,
+        variables=variables,
+        units=[result.units.get(variable, "") for variable in variables],
+        times=times,
+        readings=readings.astype(float),
+        sigma=sigma.astype(float),
+        members=members.astype(float),
+        plain=plain.astype(float),
+        unassimilated=_unassimilated(result),
+        is_withheld=states.sensor_withheld.values > 0,
+        is_later=is_later,
+        is_forecast=is_forecast & ~is_later,
+    )
+
+
+def _at_cycles(predicted: xr.DataArray) -> xr.DataArray:
+    return predicted.transpose("stage", "member", "sensor", "cycle")
+
+
+def _unassimilated(result: Result) -> np.ndarray | None:
+    """Return what the baseline's members read (member, sensor, time), with NaN where it has stopped."""
+    states = result.states
+    baseline = result.baseline()
+    if baseline is None:
         return None
     if result.experiment.method.reruns:
-        return _evidence_along_traces(result)
-    return _evidence_at_cycles(result.states)
-
-
-def _evidence_at_cycles(states: xr.Dataset) -> Evidence:
-    """Judge a filter by its forecasts, but the first cycle by its analysis.
-
-    The first forecast is the prior's, and says nothing of the filter.
-    """
-    is_withheld = states.sensor_withheld.values[:, None] > 0
-    is_forecast = states.cycle.values > 1
-    forecast, analysis = states.predicted.transpose("stage", "member", "sensor", "cycle").values
-    return _compare(
-        predicted=np.where(is_forecast, forecast, analysis),
-        readings=states.observation.values.T,
-        sigma=states.observation_sigma.values.T,
-        unseen=is_withheld | is_forecast,
-    )
-
-
-def _evidence_along_traces(result: Result) -> Evidence:
-    """Judge a smoother by its forecasts where it made true ones, and elsewhere by its analyses."""
-    states = result.states
-    is_withheld = states.sensor_withheld.values[:, None] > 0
-
-    window_ends = just_after(states.time.values)
-    window_of_reading = np.searchsorted(window_ends, states.trace_time.values)
-    window_of_reading = window_of_reading.clip(max=window_ends.size - 1)
-    is_forecast = _has_true_forecast(result)[window_of_reading]
-
-    forecast, analysis = states.trace.values
-    return _compare(
-        predicted=np.where(is_forecast & ~is_withheld, forecast, analysis),
-        readings=states.trace_observation.values,
-        sigma=states.trace_observation_sigma.values,
-        unseen=is_withheld | is_forecast,
-    )
-
-
-def _has_true_forecast(result: Result) -> np.ndarray:
-    """Return, for each of a smoother's cycles, whether it was forecast and not only fitted.
-
-    That holds beyond the last analysis, and in the cycles that were followed with model error.
-    """
-    states = result.states
-    metrics = result.metrics
-    later_cycles = metrics.cycle[metrics.variable.str.contains(" later ")]
-    is_forecast = states.cycle.isin(later_cycles).values
-    if "model_error" in states:
-        return is_forecast | np.isfinite(states.model_error.values)
-    return is_forecast
-
-
-def _compare(predicted: np.ndarray, readings: np.ndarray, sigma: np.ndarray, unseen: np.ndarray) -> Evidence:
-    """Return the evidence for `predicted`, which is (member, sensor, time). The rest are (sensor, time)."""
-    predicted = np.where(np.isnan(readings), 0, predicted)  # an arrival's trace is empty but for one entry
-    errors = (readings - np.nanmean(predicted, axis=0)) / sigma
-    spreads = np.nanstd(predicted, axis=0, ddof=1) / sigma
-    return Evidence(errors, spreads, unseen & ~np.isnan(errors))
+        traces = baseline.states.trace.isel(stage=0).reindex(trace_time=states.trace_time)
+        return traces.values.astype(float)
+    if "predicted" not in baseline.states:
+        return None
+    return _at_cycles(baseline.states.predicted.reindex(cycle=states.cycle)).values[0].astype(float)
 
 
 def field_with_truth(result: Result) -> str | None:
@@ -119,6 +193,18 @@ def field_with_truth(result: Result) -> str | None:
     return None
 
 
+def mean_of(members: np.ndarray) -> np.ndarray:
+    """Return the mean along the first axis of the values that are not NaN. With none, it is NaN."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(members, axis=0) / np.count_nonzero(~np.isnan(members), axis=0)
+
+
+def spread_of(members: np.ndarray) -> np.ndarray:
+    """Return their standard deviation in the same way."""
+    counts = np.count_nonzero(~np.isnan(members), axis=0)
+    return np.sqrt(mean_of((members - mean_of(members)) ** 2) * counts / np.maximum(counts - 1, 1))
+
+
 def rms(values: np.ndarray) -> float:
     """Return the root mean square of the values that are not NaN."""
-    return float(np.sqrt(np.nanmean(values**2)))
+    return float(np.sqrt(mean_of(values.ravel() ** 2)))

@@ -1,77 +1,106 @@
 """Check whether a run is better than its baseline: the same members, run without assimilation."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from neural_enkf.reports.checks.evidence import Evidence, field_with_truth, rms
-from neural_enkf.reports.checks.finding import Finding
+from neural_enkf.reports.checks.evidence import field_with_truth
+from neural_enkf.reports.checks.finding import Finding, Grade
+from neural_enkf.reports.checks.holdouts import BETTER, WORSE, Holdout
+from neural_enkf.reports.wording import MOST_NAMES, listed, quantity
 from neural_enkf.runs.results import Result
 
-BETTER = 0.8  # a run is better if its error is below this share of the baseline's
-WORSE = 1.1  # and worse if its error is above this share
+NEAR_THE_NOISE = 2  # sigmas: a smaller error leaves little to gain
 
 
-def check_gain(result: Result, evidence: Evidence | None) -> Finding:
-    """Compare the run with its baseline, against the truth if there is one, and otherwise at the readings.
+class Comparison(NamedTuple):
+    """One comparison with the baseline.
 
-    Args:
-        result: The run.
-        evidence: Its errors at the readings that are to count, or None if it has none.
+    Attributes:
+        place: Words for where it was made.
+        subject: The name of its sensor or its variable.
+        sentence: Its numbers.
+        is_better: Whether the run is clearly better.
+        is_worse: Whether it is clearly worse.
+        has_room: Whether the run's error is so far above the noise that it could have been clearly less.
     """
+
+    place: str
+    subject: str
+    sentence: str
+    is_better: bool
+    is_worse: bool
+    has_room: bool
+
+
+def check_gain(result: Result, holdouts: list[Holdout]) -> Finding:
+    """Compare the run with its baseline, at the unused readings and against any truth. The worst decides."""
     baseline = result.baseline()
     if not result.experiment.method.assimilates:
-        return Finding("open", "This run assimilates nothing.")
+        return Finding("open", "This run assimilates nothing.", check="gain")
     if baseline is None:
-        return Finding(
-            "open",
-            "It is not known whether this is better than no assimilation.",
-            "With baseline: true in the case, the same members also run without it, at the end.",
-        )
+        advice = "With baseline: true in the case, the same members also run without it, at the end."
+        return Finding("open", "It is not known whether this is better than no assimilation.", advice, "gain")
+
+    holdouts = [holdout for holdout in holdouts if not np.isnan(holdout.baseline_error)]
     field = field_with_truth(result)
+    kinds = ("withheld", "later") if field else ("withheld", "later", "forecast")
+    comparisons = [_at_readings(holdout) for holdout in holdouts if holdout.kind in kinds]
     if field:
-        return _graded(
-            f"The RMSE of {field} against the truth is",
-            result.average("rmse", field),
-            baseline.average("rmse", field),
-        )
-    if evidence is None:
-        return Finding("open", "This run does not hold what the members read at the sensors.")
-    return _gain_at_readings(evidence, _baseline_errors(result, baseline))
+        comparisons.append(_against_truth(result, baseline, field))
+    if comparisons:
+        return _graded(comparisons)
+
+    if not holdouts:
+        return Finding("open", "No reading tells whether this is better than no assimilation.", check="gain")
+    fit = _graded([_at_readings(holdout) for holdout in holdouts])
+    detail = f"{fit.detail} That is a fit, and no independent test: withhold a sensor, or set forecast_to."
+    return fit._replace(grade="bad" if fit.grade == "bad" else "open", detail=detail)
 
 
-def _baseline_errors(result: Result, baseline: Result) -> np.ndarray:
-    """Return the baseline's errors in sigmas, as (sensor, time), with NaN where it has stopped."""
-    states = result.states
-    forecasts = baseline.states.isel(stage=0)
-    if result.experiment.method.reruns:
-        mean = forecasts.trace.mean("member").reindex(trace_time=states.trace_time)
-        errors = (states.trace_observation - mean) / states.trace_observation_sigma
-        return errors.values
-    mean = forecasts.predicted.mean("member").reindex(cycle=states.cycle)
-    errors = (states.observation - mean.values) / states.observation_sigma
-    return errors.values.T
+def _at_readings(holdout: Holdout) -> Comparison:
+    sentence = (
+        f"At {holdout.place}, the error in sigmas is {holdout.error:.3g}, "
+        f"and {holdout.baseline_error:.3g} without assimilation."
+    )
+    has_room = holdout.error > NEAR_THE_NOISE
+    return Comparison(holdout.place, holdout.subject, sentence, holdout.is_better, holdout.is_worse, has_room)
 
 
-def _gain_at_readings(evidence: Evidence, baseline_errors: np.ndarray) -> Finding:
-    """Compare at the readings that the members had not used or, if there are none, at those they used."""
-    if evidence.unseen.any():
-        judged = evidence.unseen
-        subject = "At readings that the members had not used, their error in sigmas is"
-        caveat = ""
+def _against_truth(result: Result, baseline: Result, field: str) -> Comparison:
+    error = result.average("rmse", field)
+    baseline_error = baseline.average("rmse", field)
+    unit = result.units.get(field, "")
+    sentence = (
+        f"The RMSE of {field} against the truth is {quantity(error, unit)}, "
+        f"and {quantity(baseline_error, unit)} without assimilation."
+    )
+    is_better = error < BETTER * baseline_error
+    return Comparison(f"the field {field}", field, sentence, is_better, error > WORSE * baseline_error, True)
+
+
+def _graded(comparisons: list[Comparison]) -> Finding:
+    worse = [each for each in comparisons if each.is_worse]
+    no_better = [each for each in comparisons if each.has_room and not each.is_better]
+    has_gain = any(each.is_better for each in comparisons)
+
+    grade: Grade
+    if worse:
+        grade = "bad"
+        headline = f"Worse than no assimilation, at {listed(each.place for each in worse)}."
+    elif not has_gain:
+        grade = "bad" if no_better else "open"
+        headline = "Not clearly better than no assimilation."
+    elif no_better:
+        grade = "open"
+        headline = f"Not clearly better than no assimilation, at {listed(each.place for each in no_better)}."
     else:
-        judged = ~np.isnan(evidence.errors)
-        subject = "At the readings that were used, the error in sigmas is"
-        caveat = " That is a fit, and no independent test: withhold a sensor, or set forecast_to."
-    judged = judged & ~np.isnan(baseline_errors)
-    if not judged.any():
-        return Finding("open", "No reading tells whether this is better than no assimilation.")
-    return _graded(subject, rms(evidence.errors[judged]), rms(baseline_errors[judged]), caveat)
+        grade = "good"
+        headline = "Better than no assimilation."
 
-
-def _graded(subject: str, error: float, baseline_error: float, caveat: str = "") -> Finding:
-    """Grade an error, which the words `subject` introduce. A gain with a caveat stays open."""
-    detail = f"{subject} {error:.3g}, and {baseline_error:.3g} without assimilation.{caveat}"
-    if error < BETTER * baseline_error:
-        return Finding("open" if caveat else "good", "Better than no assimilation.", detail)
-    if error > WORSE * baseline_error:
-        return Finding("bad", "Worse than no assimilation.", detail)
-    return Finding("bad", "Not clearly better than no assimilation.", detail)
+    deciding = worse or no_better
+    shown = deciding + [each for each in comparisons if each not in deciding]
+    detail = " ".join(each.sentence for each in shown[:MOST_NAMES])
+    return Finding(
+        grade, headline, detail, "gain", ", ".join(dict.fromkeys(each.subject for each in deciding))
+    )

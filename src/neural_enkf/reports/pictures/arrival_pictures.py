@@ -22,6 +22,7 @@ def arrivals(result: Result) -> Figure:
     members = states.trace.max("trace_time")  # each sensor has one entry, and NaN elsewhere
     is_withheld = states.sensor_withheld.values > 0
     places, label = _places(states, measured)
+    label = style.label(label, result.units)
 
     figure, grid = style.panels(1, 2, 3.6, 10)
     times, misses = grid[0]
@@ -37,7 +38,7 @@ def arrivals(result: Result) -> Figure:
         times.set_ylim(
             min(0, np.nanmin(measured)), min(latest, np.nanmax(measured) + np.nanmax(np.abs(measured)))
         )
-    times.set(xlabel=label, ylabel="Time of arrival")
+    times.set(xlabel=label, ylabel=style.time_label(result.units, "Time of arrival"))
 
     analysis = members.sel(stage="analysis")
     half_band = BAND * analysis.std("member", ddof=1).values / sigma

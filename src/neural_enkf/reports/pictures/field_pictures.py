@@ -31,13 +31,13 @@ def space_and_time(fields: ShownFields) -> Figure:
     views_by_name = {name: fields.over(name, cycles, nodes) for name in fields.names}
 
     columns = len(views_by_name[fields.names[0]])
-    figure, grid = _labelled_grid(len(fields.names), columns, row_height=2.2, y_label="Time")
+    figure, grid = _labelled_grid(fields, columns, row_height=2.2, y_label=style.time_label(fields.units))
     for row, (name, views) in zip(grid, views_by_name.items(), strict=True):
         scales = _colour_scales(views)
         images = {}
         for axes, title in zip(row, views, strict=True):
             images[title] = axes.pcolormesh(x_edges, time_edges, views[title], **scales[title])
-        _add_titles_and_colour_bars(row, name, images)
+        _add_titles_and_colour_bars(row, style.label(name, fields.units), images)
     return figure
 
 
@@ -54,7 +54,7 @@ def frames(fields: ShownFields, most: int = MOST_FRAMES) -> Iterator[tuple[float
     columns = len(views_by_name[fields.names[0]])
     aspect = np.clip(np.ptp(plane.y) / np.ptp(plane.x), 0.4, 1.2)
     row_height = 0.3 + 8.6 / columns * aspect
-    figure, grid = _labelled_grid(len(fields.names), columns, row_height, y_label="y")
+    figure, grid = _labelled_grid(fields, columns, row_height, y_label=style.label("y", fields.units))
     images_by_name = {}
     for row, (name, views) in zip(grid, views_by_name.items(), strict=True):
         scales = _colour_scales(views)
@@ -66,7 +66,7 @@ def frames(fields: ShownFields, most: int = MOST_FRAMES) -> Iterator[tuple[float
             if "sensor_x2" in states:
                 lines = [[states.sensor_x, states.sensor_x2], [states.sensor_y, states.sensor_y2]]
                 row[0].plot(*np.array(lines), color=style.OBSERVED, linewidth=0.7, scalex=False, scaley=False)
-        _add_titles_and_colour_bars(row, name, images)
+        _add_titles_and_colour_bars(row, style.label(name, fields.units), images)
         images_by_name[name] = images
 
     for frame, cycle in enumerate(cycles):
@@ -95,8 +95,8 @@ def last_analysis(fields: ShownFields) -> Figure:
             axes.plot(x, views[MEMBER], color=style.ORANGE, linewidth=1, label=MEMBER)
         if TRUTH in views:
             axes.plot(x, views[TRUTH], color=style.TRUTH, linewidth=1, label=TRUTH)
-        axes.set_ylabel(style.as_text(name))
-    grid[-1, 0].set_xlabel("x")
+        axes.set_ylabel(style.label(name, fields.units))
+    grid[-1, 0].set_xlabel(style.label("x", fields.units))
     style.legend_above(figure)
     return figure
 
@@ -129,19 +129,22 @@ def _colour_scales(views: dict[str, np.ndarray]) -> dict[str, dict[str, Any]]:
     return scales
 
 
-def _labelled_grid(rows: int, columns: int, row_height: float, y_label: str) -> tuple[Figure, np.ndarray]:
+def _labelled_grid(
+    fields: ShownFields, columns: int, row_height: float, y_label: str
+) -> tuple[Figure, np.ndarray]:
+    rows = len(fields.names)
     height = 0.8 + row_height * rows
     figure, grid = style.panels(rows, columns, height, width=11, sharex=True, sharey=True)
     for axes in grid[-1]:
-        axes.set_xlabel("x")
+        axes.set_xlabel(style.label("x", fields.units))
     for axes in grid[:, 0]:
         axes.set_ylabel(y_label)
     return figure, grid
 
 
-def _add_titles_and_colour_bars(row: np.ndarray, name: str, images: dict[str, Collection]) -> None:
+def _add_titles_and_colour_bars(row: np.ndarray, label: str, images: dict[str, Collection]) -> None:
     for axes, title in zip(row, images, strict=True):
-        axes.set_title(f"{title} of {style.as_text(name)}")
+        axes.set_title(f"{title} of {label}")
     figure = row[0].figure
     figure.colorbar(images[MEAN], ax=row[-2])
     figure.colorbar(images[SPREAD], ax=row[-1])

@@ -24,6 +24,7 @@ class ShownFields:
 
     Attributes:
         states: The run's analyses.
+        units: The known units, by name.
         names: The fields to show. Observed ones come first, and the components of vectors last.
         coordinates: The x of each shown node and, beyond 1D, its y.
         is_slice: Whether the shown nodes are a slice of a 3D field.
@@ -32,6 +33,7 @@ class ShownFields:
     def __init__(self, result: Result, most: int) -> None:
         states = result.states.isel(stage=1)
         self.states = states
+        self.units = result.units
 
         axes = [axis for axis in "xyz" if f"sensor_{axis}" in states and axis in states]
         grids = xr.broadcast(*[states[axis] for axis in axes])

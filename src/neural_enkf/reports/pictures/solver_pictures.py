@@ -9,16 +9,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neural_enkf.reports.checks.evidence import evidence_of
+from neural_enkf.reports.checks.estimates import estimates_table
+from neural_enkf.reports.checks.evidence import evidence_of, mean_of
 from neural_enkf.reports.checks.sensors import straying_sensors
 from neural_enkf.reports.pictures import style
 from neural_enkf.reports.pictures.bands import along_trace, over_time, parameter_history
+from neural_enkf.reports.wording import score_unit
 from neural_enkf.runs.metrics import scored_stage
 from neural_enkf.runs.results import Result
 
 MOST_SENSORS = 24  # that get a panel
 MOST_BENCHMARK_SENSORS = 4  # that get one in a benchmark, whose sensors are all alike
 MOST_SCORES = 12  # that get a panel
+MOST_PARAMETERS = 12  # that get a row
 HISTOGRAM_BINS = 24
 
 
@@ -75,13 +78,15 @@ def _readings_at_cycles(result: Result) -> Figure:
             over_time(axes, unassimilated, style.FORECAST, "No assimilation")
         over_time(axes, sensor.predicted, style.ANALYSIS, "Forecast, with its 90% band")
         axes.plot(sensor.time, sensor.observation, "o", color=style.OBSERVED, markersize=3, label="Measured")
-        _label_sensor(axes, sensor)
+        _label_sensor(axes, sensor, result.units)
     style.legend_above(figure)
     return figure
 
 
 def _readings_along_traces(result: Result) -> Figure:
     """Draw each sensor's whole record, and a smoother's members before and after they used it."""
+    baseline = result.baseline()
+    evidence = evidence_of(result)
     shown = _shown_sensors(result)
     # A trace needs a wide panel, so there is another column only for every five sensors.
     figure, panels = _wrapped_panels(len(shown), most_columns=1 + len(shown) // 5, row_height=1.8)
@@ -90,19 +95,27 @@ def _readings_along_traces(result: Result) -> Figure:
         sensor = result.states.isel(sensor=index)
         measured = sensor.trace_observation
         axes.plot(sensor.trace_time, measured, ".", color=style.OBSERVED, markersize=2, label="Measured")
-        along_trace(axes, sensor.trace.sel(stage="forecast"), style.FORECAST, "Forecast, with its 90% band")
+        before = baseline.states.isel(sensor=index) if baseline else sensor
+        label = "No assimilation" if baseline else "First try"
+        along_trace(axes, before.trace.sel(stage="forecast"), style.FORECAST, label)
         along_trace(axes, sensor.trace.sel(stage="analysis"), style.ANALYSIS, "Analysis, with its 90% band")
-        _label_sensor(axes, sensor)
+        if "trace_model" in sensor:
+            plain = mean_of(sensor.trace_model.values)
+            axes.plot(sensor.trace_time, plain, "--", color=style.TRUTH, linewidth=0.7, label="Model alone")
+        if evidence is not None and evidence.is_later.any():
+            first_later = evidence.times[evidence.is_later][0]
+            axes.axvline(first_later, color=style.TRUTH, linestyle=":", linewidth=1, label="Last analysis")
+        _label_sensor(axes, sensor, result.units)
     style.legend_above(figure)
     return figure
 
 
-def _label_sensor(axes: Axes, sensor: xr.Dataset) -> None:
+def _label_sensor(axes: Axes, sensor: xr.Dataset, units: dict[str, str]) -> None:
     title = str(sensor.sensor_name.item())
     if sensor.sensor_withheld:
         title += " (withheld)"
     variable = sensor.sensor_variable.item()
-    axes.set(title=style.as_text(title), xlabel="Time", ylabel=style.as_text(variable))
+    axes.set(title=style.as_text(title), xlabel=style.time_label(units), ylabel=style.label(variable, units))
 
 
 def scores(result: Result) -> Figure:
@@ -121,14 +134,26 @@ def scores(result: Result) -> Figure:
             metrics = run.metrics
             rows = metrics[(metrics.variable == name) & (metrics.stage == stage)]
             axes.plot(rows.time, rows[score], ".-", color=colour, label=label)
-        axes.set(title=style.as_text(f"{name}: {stage}"), xlabel="Time", ylim=(0, None))
+        axes.set(
+            title=style.as_text(f"{name}: {stage}"), xlabel=style.time_label(result.units), ylim=(0, None)
+        )
+        axes.set_ylabel(style.as_text(score_unit(name, result.units)))
     style.legend_above(figure)
     return figure
 
 
+def shown_parameters(result: Result) -> list[str]:
+    """Return the names of the parameters to draw. Of many, those are the ones that were narrowed most."""
+    if len(result.estimated) <= MOST_PARAMETERS:
+        return result.estimated
+    table = estimates_table(result)
+    narrowest = (table["posterior spread"] / table["prior spread"]).nsmallest(MOST_PARAMETERS)
+    return [name for name in result.estimated if name in narrowest.index]
+
+
 def parameters(result: Result) -> Figure:
     """Draw a row for each parameter that a run estimates: its prior and posterior, and its history."""
-    names = result.estimated
+    names = shown_parameters(result)
     figure, grid = style.panels(len(names), 2, 0.7 + 2.3 * len(names))
     for name, (histograms, history) in zip(names, grid, strict=True):
         values = result.states[name]
@@ -141,8 +166,8 @@ def parameters(result: Result) -> Figure:
             histograms.axvline(truth, color=style.TRUTH, linewidth=1, label="Truth")
             history.axhline(truth, color=style.TRUTH, linewidth=1)
         histograms.locator_params(nbins=5)
-        histograms.set(xlabel=name, ylabel="Members")
-        history.set(xlabel="Time", ylabel=name)
+        histograms.set(xlabel=style.label(name, result.units), ylabel="Members")
+        history.set(xlabel=style.time_label(result.units), ylabel=style.label(name, result.units))
     style.legend_above(figure)
     return figure
 

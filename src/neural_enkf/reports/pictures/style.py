@@ -1,6 +1,6 @@
 """One look for every picture: its colours and labels, and how it is laid out and saved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
+from neural_enkf.reports.wording import with_unit
 from neural_enkf.support.atomic import atomic_path
 
 Colour = Any  # in any of the forms that matplotlib takes
@@ -57,6 +58,16 @@ _THEME = {
 def as_text(text: str) -> str:
     """Escape a user's words, which matplotlib must not take for mathematics."""
     return text.replace("$", r"\$")
+
+
+def label(name: str, units: Mapping[str, str]) -> str:
+    """Return the label of an axis that shows a field, a parameter or a coordinate, with its unit if known."""
+    return as_text(with_unit(name, units.get(name, "")))
+
+
+def time_label(units: Mapping[str, str], words: str = "Time") -> str:
+    """Return the label of an axis of time."""
+    return as_text(with_unit(words, units.get("time", "")))
 
 
 def panels(

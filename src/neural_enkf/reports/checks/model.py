@@ -1,0 +1,154 @@
+"""Check how well the model itself fits the readings, and what was done where it does not."""
+
+import numpy as np
+import pandas as pd
+
+from neural_enkf.reports.checks.evidence import Evidence, rms
+from neural_enkf.reports.checks.finding import Finding
+from neural_enkf.reports.wording import MOST_NAMES, listed, quantity
+from neural_enkf.runs.results import Result
+from neural_enkf.sensors.arrivals import ARRIVAL
+
+SLIGHT = 0.1  # of the signal: a smaller misfit is slight
+GROSS = 0.4  # and a larger one is gross
+LEAST_EXCESS = 0.5  # sigmas squared, by which a misfit must exceed the noise to show a wrong model
+LARGE_CHANGE = 0.1  # of a total that the model keeps
+NOTICEABLE_CHANGE = 0.01
+
+
+def check_model(
+    result: Result, evidence: Evidence | None, estimates: pd.DataFrame, suspects: list[str]
+) -> list[Finding]:
+    """Return what shows that the model is wrong, or that its fit has not ended.
+
+    Args:
+        result: The run.
+        evidence: Its readings, or None if it has stored none.
+        estimates: What `estimates_table` returns.
+        suspects: The sensors whose faults may be all that is wrong.
+    """
+    findings = []
+    if evidence is not None and evidence.used.any() and result.experiment.method.reruns:
+        if "model_error" in result.states:
+            findings.append(_model_error(result, evidence, estimates, suspects))
+        else:
+            findings += _unheeded_misfit(result, evidence)
+    elif len(estimates) and (estimates.systematic > 0).any():
+        detail = _systematic_parts(result, estimates)
+        findings.append(Finding("open", "The spreads have a systematic part.", detail, "model"))
+    if result.states.attrs.get("unsettled_fit"):
+        detail = "It was still moving when the solver's runs were spent. Raise the method's most_runs."
+        findings.append(Finding("open", "The fit has not settled.", detail, "fit"))
+    return findings + _changed_totals(result)
+
+
+def misfit_share(evidence: Evidence) -> float:
+    """Return the plain model's misfit beyond the noise, as a share of the used readings' own variation."""
+    used = evidence.used
+    readings = np.where(used, evidence.readings, np.nan)
+    is_arrival = evidence.variables == ARRIVAL
+    levels = np.nansum(readings, axis=1) / np.maximum(used.sum(axis=1), 1)
+    levels[is_arrival] = 0  # each has but one reading
+    signal = rms((readings - levels[:, None]) / evidence.sigma)
+    return float(np.sqrt(max(_excess(evidence), 0)) / max(signal, 1))
+
+
+def _errors(evidence: Evidence) -> np.ndarray:
+    """Return the plain model's errors at the used readings, in sigmas."""
+    return ((evidence.readings - evidence.plain_mean) / evidence.sigma)[evidence.used]
+
+
+def _excess(evidence: Evidence) -> float:
+    """Return by how much their mean square exceeds that of the noise."""
+    ratios = np.broadcast_to(evidence.noise_ratios[:, None], evidence.used.shape)
+    return rms(_errors(evidence)) ** 2 - rms(ratios[evidence.used]) ** 2
+
+
+def _model_error(result: Result, evidence: Evidence, estimates: pd.DataFrame, suspects: list[str]) -> Finding:
+    share = misfit_share(evidence)
+    misfit = f"{rms(_errors(evidence)):.3g} sigmas in RMS, and beyond the noise by {share:.1%} of the signal"
+    largest = float(result.states.model_error.fillna(0).max())
+    if "trace_model" in result.states:
+        sentences = [f"The fitted model alone misses the used readings by {misfit}."]
+    else:  # an early release, which has not kept the plain runs
+        sentences = [f"Even so it misses the used readings by {misfit}."]
+        share = max(share, largest)
+    if largest > 0:
+        sentences.append(f"Errors of up to {largest:.1%} were added to the states.")
+    if len(estimates):
+        sentences.append(_systematic_parts(result, estimates))
+
+    size = "slight" if share < SLIGHT else "considerable"
+    if share > GROSS:
+        size = "gross"
+        sentences.append("The estimates may then only make up for the model's faults.")
+    headline = f"The readings show a {size} model error"
+    if suspects:
+        headline += f", or a fault of {listed(suspects)}"
+    return Finding("bad" if share > GROSS else "open", f"{headline}.", " ".join(sentences), "model")
+
+
+def _systematic_parts(result: Result, estimates: pd.DataFrame) -> str:
+    chosen = estimates[estimates.systematic > 0]
+    if chosen.empty:
+        return "The spreads have no systematic part, and an estimate may make up for the model's faults."
+    shares = (chosen.systematic / chosen["prior spread"]).nlargest(MOST_NAMES)
+    parts = [
+        f"{quantity(chosen.systematic[name], result.units.get(name, ''), '.2g')} for {name} ({share:.0%} of its prior's spread)"
+        for name, share in shares.items()
+    ]
+    return f"The spreads include a systematic part: {listed(parts)}."
+
+
+def _unheeded_misfit(result: Result, evidence: Evidence) -> list[Finding]:
+    """A fit that takes the model for right has spreads that hold only the noise."""
+    errors = _errors(evidence)
+    by_chance = 4 * np.sqrt(2 / errors.size)
+    excess = min(_excess(evidence), rms(errors) ** 2 - 1)
+    if not result.estimated or excess < max(LEAST_EXCESS, by_chance):
+        return []
+    detail = (
+        f"It misses the used readings by {rms(errors):.3g} sigmas in RMS, and beyond the noise by "
+        f"{misfit_share(evidence):.1%} of the signal. The spreads have no systematic part, so they are too small."
+    )
+    return [
+        Finding(
+            "bad",
+            "The model does not fit the readings, and the spreads do not allow for that.",
+            detail,
+            "model",
+        )
+    ]
+
+
+def _changed_totals(result: Result) -> list[Finding]:
+    """Say how model error and the updates have changed the totals that the model itself keeps."""
+    if "total_change" not in result.states:
+        return []
+    changes = result.states.total_change.to_pandas().dropna(axis=1, how="all").fillna(0)
+    if changes.empty:
+        return []
+    largest = {str(total): column[column.abs().idxmax()] for total, column in changes.items()}
+    size = max(abs(change) for change in largest.values())
+    words = listed(f"the {total} by {change:+.2%}" for total, change in largest.items())
+    subject = ", ".join(largest)
+    if size < NOTICEABLE_CHANGE:
+        return [
+            Finding(
+                "good",
+                "The model's totals are kept.",
+                f"The run has changed {words} at most.",
+                "totals",
+                subject,
+            )
+        ]
+    detail = "The model itself keeps those totals, so the fields are no solution of it."
+    return [
+        Finding(
+            "bad" if size > LARGE_CHANGE else "open",
+            f"The run has changed {words}.",
+            detail,
+            "totals",
+            subject,
+        )
+    ]
