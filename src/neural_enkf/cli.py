@@ -188,17 +188,18 @@ def check(
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(help="The output of a run.")]) -> None:
-    """Write report.html for a run, even if it is still going or was interrupted."""
+    """Write report.html and verdict.csv for a run, even if it is still going or was interrupted."""
     with command():
         from neural_enkf.reports.page import REPORT, write_page
         from neural_enkf.reports.run_report import verdict_lines
-        from neural_enkf.reports.verdict import verdict
+        from neural_enkf.reports.verdict import verdict, write_verdict
         from neural_enkf.runs.unfinished import result_so_far
 
         result = result_so_far(folder)
         with result.states:
             findings = verdict(result)
-            write_page(result, findings, folder / REPORT)
+            write_verdict(findings, folder)
+            write_page(result, folder / REPORT, findings=findings)
             print(f"{verdict_lines(findings)}\n\nreport: {folder / REPORT}")
 
 

@@ -16,27 +16,26 @@ from neural_enkf.reports.pictures import field_pictures, solver_pictures, style
 from neural_enkf.reports.pictures.run_pictures import pictures_of_readings
 from neural_enkf.reports.pictures.shown_fields import ShownFields
 from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_as_text, scores_with_units
-from neural_enkf.reports.verdict import verdict_table
+from neural_enkf.reports.verdict import verdict
 from neural_enkf.reports.wording import quantity
 from neural_enkf.reports.worth import candidate_ranking, sensor_ranking
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
 
 REPORT = "report.html"
-VERDICT = "verdict.csv"
 MOST_FIELDS = 3  # that the page shows over time
 
 
 def write_page(
-    result: Result, findings: list[Finding], path: Path, pictures_folder: Path | None = None
+    result: Result, path: Path, pictures_folder: Path | None = None, findings: list[Finding] | None = None
 ) -> None:
-    """Write a run's page, and beside it the page's verdict as a table.
+    """Write a run's page.
 
     Args:
         result: The run.
-        findings: Its verdict.
         path: The file to write.
         pictures_folder: A folder with up-to-date pictures of the run, which need not be drawn again.
+        findings: Its verdict, if that is at hand.
     """
     fields = ShownFields(result, MOST_FIELDS)
     pictures = {}
@@ -55,7 +54,7 @@ def write_page(
 
     text = template("page.html.jinja").render(
         result=result,
-        findings=findings,
+        findings=findings or verdict(result),
         scores=scores_with_units(result),
         note=STAGES_NOTE,
         parameters=parameters_as_text(result),
@@ -67,7 +66,6 @@ def write_page(
         is_slice=fields.is_slice,
         sensors_shown=solver_pictures.most_sensors(result),
     )
-    write_text(path.with_name(VERDICT), verdict_table(findings).to_csv(index=False))
     write_text(path, text)
 
 

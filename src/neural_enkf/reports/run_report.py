@@ -5,7 +5,7 @@ import pandas as pd
 from neural_enkf.reports.checks.estimates import estimates_table
 from neural_enkf.reports.checks.finding import Finding
 from neural_enkf.reports.run_tables import STAGES_NOTE, parameters_as_text, scores_table, scores_with_units
-from neural_enkf.reports.verdict import verdict
+from neural_enkf.reports.verdict import verdict, write_verdict
 from neural_enkf.reports.worth import worth_lines, worth_table
 from neural_enkf.runs.results import Result
 from neural_enkf.support.atomic import write_text
@@ -20,7 +20,7 @@ def verdict_lines(findings: list[Finding]) -> str:
 def report_run(result: Result, with_page: bool = True) -> str:
     """Write the tables, the pictures and the page into a run's folder, if it has one.
 
-    A plain benchmark, which is one that estimates no parameter, gets the page alone.
+    A plain benchmark, which is one that estimates no parameter, gets only the page and its verdict.
 
     Args:
         result: The run.
@@ -68,10 +68,11 @@ def _write_files(result: Result, findings: list[Finding], with_page: bool) -> li
     if len(worth) > 0:
         write_text(result.folder / "sensor_worth.csv", worth.to_csv())
 
+    write_verdict(findings, result.folder)
     page = result.folder / REPORT
     if result.case.is_benchmark:
-        write_page(result, findings, page)
+        write_page(result, page, findings=findings)
     else:
-        write_page(result, findings, page, pictures_folder)
+        write_page(result, page, pictures_folder, findings)
     lines.append(f"report: {page}")
     return lines

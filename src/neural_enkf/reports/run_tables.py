@@ -40,7 +40,7 @@ def scores_with_units(result: Result) -> pd.DataFrame:
 
 
 def parameters_as_text(result: Result) -> pd.DataFrame:
-    """Return the `estimates_table` for a reader: with units, and with the digits that the spreads call for."""
+    """Return the `estimates_table` for a reader: with units, and the digits that the spreads call for."""
     table = estimates_table(result)
     if len(table) > 0 and not table.systematic.any():
         table = table.drop(columns="systematic")

@@ -48,7 +48,8 @@ def check_band(result: Result, holdouts: list[Holdout]) -> Finding:
         headline = f"The band cannot be trusted: it is too narrow at {listed(test.place for test in narrow)}."
         advice = "Check each sensor and its sigma, and add members or model error."
     elif doubtful:
-        headline = f"The band holds most of the time, but not all that happens at {listed(test.place for test in doubtful)}."
+        places = listed(test.place for test in doubtful)
+        headline = f"The band holds most readings, but not all that happens at {places}."
     elif all(test.is_wide for test in tests):
         headline = "The band is safe, but wider than it need be."
     else:

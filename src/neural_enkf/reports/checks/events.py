@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neural_enkf.reports.checks.evidence import Evidence
-from neural_enkf.reports.wording import estimate, precisely, quantity
+from neural_enkf.reports.wording import estimate, quantity
 
 CLEAR = 5  # sigmas, by which a reading must leave its first level to be more than noise
 EVENTFUL_SHARE = 0.2  # of the largest departure from the first level; beyond it, something happens
@@ -69,17 +69,21 @@ def events_at(evidence: Evidence, sensor: int, chosen: np.ndarray, time_unit: st
     peaks = members_rises.max(axis=1)
     spread = peaks.std(ddof=1)
     error = peaks.mean() - rises.max()
+    measured = quantity(level + direction * rises.max(), unit, ".4g")
     sentence = (
-        f"{'peak' if direction > 0 else 'trough'} is {quantity(level + direction * rises.max(), unit, '.4g')}, "
+        f"{'peak' if direction > 0 else 'trough'} is {measured}, "
         f"and the members' {estimate(level + direction * peaks.mean(), spread, unit)}: "
         f"an error of {error / rises.max():+.1%} of its height."
     )
     peak = Event(sentence, abs(error) / np.hypot(spread, PEAK_NOISE * noise), abs(error) / rises.max())
-    return [peak, *_arrival(evidence.times[chosen], rises, members_rises, noise, time_unit)]
+    return [
+        peak,
+        *_arrival(evidence.times[chosen], rises, members_rises, noise, evidence.times[0], time_unit),
+    ]
 
 
 def _arrival(
-    times: np.ndarray, rises: np.ndarray, members: np.ndarray, noise: float, unit: str
+    times: np.ndarray, rises: np.ndarray, members: np.ndarray, noise: float, start_time: float, unit: str
 ) -> list[Event]:
     """Compare the times at which the readings and the members pass half of the first front's height."""
     start = int(np.argmax(rises >= max(CLEAR * noise, EVENTFUL_SHARE * rises.max())))
@@ -104,10 +108,10 @@ def _arrival(
     rise_time = step * (1 + front.argmax())
     uncertainty = np.hypot(step / 2, rise_time * noise / threshold)
     sentence = (
-        f"front arrives at {f'{precisely(measured, spread)} {unit}'.rstrip()}, and the members' at "
+        f"front arrives at {quantity(measured, unit, '.5g')}, and the members' at "
         f"{estimate(arrivals.mean(), spread, unit)}: an error of {quantity(error, unit, '+.2g')}."
     )
-    waited = max(measured - times[0], FRONT_SHARE * np.ptp(times))
+    waited = max(measured - start_time, FRONT_SHARE * np.ptp(times))
     return [Event(sentence, abs(error) / np.hypot(spread, uncertainty), abs(error) / waited)]
 
 

@@ -1,6 +1,6 @@
 """What the checks judge a run by: its readings, and what its members read.
 
-A sigma is the standard deviation of a reading's noise as it was declared, and a spread is that of the members.
+A sigma is the declared standard deviation of a reading's noise, and a spread is that of the members.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from neural_enkf.runs.results import Result
 from neural_enkf.sensors.schedule import just_after
 
 FEWEST_FOR_NOISE = 20  # readings, from which a sensor's noise can be measured
-MEDIAN_SIZE = 0.6745  # of a standard normal number
+OUTLIER = 4.5  # times the median size of Gaussian numbers, which is three of their standard deviations
 BLOWN_UP = 10  # a member has blown up if it strays so many times as far as the readings and most members go
 
 
@@ -76,7 +76,7 @@ class Evidence:
 
     @cached_property
     def unassimilated_mean(self) -> np.ndarray:
-        """The mean (sensor, time) without assimilation, of the members that did not blow up. It may be NaN."""
+        """The mean (sensor, time) without assimilation, of the members that did not blow up."""
         if self.unassimilated is None:
             return np.full(self.readings.shape, np.nan)
         return mean_of(self.unassimilated[~self.blown_up(self.unassimilated)])
@@ -85,8 +85,8 @@ class Evidence:
     def noise_ratios(self) -> np.ndarray:
         """Each sensor's noise over its sigma, or 1 where it has too few readings to tell.
 
-        Second differences remove what is smooth, and their median is blind to a few fronts. What is left of
-        the flow can only add to them, so the lesser value counts: that of the readings, or of their errors.
+        Second differences remove what is smooth, and the few large ones at fronts are left out. The flow
+        can only add to them, so the lesser value counts: that of the readings, or of their errors.
         """
         ratios = np.ones(len(self.names))
         for sensor in np.flatnonzero(self.present.sum(axis=1) >= FEWEST_FOR_NOISE):
@@ -96,7 +96,8 @@ class Evidence:
             sigma = self.sigma[sensor, present]
             of_differences = np.sqrt(sigma[:-2] ** 2 + 4 * sigma[1:-1] ** 2 + sigma[2:] ** 2)
             sizes = np.abs(np.diff([readings, errors], 2)) / of_differences
-            ratios[sensor] = np.median(sizes, axis=1).min() / MEDIAN_SIZE
+            least = sizes[np.median(sizes, axis=1).argmin()]
+            ratios[sensor] = rms(least[least <= OUTLIER * np.median(least)])
         return ratios
 
     @cached_property
@@ -160,6 +161,13 @@ def evidence_of(result: Result) -> Evidence | None:
         is_withheld=states.sensor_withheld.values > 0,
         is_later=is_later,
         is_forecast=is_forecast & ~is_later,
+    )
+
+
+def has_plain_runs(result: Result) -> bool:
+    """Return whether the run has kept what its fitted members read when their parameters alone drive them."""
+    return result.experiment.method.reruns and (
+        "trace_model" in result.states or "model_error" not in result.states
     )
 
 

@@ -9,11 +9,12 @@ from scipy.ndimage import uniform_filter1d
 from neural_enkf.reports.checks.evidence import Evidence, rms
 from neural_enkf.reports.checks.finding import Finding
 from neural_enkf.reports.checks.misfit import Misfit, Trace
+from neural_enkf.reports.checks.wiring import gain_words
 from neural_enkf.reports.wording import listed, quantity
 from neural_enkf.sensors.response import Response
 
 # The sizes that are tried, as shares of the record's length.
-LAGS = np.geomspace(5e-4, 0.1, 24)
+LAGS = np.geomspace(5e-4, 0.1, 40)
 RESPONSE_TIMES = np.geomspace(1e-3, 0.3, 18)
 DECAY_TIMES = np.geomspace(0.1, 300, 48)
 FRONT_SPAN = 0.08  # within which a misplaced sensor is either early or late
@@ -21,13 +22,14 @@ FEWEST_FOR_TIMING = 20  # readings, without which no fault of timing is tried
 
 LEAST_GAIN = 30  # in the sum of squares; a smaller one may be chance
 OWN_SHARE = 0.8  # a fault must explain this much of its own sensor's misfit,
-TOTAL_SHARE = 0.5  # and this much of the misfit of all sensors
-SIMPLER = 0.95  # a candidate that is tried earlier wins if its gain is this share of the best
+TOTAL_SHARE = 0.4  # and this much of the misfit of all sensors
+PLACE_SHARE = 0.7  # or this much, for a place, which can mimic many faults of the model
+SIMPLER = 0.98  # a candidate that is tried earlier wins if its gain is this share of the best
+RIVAL = 0.9  # and any other with this share is named beside it
 MOST_SUSPECTS = 12  # sensors with the largest misfits, whose faults are tried
 MOST_FAULTS = 4
 HARMFUL_SHIFT = 3  # spreads, by which a fault moves an estimate
 GROSS_SHARE = 0.25  # of the sensor's signal
-WRONG_UNIT = 1.5  # a gain that is off by this factor is no matter of calibration
 
 
 class Kind(NamedTuple):
@@ -36,7 +38,7 @@ class Kind(NamedTuple):
     Attributes:
         name: Its name.
         shapes: Returns what it adds to a trace's model (size, reading), given the record's length.
-        sizes: The size of each of those shapes, as a share of that length. With none, the one shape is scaled.
+        sizes: The size of each of those shapes, as a share of that length. With none, one shape is scaled.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Fault(NamedTuple):
         gain: By how much it lowers the sum of squares.
         shift: How many spreads it moves the parameter that it moves most.
         share_of_signal: Its RMS over that of the sensors' signal.
+        rivals: Words for the other faults that would explain nearly as much.
     """
 
     kind: str
@@ -62,6 +65,7 @@ class Fault(NamedTuple):
     gain: float
     shift: float
     share_of_signal: float
+    rivals: tuple[str, ...] = ()
 
 
 def _zero(trace: Trace, length: float) -> np.ndarray:
@@ -103,7 +107,7 @@ def _clock(trace: Trace, length: float) -> np.ndarray:
 
 
 def _place(trace: Trace, length: float) -> np.ndarray:
-    """A sensor that stands elsewhere is late for the waves from one side, and early for those from the other."""
+    """A misplaced sensor is late for the waves from one side, and early for those from the other."""
     early, late = np.split(_clock(trace, length), 2)
     errors = trace.readings - trace.model
     span = max(1, round(FRONT_SPAN * errors.size))
@@ -122,24 +126,31 @@ OF_ONE = [*OF_LEVEL, *OF_FOLLOWING, Kind("place", _place, LAGS)]
 OF_ALL = [*OF_LEVEL, *OF_FOLLOWING, Kind("clock", _clock, np.append(-LAGS, LAGS))]
 
 
-def fitted_faults(evidence: Evidence, traces: list[Trace], kept_shares: np.ndarray) -> list[Fault]:
+def fitted_faults(evidence: Evidence, misfit: Misfit) -> list[Fault]:
     """Return the faults that explain the misfit. After each, the other sensors are fitted without its own."""
     faults: list[Fault] = []
-    while traces and len(faults) < MOST_FAULTS:
-        misfit = Misfit(traces, kept_shares)
-        least_gain = max(LEAST_GAIN, TOTAL_SHARE * misfit.excess(traces))
-        explaining = [
-            fault
-            for fault in _candidates(evidence, misfit)
-            if fault.gain > max(least_gain, OWN_SHARE * misfit.excess(fault.traces))
-        ]
+    while len(faults) < MOST_FAULTS:
+        explaining = [fault for fault in _candidates(evidence, misfit) if _explains(fault, misfit)]
         if not explaining:
             break
         best_gain = max(fault.gain for fault in explaining)
-        faults.append(next(fault for fault in explaining if fault.gain >= SIMPLER * best_gain))
-        faulty = {trace.sensor for trace in faults[-1].traces}
-        traces = [trace for trace in traces if trace.sensor not in faulty]
+        best = next(fault for fault in explaining if fault.gain >= SIMPLER * best_gain)
+        rivals = [_name(evidence, fault) for fault in explaining if fault.gain >= RIVAL * best_gain]
+        rivals = [name for name in dict.fromkeys(rivals) if name != _name(evidence, best)]
+        faults.append(best._replace(rivals=tuple(rivals)))
+        faulty = {trace.sensor for trace in best.traces}
+        misfit = Misfit([trace for trace in misfit.traces if trace.sensor not in faulty], misfit.kept_shares)
     return faults
+
+
+def _name(evidence: Evidence, fault: Fault) -> str:
+    whose = evidence.names[fault.traces[0].sensor] if len(fault.traces) == 1 else "all sensors"
+    return f"the {fault.kind.removesuffix(' of the change')} of {whose}"
+
+
+def _explains(fault: Fault, misfit: Misfit) -> bool:
+    of_all = (PLACE_SHARE if fault.kind == "place" else TOTAL_SHARE) * misfit.excess(misfit.traces)
+    return fault.gain > max(LEAST_GAIN, of_all, OWN_SHARE * misfit.excess(fault.traces))
 
 
 def _candidates(evidence: Evidence, misfit: Misfit) -> Iterator[Fault]:
@@ -185,6 +196,8 @@ def fault_finding(evidence: Evidence, fault: Fault, time_unit: str, distance: st
         headline = f"The sensors {listed(names)} disagree with the model alike: each {symptom}."
         advice += " A fault of the model may look the same."
     detail = f"That would explain most of the misfit. {advice}"
+    if fault.rivals:
+        detail += f" These would explain it nearly as well: {listed(fault.rivals)}."
     if fault.shift > 1:
         detail += f" It moves an estimate by about {fault.shift:.2g} spreads."
     is_bad = fault.shift > HARMFUL_SHIFT or fault.share_of_signal > GROSS_SHARE
@@ -193,7 +206,7 @@ def fault_finding(evidence: Evidence, fault: Fault, time_unit: str, distance: st
 
 def _symptom_and_advice(fault: Fault, unit: str, time_unit: str, distance: str) -> tuple[str, str]:
     if fault.kind.startswith("gain"):
-        return _of_gain(1 + fault.size, is_of_change=fault.kind != "gain")
+        return gain_words(1 + fault.size, is_of_change=fault.kind != "gain")
     level = quantity(abs(fault.size), unit, ".2g")
     time = quantity(abs(fault.size), time_unit, ".2g")
     is_positive = fault.size > 0
@@ -210,7 +223,7 @@ def _symptom_and_advice(fault: Fault, unit: str, time_unit: str, distance: str) 
         "response": ("follows the flow slowly", f"Declare a response_time of about {time}."),
         "place": (
             f"meets the waves {time} early or late, as if it stood at another place",
-            f"Check its place, or declare a place_std of {distance or 'the way that a front goes in that time'}.",
+            f"Check its place, or declare a place_std of {distance or 'how far a front goes meanwhile'}.",
         ),
         "clock": (
             f"is {time} {'late' if is_positive else 'early'}",
@@ -218,19 +231,3 @@ def _symptom_and_advice(fault: Fault, unit: str, time_unit: str, distance: str) 
         ),
     }
     return words[fault.kind]
-
-
-def _of_gain(gain: float, is_of_change: bool) -> tuple[str, str]:
-    what = "the flow's change" if is_of_change else "the flow's value"
-    if gain < -1 / WRONG_UNIT**2:
-        return (
-            f"has the wrong sign, with a gain of {gain:.2g}",
-            "Its channel is inverted: change the sign of its readings.",
-        )
-    if abs(gain) < 0.05:
-        return f"shows next to nothing of {what}", "Check that it is connected, and its unit and sensitivity."
-    symptom = f"has a gain of {gain:.3g} on {what}"
-    if not 1 / WRONG_UNIT < gain < WRONG_UNIT:
-        return symptom, "Check its unit, its sensitivity, and the factor of its probe."
-    also = ", with a zero_std" if is_of_change else ""
-    return symptom, f"Correct its sensitivity, or declare a gain_std of {abs(gain - 1):.2g}{also}."

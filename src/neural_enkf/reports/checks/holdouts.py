@@ -115,8 +115,8 @@ def holdouts_of(evidence: Evidence, time_unit: str) -> list[Holdout]:
     """Score each withheld sensor, and then each variable's other unused readings.
 
     Each variable has tests of its own, so that many good readings do not hide another field's bad ones.
-    Withheld sensors with few readings are also tested together. If a variable has too few unused readings
-    for a test, its used ones are scored as well.
+    Withheld sensors with few readings are also tested together. Where the used readings were not forecast,
+    their fit is scored as well.
     """
     groups: list[tuple[Kind, str, str, np.ndarray]] = []
     withheld = evidence.present & evidence.is_withheld[:, None] & ~evidence.is_later
@@ -151,7 +151,7 @@ def _scored(
     place: str,
     chosen: np.ndarray,
 ) -> Holdout:
-    sensors = np.flatnonzero(chosen.any(axis=1))
+    sensors = np.flatnonzero(chosen.any(axis=1)).tolist()
     events = []
     if kind in ("withheld", "later"):
         for sensor in sensors:

@@ -53,7 +53,8 @@ def _lost(result: Result, is_lost: np.ndarray, estimates: pd.DataFrame) -> Findi
     name = str(sides.abs().idxmax())
     side = np.sign(sides[name])
     edge = side * (side * drawn[name][~is_lost]).max()
-    detail += f" None that is left started {'above' if side > 0 else 'below'} {quantity(edge, result.units.get(name, ''), '.4g')}."
+    edge_words = quantity(edge, result.units.get(name, ""), ".4g")
+    detail += f" None that is left started {'above' if side > 0 else 'below'} {edge_words}."
     if name in estimates.index:
         reach = estimates.posterior[name] + side * REACH * estimates["posterior spread"][name]
         if side * (reach - edge) > 0:

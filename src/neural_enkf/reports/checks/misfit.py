@@ -4,12 +4,15 @@ A sensor's fault pulls the parameters, and so shows at every sensor. To tell who
 candidate is fitted together with the parameters. Their effects are linear, and are taken from the members.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from neural_enkf.reports.checks.evidence import Evidence
+from neural_enkf.reports.checks.estimates import posterior_members
+from neural_enkf.reports.checks.evidence import Evidence, has_plain_runs
+from neural_enkf.runs.results import Result
 
 FEWEST_READINGS = 4  # of a sensor, to take part
 MOST_BLOCKS = 100  # of a trace, whose readings are averaged so that noise does not hide a slow misfit
@@ -50,6 +53,17 @@ def _block_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values, starts, axis=-1) / np.diff(starts, append=values.shape[-1])
 
 
+def can_show_slopes(parameters: pd.DataFrame) -> bool:
+    """Return whether these members are enough, and differ enough, to show what each parameter does."""
+    return 0 < parameters.shape[1] < len(parameters) - 2 and bool((parameters.std() > 0).all())
+
+
+def slopes_of(parameters: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+    """Return the change (parameter, value) of the members' values (member, value) for one spread of each."""
+    scores = ((parameters - parameters.mean()) / parameters.std()).to_numpy()
+    return np.linalg.lstsq(scores, np.nan_to_num(values - values.mean(axis=0)))[0]
+
+
 def traces_of(evidence: Evidence, parameters: pd.DataFrame | None) -> list[Trace]:
     """Return the trace of each sensor that has enough readings.
 
@@ -62,7 +76,7 @@ def traces_of(evidence: Evidence, parameters: pd.DataFrame | None) -> list[Trace
     for sensor in np.flatnonzero(evidence.present.sum(axis=1) >= FEWEST_READINGS):
         present = evidence.present[sensor]
         count = int(present.sum())
-        starts = np.arange(0, count, -(-count // MOST_BLOCKS))
+        starts = np.arange(0, count, math.ceil(count / MOST_BLOCKS))
         model = evidence.plain_mean[sensor, present]
         noise = evidence.sigma[sensor, present] * max(evidence.noise_ratios[sensor], QUIETEST)
         variances = _block_means(noise**2, starts) / np.diff(starts, append=count)
@@ -70,9 +84,8 @@ def traces_of(evidence: Evidence, parameters: pd.DataFrame | None) -> list[Trace
         if parameters is None:
             variances = variances + _block_means(evidence.spread[sensor, present], starts) ** 2
         else:
-            members = _block_means(evidence.plain[parameters.index, sensor][:, present], starts)
-            scores = ((parameters - parameters.mean()) / parameters.std()).to_numpy()
-            slopes = np.linalg.lstsq(scores, np.nan_to_num(members - members.mean(axis=0)))[0].T
+            members = evidence.plain[parameters.index, sensor][:, present]
+            slopes = slopes_of(parameters, _block_means(members, starts)).T
         changes = np.gradient(_block_means(model, starts))
         weights = 1 / np.sqrt(variances + (FRONT_TOLERANCE * changes) ** 2)
         trace = Trace(
@@ -104,10 +117,15 @@ class Misfit:
 
     def __init__(self, traces: list[Trace], kept_shares: np.ndarray) -> None:
         self.traces = traces
-        precision = np.diag(kept_shares**2) + sum(trace.slopes.T @ trace.slopes for trace in traces)
-        self._covariance = np.linalg.pinv(precision, hermitian=True)
+        self.kept_shares = kept_shares
+        precision = np.diag(kept_shares**2)
+        pull = np.zeros(kept_shares.size)
         errors = {trace.sensor: trace.weighted(trace.readings - trace.model) for trace in traces}
-        self.shifts = self._covariance @ sum(errors[trace.sensor] @ trace.slopes for trace in traces)
+        for trace in traces:
+            precision += trace.slopes.T @ trace.slopes
+            pull += errors[trace.sensor] @ trace.slopes
+        self._covariance = np.linalg.pinv(precision, hermitian=True)
+        self.shifts = self._covariance @ pull
         self.residuals = {trace.sensor: errors[trace.sensor] - trace.slopes @ self.shifts for trace in traces}
 
     def excess(self, traces: list[Trace]) -> float:
@@ -139,3 +157,21 @@ class Misfit:
             factors = np.divide(along_residuals, squares, out=np.zeros_like(squares), where=squares > 0)
         gains = 2 * factors * along_residuals - factors**2 * squares
         return gains, factors, np.abs(factors) * np.abs(shifts).max(axis=1, initial=0)
+
+
+def misfit_of(result: Result, evidence: Evidence | None, estimates: pd.DataFrame) -> Misfit:
+    """Return the misfit at all readings. It has no parameters unless the members show what those do.
+
+    Args:
+        result: The run.
+        evidence: Its readings, or None if it has stored none.
+        estimates: What `estimates_table` returns.
+    """
+    # An early release has kept only traces that were made to follow the readings.
+    if evidence is None or (result.experiment.method.reruns and not has_plain_runs(result)):
+        return Misfit([], np.zeros(0))
+    parameters = posterior_members(result)
+    if not has_plain_runs(result) or not can_show_slopes(parameters):
+        return Misfit(traces_of(evidence, None), np.zeros(0))
+    kept_shares = estimates["posterior spread"] / estimates["prior spread"]
+    return Misfit(traces_of(evidence, parameters), kept_shares.to_numpy())

@@ -1,7 +1,10 @@
 """Check how well the model itself fits the readings, and what was done where it does not."""
 
+import math
+
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from neural_enkf.reports.checks.evidence import Evidence, rms
 from neural_enkf.reports.checks.finding import Finding
@@ -12,6 +15,9 @@ from neural_enkf.sensors.arrivals import ARRIVAL
 SLIGHT = 0.1  # of the signal: a smaller misfit is slight
 GROSS = 0.4  # and a larger one is gross
 LEAST_EXCESS = 0.5  # sigmas squared, by which a misfit must exceed the noise to show a wrong model
+SLOW_BLOCKS = 12  # of a trace, whose means show a slow misfit that is below the noise
+LEAST_SLOW_EXCESS = 2.0  # in the same way, for those means
+CHANCE = 1e-4  # that noise alone gives such a misfit
 LARGE_CHANGE = 0.1  # of a total that the model keeps
 NOTICEABLE_CHANGE = 0.01
 
@@ -72,17 +78,18 @@ def _model_error(result: Result, evidence: Evidence, estimates: pd.DataFrame, su
         sentences = [f"The fitted model alone misses the used readings by {misfit}."]
     else:  # an early release, which has not kept the plain runs
         sentences = [f"Even so it misses the used readings by {misfit}."]
-        share = max(share, largest)
     if largest > 0:
         sentences.append(f"Errors of up to {largest:.1%} were added to the states.")
     if len(estimates):
         sentences.append(_systematic_parts(result, estimates))
 
-    size = "slight" if share < SLIGHT else "considerable"
+    size = "a slight" if share < SLIGHT else "a considerable"
+    if "trace_model" not in result.states:
+        size = "a"
     if share > GROSS:
-        size = "gross"
+        size = "a gross"
         sentences.append("The estimates may then only make up for the model's faults.")
-    headline = f"The readings show a {size} model error"
+    headline = f"The readings show {size} model error"
     if suspects:
         headline += f", or a fault of {listed(suspects)}"
     return Finding("bad" if share > GROSS else "open", f"{headline}.", " ".join(sentences), "model")
@@ -93,23 +100,23 @@ def _systematic_parts(result: Result, estimates: pd.DataFrame) -> str:
     if chosen.empty:
         return "The spreads have no systematic part, and an estimate may make up for the model's faults."
     shares = (chosen.systematic / chosen["prior spread"]).nlargest(MOST_NAMES)
-    parts = [
-        f"{quantity(chosen.systematic[name], result.units.get(name, ''), '.2g')} for {name} ({share:.0%} of its prior's spread)"
-        for name, share in shares.items()
-    ]
+    parts = []
+    for name, share in shares.items():
+        size = quantity(chosen.systematic[name], result.units.get(name, ""), ".2g")
+        parts.append(f"{size} for {name} ({share:.0%} of its prior's spread)")
     return f"The spreads include a systematic part: {listed(parts)}."
 
 
 def _unheeded_misfit(result: Result, evidence: Evidence) -> list[Finding]:
     """A fit that takes the model for right has spreads that hold only the noise."""
     errors = _errors(evidence)
-    by_chance = 4 * np.sqrt(2 / errors.size)
-    excess = min(_excess(evidence), rms(errors) ** 2 - 1)
-    if not result.estimated or excess < max(LEAST_EXCESS, by_chance):
+    has_fast_misfit = _is_beyond_noise(evidence, most_blocks=errors.size, least_excess=LEAST_EXCESS)
+    has_slow_misfit = _is_beyond_noise(evidence, most_blocks=SLOW_BLOCKS, least_excess=LEAST_SLOW_EXCESS)
+    if not result.estimated or not (has_fast_misfit or has_slow_misfit):
         return []
     detail = (
         f"It misses the used readings by {rms(errors):.3g} sigmas in RMS, and beyond the noise by "
-        f"{misfit_share(evidence):.1%} of the signal. The spreads have no systematic part, so they are too small."
+        f"{misfit_share(evidence):.1%} of the signal. The spreads allow only for the noise."
     )
     return [
         Finding(
@@ -119,6 +126,19 @@ def _unheeded_misfit(result: Result, evidence: Evidence) -> list[Finding]:
             "model",
         )
     ]
+
+
+def _is_beyond_noise(evidence: Evidence, most_blocks: int, least_excess: float) -> bool:
+    """Return whether the errors' means over so many blocks of each trace are clearly more than noise."""
+    noise = evidence.sigma * np.maximum(evidence.noise_ratios, 1)[:, None]
+    errors = (evidence.readings - evidence.plain_mean) / noise
+    sums = []
+    for sensor in np.flatnonzero(evidence.used.any(axis=1)):
+        trace = errors[sensor, evidence.used[sensor]]
+        starts = np.arange(0, trace.size, math.ceil(trace.size / most_blocks))
+        sums.append(np.add.reduceat(trace, starts) / np.sqrt(np.diff(starts, append=trace.size)))
+    squares = np.concatenate(sums) ** 2
+    return bool(squares.mean() > 1 + least_excess and chdtrc(squares.size, squares.sum()) < CHANCE)
 
 
 def _changed_totals(result: Result) -> list[Finding]:

@@ -17,33 +17,46 @@ STRONG_CORRELATION = 0.9  # above this, the data fix a combination of two parame
 MISSED = 3  # an estimate misses a known value that is more than this many spreads away
 NEAR_BOUND = 2  # spreads: an estimate that the readings have moved this near to a bound rests on it
 ON_BOUND = 0.02  # so does one within this share of the prior's spread, however small its own is
+PULLED_FROM = 0.25  # or within this share, if a plain fit would move it to the bound
 OUTSIDE_PRIOR = 3.5  # of the prior's standard deviations
 PARTS_DISAGREE = 4  # times what their spreads allow for
 
 
 class Estimate(NamedTuple):
-    """One parameter's estimate, with its prior if that is known."""
+    """One parameter's estimate, with any prior, and the spreads by which a plain fit would move it."""
 
     name: str
     value: float
     spread: float
     unit: str
     prior: Gaussian | None
+    shift: float
 
     @property
     def words(self) -> str:
         return estimate(self.value, self.spread, self.unit)
 
 
-def check_parameters(result: Result, table: pd.DataFrame) -> list[Finding]:
-    """Return what speaks against each of a run's estimates, which the `table` of `estimates_table` holds."""
+def check_parameters(result: Result, table: pd.DataFrame, shifts: np.ndarray) -> list[Finding]:
+    """Return what speaks against each of a run's estimates.
+
+    Args:
+        result: The run.
+        table: What `estimates_table` returns.
+        shifts: How many spreads a plain fit to all readings would move each estimate. It may be empty.
+    """
     if not result.estimated:
         return []
     kept_shares = table["posterior spread"] / table["prior spread"]
     findings = []
-    for name, row in table.iterrows():
+    for index, (name, row) in enumerate(table.iterrows()):
         found = Estimate(
-            name, row.posterior, row["posterior spread"], result.units.get(name, ""), result.priors.get(name)
+            name=name,
+            value=row.posterior,
+            spread=row["posterior spread"],
+            unit=result.units.get(name, ""),
+            prior=result.priors.get(name),
+            shift=shifts[index] if shifts.size else 0.0,
         )
         if not kept_shares[name] > COLLAPSED:
             findings.append(_collapsed(found))
@@ -76,9 +89,7 @@ def _shortened(findings: list[Finding]) -> list[Finding]:
 
 
 def _collapsed(found: Estimate) -> Finding:
-    detail = (
-        f"It is {found.words}. All members have come to one value, so this is no error bar. Try another seed."
-    )
+    detail = f"It is {found.words}. All members have come to one value, so this is no error bar."
     return Finding("bad", f"The spread of {found.name} is zero.", detail, "spread", found.name)
 
 
@@ -93,7 +104,11 @@ def _on_bound(found: Estimate) -> list[Finding]:
             continue
         distance = abs(found.value - bound)
         is_near = distance <= max(NEAR_BOUND * found.spread, ON_BOUND * prior.spread)
-        if not is_near or distance > abs(median - bound) / 2:
+        to_bound = np.sign(bound - median) * found.shift * found.spread
+        is_pulled_to_it = (
+            distance - to_bound < NEAR_BOUND * found.spread and distance < PULLED_FROM * prior.spread
+        )
+        if not (is_near or is_pulled_to_it) or distance > abs(median - bound) / 2:
             continue
         headline = (
             f"The estimate of {found.name} rests on its {side} bound, {quantity(bound, found.unit, 'g')}."
@@ -114,8 +129,8 @@ def _outside_prior(found: Estimate) -> list[Finding]:
     if not score > OUTSIDE_PRIOR or found.prior.zero_every:
         return []
     detail = (
-        f"It is {found.words}, which is {score:.2g} of the prior's standard deviations out. Either the prior is "
-        "wrong and holds it back, or it makes up for a fault of the model or of a sensor."
+        f"It is {found.words}, which is {score:.2g} of the prior's standard deviations out. "
+        "Either the prior is wrong and holds it back, or it makes up for a fault of the model or of a sensor."
     )
     return [
         Finding("bad", f"The estimate of {found.name} is far outside its prior.", detail, "prior", found.name)

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from neural_enkf.reports.checks.estimates import posterior_members
 from neural_enkf.reports.checks.evidence import FEWEST_FOR_NOISE, Evidence, rms
 from neural_enkf.reports.checks.faults import Fault, fault_finding, fitted_faults
 from neural_enkf.reports.checks.finding import Finding
-from neural_enkf.reports.checks.misfit import traces_of
+from neural_enkf.reports.checks.misfit import Misfit
 from neural_enkf.reports.checks.wiring import wiring_faults
 from neural_enkf.reports.wording import MOST_NAMES, listed, quantity
 from neural_enkf.runs.results import Result
@@ -37,28 +36,23 @@ def straying_sensors(evidence: Evidence | None) -> list[int]:
     return straying
 
 
-def check_sensors(result: Result, evidence: Evidence, estimates: pd.DataFrame) -> list[Finding]:
-    """Name the sensors that have a fault, that stray for no known cause, are noisy, or gave no usable reading.
-
-    Args:
-        result: The run.
-        evidence: Its readings.
-        estimates: What `estimates_table` returns.
-    """
+def check_sensors(result: Result, evidence: Evidence, misfit: Misfit) -> list[Finding]:
+    """Name the sensors that have a fault, stray for no known cause, are noisy, or gave no reading."""
     findings, faulty = wiring_faults(evidence)
-    if not findings:  # such a fault has pulled the fit too far for a finer one to be told
-        for fault in _faults(result, evidence, estimates):
+    straying = []
+    if not findings:  # such a fault has pulled the fit too far for any other to be told
+        for fault in fitted_faults(evidence, misfit):
             distance = _distance(result, evidence, fault)
             findings.append(fault_finding(evidence, fault, result.units.get("time", ""), distance))
             faulty.update(trace.sensor for trace in fault.traces)
-    straying = [sensor for sensor in straying_sensors(evidence) if sensor not in faulty]
+        straying = [sensor for sensor in straying_sensors(evidence) if sensor not in faulty]
     findings += [_disagreement(evidence, sensor) for sensor in straying[:MOST_NAMES]]
     if straying[MOST_NAMES:]:
         others = evidence.names[straying[MOST_NAMES:]]
         findings.append(
             Finding("bad", f"The same goes for {listed(others)}.", "", "sensor", ", ".join(others))
         )
-    findings += _noisy(evidence)
+    findings += _noisy(evidence, faulty)
 
     silent = evidence.names[~evidence.present.any(axis=1)]
     if silent.size:
@@ -74,22 +68,8 @@ def check_sensors(result: Result, evidence: Evidence, estimates: pd.DataFrame) -
     return findings or [Finding("good", "No sensor stands out from the rest.", check="sensor")]
 
 
-def _faults(result: Result, evidence: Evidence, estimates: pd.DataFrame) -> list[Fault]:
-    """Fit the faults, together with the parameters if the members show what those do."""
-    states = result.states
-    parameters = posterior_members(result)
-    parameters = parameters.loc[:, parameters.std() > 0]
-    are_plain_runs = result.experiment.method.reruns and (
-        "trace_model" in states or "model_error" not in states
-    )
-    if not are_plain_runs or not 0 < parameters.shape[1] < len(parameters) - 2:
-        return fitted_faults(evidence, traces_of(evidence, None), np.zeros(0))
-    kept_shares = parameters.std() / estimates["prior spread"][parameters.columns]
-    return fitted_faults(evidence, traces_of(evidence, parameters), kept_shares.to_numpy())
-
-
 def _distance(result: Result, evidence: Evidence, fault: Fault) -> str:
-    """Return words for the way that a front goes in a misplaced sensor's time, or "" if that is not known.
+    """Return words for how far a front goes in a misplaced sensor's time, or "" if it is unknown.
 
     The speed is that of the model's first front, from this sensor to the next on a line.
     """
@@ -105,7 +85,7 @@ def _distance(result: Result, evidence: Evidence, fault: Fault) -> str:
     if not others.size:
         return ""
     nearest = others[ways[others].argmin()]
-    return "about " + quantity(fault.size * ways[nearest] / waits[nearest], result.units.get("x", ""), ".1g")
+    return "about " + quantity(fault.size * ways[nearest] / waits[nearest], result.units.get("x", ""), ".2g")
 
 
 def _disagreement(evidence: Evidence, sensor: int) -> Finding:
@@ -118,10 +98,11 @@ def _disagreement(evidence: Evidence, sensor: int) -> Finding:
     return Finding("bad", f"The sensor {name} disagrees with the rest.", detail, "sensor", name)
 
 
-def _noisy(evidence: Evidence) -> list[Finding]:
-    """Name the sensors whose readings scatter by more than their sigma."""
+def _noisy(evidence: Evidence, faulty: set[int]) -> list[Finding]:
+    """Name the sensors whose readings scatter by more than their sigma, unless they are `faulty` anyway."""
     counts = np.maximum(evidence.present.sum(axis=1), FEWEST_FOR_NOISE)
     noisy = np.flatnonzero(evidence.noise_ratios > NOISY + 6 / np.sqrt(counts))
+    noisy = np.setdiff1d(noisy, np.array(list(faulty), int))
     if not noisy.size:
         return []
     ratio = float(np.median(evidence.noise_ratios[noisy]))

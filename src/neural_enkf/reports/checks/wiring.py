@@ -1,4 +1,4 @@
-"""Find the faults of a record that show whatever the fit: clipping, a wrong unit, and swapped channels.
+"""Find the gross faults of a record: a wrong unit or sign, swapped channels, and clipping.
 
 Such a fault may wreck the fit. So the readings are compared with the members of the prior too.
 """
@@ -18,9 +18,13 @@ RARE_REPEATS = 0.25  # a sensor whose other readings repeat more often has coars
 CLEAR = 5  # times what the noise and the spread allow for
 LIKE = 0.2  # two levels are alike if they differ by less than this share
 WRONG_UNIT = 3  # the least factor between two units
-SWAP_GAIN = 0.35  # two channels are swapped if that leaves less than this share of each one's mean error
-MOST_SWAPPED = 24  # sensors, among which a swap is looked for
-MOST_TIMES = 400  # at which it is looked for
+MISCALIBRATED = 1.5  # a gain that is off by more than this factor is no matter of calibration
+NO_GAIN = 0.05
+UNEXPLAINED = 1.5  # times its noise: the least mean error of a sensor that is worth a closer look
+MENDED = 0.35  # a swap or a gain mends a sensor if it leaves less than this share of its mean error
+LEAST_NOISE = 0.1  # sigmas
+MOST_SUSPECTS = 24  # sensors that get that look
+MOST_TIMES = 400  # at which they are compared
 
 
 def wiring_faults(evidence: Evidence) -> tuple[list[Finding], set[int]]:
@@ -28,7 +32,7 @@ def wiring_faults(evidence: Evidence) -> tuple[list[Finding], set[int]]:
     sensors = np.flatnonzero(evidence.present.sum(axis=1) >= FEWEST_READINGS).tolist()
     findings = []
     faulty: set[int] = set()
-    for find in (_wrong_units, _swapped, _clipped):
+    for find in (_wrong_units, _swapped, _gross_gains, _clipped):
         for named, headline, detail in find(evidence, [sensor for sensor in sensors if sensor not in faulty]):
             findings.append(Finding("bad", headline, detail, "sensor", ", ".join(evidence.names[named])))
             faulty.update(named)
@@ -96,30 +100,97 @@ def _the_sensors(evidence: Evidence, sensors: list[int]) -> str:
     return f"The sensor {names} reads" if len(sensors) == 1 else f"The sensors {names} read"
 
 
+class Thinned:
+    """Some sensors' readings at a few hundred times, beside the fitted model and each member of the prior."""
+
+    def __init__(self, evidence: Evidence, sensors: list[int]) -> None:
+        times = slice(None, None, 1 + evidence.times.size // MOST_TIMES)
+        runs = np.concatenate([evidence.plain_mean[None, :, times], _prior(evidence)[..., times]])
+        self.runs = runs[np.isfinite(runs[:, sensors]).all(axis=(1, 2))]
+        self.readings = evidence.readings[:, times]
+        self.noise = evidence.sigma[:, times] * np.maximum(evidence.noise_ratios, 1)[:, None]
+        self.least_errors = {
+            sensor: self.errors(sensor, self.runs[:, sensor]).min(initial=np.inf) for sensor in sensors
+        }
+        self.unexplained = [sensor for sensor in sensors if UNEXPLAINED < self.least_errors[sensor] < np.inf]
+
+    def errors(self, sensor: int, values: np.ndarray) -> np.ndarray:
+        """Return the mean error of each run's `values` (run, time) at a sensor, over its noise."""
+        return mean_of(np.abs((self.readings[sensor] - values) / self.noise[sensor]).T)
+
+    def lines(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
+        """Fit a gain and a zero to each run, and return the gains and the fitted values (run, time).
+
+        Both are NaN for a run that hardly moves at this sensor.
+        """
+        readings = self.readings[sensor]
+        runs = np.where(np.isnan(readings), np.nan, self.runs[:, sensor]).T
+        changes = runs - mean_of(runs)
+        variances = mean_of(changes**2)
+        variances[variances <= mean_of(self.noise[sensor] ** 2)] = np.nan
+        gains = mean_of(changes * readings[:, None]) / variances
+        return gains, (mean_of(readings) + gains * changes).T
+
+
 def _swapped(evidence: Evidence, sensors: list[int]) -> Found:
-    """Look for two sensors, each of which is far nearer to one member's values at the other's place."""
-    if len(sensors) > MOST_SWAPPED:
-        return []
-    times = slice(None, None, -(-evidence.times.size // MOST_TIMES))
-    runs = np.concatenate([_prior(evidence)[..., times], evidence.plain_mean[None, :, times]])
-    runs = runs[np.isfinite(runs[:, sensors]).all(axis=(1, 2))]
-    readings = evidence.readings[:, times]
-    noise = evidence.sigma[:, times] * np.maximum(evidence.noise_ratios, 1)[:, None]
-
-    def errors(sensor: int, place: int) -> np.ndarray:
-        return mean_of(np.abs((readings[sensor] - runs[:, place]) / noise[sensor]).T)
-
+    """Look for two sensors, each of which is far nearer to one run's values at the other's place."""
+    thinned = Thinned(evidence, sensors)
     found = []
-    least = {sensor: errors(sensor, sensor).min(initial=np.inf) for sensor in sensors}
-    for first, second in combinations([sensor for sensor in sensors if least[sensor] > 1 / SWAP_GAIN / 2], 2):
-        if evidence.variables[first] != evidence.variables[second]:
+    for pair in combinations(thinned.unexplained[:MOST_SUSPECTS], 2):
+        if len(set(evidence.variables[list(pair)])) > 1:
             continue
-        shares = np.maximum(errors(first, second) / least[first], errors(second, first) / least[second])
-        if shares.min(initial=np.inf) < SWAP_GAIN:
-            headline = f"The sensor {evidence.names[first]} and the sensor {evidence.names[second]} seem to be swapped."
-            detail = "Each reads what the model has at the other's place. Check the cables, and the list of sensors."
-            found.append(([first, second], headline, detail))
+        shares = [
+            thinned.errors(sensor, thinned.runs[:, place]) / thinned.least_errors[sensor]
+            for sensor, place in (pair, pair[::-1])
+        ]
+        if np.max(shares, axis=0).min() < MENDED:
+            first, second = evidence.names[list(pair)]
+            headline = f"The sensor {first} and the sensor {second} seem to be swapped."
+            detail = "Each reads what the model has at the other's place. Check the cables."
+            found.append((list(pair), headline, detail))
     return found
+
+
+def _gross_gains(evidence: Evidence, sensors: list[int]) -> Found:
+    """Look for a sensor whose change is that of one run, times a negative or a large factor."""
+    thinned = Thinned(evidence, sensors)
+    found = []
+    for sensor in thinned.unexplained[:MOST_SUSPECTS]:
+        gains, lines = thinned.lines(sensor)
+        errors = np.nan_to_num(thinned.errors(sensor, lines), nan=np.inf)
+        run = int(errors.argmin())
+        level = np.full_like(lines[:1], np.nanmedian(thinned.readings[sensor]))
+        error_of_no_flow = thinned.errors(sensor, level)[0]
+        if not errors[run] < MENDED * min(thinned.least_errors[sensor], error_of_no_flow):
+            continue
+        # That run may be too strong or too weak, which the other sensors show.
+        others = np.array(
+            [thinned.lines(other)[0][run] for other in sensors[:MOST_SUSPECTS] if other != sensor]
+        )
+        others = others[(others > 1 / WRONG_UNIT) & (others < WRONG_UNIT)]
+        gain = gains[run] / (np.median(others) if others.size else 1)
+        if not 1 / WRONG_UNIT < gain < WRONG_UNIT:
+            symptom, advice = gain_words(gain, is_of_change=True)
+            headline = f"The sensor {evidence.names[sensor]} disagrees with the model: it {symptom}."
+            found.append(([sensor], headline, advice))
+    return found
+
+
+def gain_words(gain: float, is_of_change: bool) -> tuple[str, str]:
+    """Return the symptom and the advice for a gain on the flow's value, or on its change since the start."""
+    what = "the flow's change" if is_of_change else "the flow's value"
+    if gain < -NO_GAIN:
+        return (
+            f"has the wrong sign, with a gain of {gain:.2g}",
+            "Its channel is inverted: change the sign of its readings.",
+        )
+    if abs(gain) < NO_GAIN:
+        return f"shows next to nothing of {what}", "Check that it is connected, and its unit and sensitivity."
+    symptom = f"has a gain of {gain:.3g} on {what}"
+    if not 1 / MISCALIBRATED < gain < MISCALIBRATED:
+        return symptom, "Check its unit, its sensitivity, and the factor of its probe."
+    also = ", with a zero_std" if is_of_change else ""
+    return symptom, f"Correct its sensitivity, or declare a gain_std of {abs(gain - 1):.2g}{also}."
 
 
 def _clipped(evidence: Evidence, sensors: list[int]) -> Found:
@@ -133,17 +204,20 @@ def _clipped(evidence: Evidence, sensors: list[int]) -> Found:
         for side, column in ((1, "saturation_high"), (-1, "saturation_low")):
             limit = side * (side * readings).max()
             at_limit = np.abs(readings - limit) < 1e-3 * sigma
-            is_flat = np.sum(repeats & at_limit[1:]) >= FEWEST_CLIPPED - 1
-            if (
-                not is_flat
-                or at_limit.all()
-                or repeats[~at_limit[1:]].sum() > RARE_REPEATS * np.sum(~at_limit)
-            ):
+            if np.sum(repeats & at_limit[1:]) < FEWEST_CLIPPED - 1 or np.sum(~at_limit) < FEWEST_READINGS:
                 continue
-            beyond = side * (evidence.plain_mean[sensor, present] - limit) / sigma
-            if beyond[at_limit].max() > 1:  # a declared limit holds the model too
+            # Readings with coarse steps, or with no noise, stand still without a limit.
+            has_steps = repeats[~at_limit[1:]].mean() > RARE_REPEATS
+            has_noise = np.median(np.abs(np.diff((readings / sigma)[~at_limit], 2))) > LEAST_NOISE
+            members = np.concatenate(
+                [evidence.plain[:, sensor, present], _prior(evidence)[:, sensor, present]]
+            )
+            goes_further = (side * (members - limit) > sigma)[
+                :, at_limit
+            ].any()  # unless the limit is declared
+            if has_noise and goes_further and not has_steps:
                 words = quantity(limit, evidence.units[sensor], ".4g")
                 headline = f"The sensor {evidence.names[sensor]} is clipped at {words}."
-                detail = f"{at_limit.sum():,} readings stand there, where the model goes further. Declare that as its {column}."
+                detail = f"{at_limit.sum():,} readings stand there. Declare that as its {column}."
                 found.append(([sensor], headline, detail))
     return found
