@@ -5,12 +5,16 @@ from collections.abc import Iterable, Mapping
 
 LEAST_DIGITS = 4  # of an estimate
 MOST_DIGITS = 16
+LARGEST_PLAIN = 1e7  # from which on a number has an exponent
 MOST_NAMES = 6  # in one sentence
 
 
 def quantity(value: float, unit: str, form: str = ".3g") -> str:
     """Return a number with its unit, which may be empty."""
-    return f"{value:{form}} {unit}".rstrip()
+    text = f"{value:{form}}"
+    if 1 <= abs(value) < LARGEST_PLAIN and "e" in text:  # 2800 is easier to read than 2.8e+03
+        text = f"{float(text):{'+' if form.startswith('+') else ''}.0f}"
+    return f"{text} {unit}".rstrip()
 
 
 def precisely(value: float, spread: float) -> str:
@@ -18,11 +22,11 @@ def precisely(value: float, spread: float) -> str:
     digits = LEAST_DIGITS
     if 0 < spread < abs(value) < math.inf:
         digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 2
-    return f"{value:.{min(max(digits, LEAST_DIGITS), MOST_DIGITS)}g}"
+    return quantity(value, "", f".{min(max(digits, LEAST_DIGITS), MOST_DIGITS)}g")
 
 
 def estimate(value: float, spread: float, unit: str) -> str:
-    """Return words such as "7.412e+05 ± 1.2e+03 Pa"."""
+    """Return words such as "741200 ± 1200 Pa"."""
     return f"{precisely(value, spread)} ± {quantity(spread, unit, '.2g')}"
 
 

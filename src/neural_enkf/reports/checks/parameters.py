@@ -75,7 +75,7 @@ def all_determined(table: pd.DataFrame) -> Finding:
 
 
 def _shortened(findings: list[Finding]) -> list[Finding]:
-    """Keep the first few findings of each check and grade, and name the subjects of the others in one more."""
+    """Keep the first few findings of each check and grade, and name the others' subjects in one more."""
     groups: dict[tuple[str, Grade], list[Finding]] = {}
     for finding in findings:
         groups.setdefault((finding.check, finding.grade), []).append(finding)

@@ -91,8 +91,8 @@ def _distance(result: Result, evidence: Evidence, fault: Fault) -> str:
 def _disagreement(evidence: Evidence, sensor: int) -> Finding:
     errors = (evidence.readings[sensor] - evidence.mean[sensor]) / evidence.sigma[sensor]
     detail = (
-        f"It reads {np.nanmean(errors):+.3g} sigmas from the members on average, and {rms(errors):.3g} in RMS. "
-        "No single fault explains that. Check its place, unit, zero and sigma."
+        f"It reads {np.nanmean(errors):+.3g} sigmas from the members on average, "
+        f"and {rms(errors):.3g} in RMS. No single fault explains that. Check its place, unit, zero and sigma."
     )
     name = str(evidence.names[sensor])
     return Finding("bad", f"The sensor {name} disagrees with the rest.", detail, "sensor", name)

@@ -166,6 +166,7 @@ def parameters(result: Result) -> Figure:
             histograms.axvline(truth, color=style.TRUTH, linewidth=1, label="Truth")
             history.axhline(truth, color=style.TRUTH, linewidth=1)
         histograms.locator_params(nbins=5)
+        history.locator_params(nbins=5)
         histograms.set(xlabel=style.label(name, result.units), ylabel="Members")
         history.set(xlabel=style.time_label(result.units), ylabel=style.label(name, result.units))
     style.legend_above(figure)
@@ -177,5 +178,5 @@ def _draw_histograms(axes: Axes, parameter: xr.DataArray) -> None:
     prior = parameter.isel(cycle=0, stage=0).dropna("member").values
     posterior = parameter.isel(cycle=-1, stage=1).dropna("member").values
     edges: Any = np.histogram_bin_edges(np.concatenate([prior, posterior]), HISTOGRAM_BINS)
-    axes.hist(prior, edges, color=style.FORECAST, alpha=0.7, label="Prior")
+    axes.hist(prior, edges, color=style.FORECAST, alpha=0.7, label="Draws from the prior")
     axes.hist(posterior, edges, color=style.ANALYSIS, alpha=0.7, label="Posterior")
