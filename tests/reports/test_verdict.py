@@ -203,6 +203,16 @@ def test_lost_members_are_tied_to_their_parameter(tmp_path):
     assert "they are those with a low height" in said(result, "members")
 
 
+def test_a_run_that_loses_too_many_members_names_their_parameter(tmp_path):
+    def fragile(given):
+        if given["speed"] > 0.74:
+            raise RuntimeError("too fast")
+        return given["height"], given["speed"]
+
+    with pytest.raises(neural_enkf.SolverError, match=r"all those with speed above 0\.7[0-3]"):
+        run(tmp_path, model=model(fragile), members=20)
+
+
 def test_a_member_that_blew_up_is_named(sound):
     sound.states.trace[1, 3, :, 40:] = 1e9
     assert "blew up in member 3." in said(sound, "members")

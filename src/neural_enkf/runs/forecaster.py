@@ -326,12 +326,25 @@ class Forecaster:
                 f"cycle {cycle}: only {left.numbers.size} members are left, "
                 f"and model.least_members is {self.least_members}."
             )
+            message += self._side_of_failures(members, np.isin(members.numbers, list(failed)))
             if self.model.logs:
                 message += " Nothing is lost, and the same command tries them again."
             raise SolverError("\n".join([message, *causes[:MOST_CAUSES]]))
         for cause in causes:
             log.warning("cycle %d: dropped %s", cycle, cause)
         return replace(left, losses=[*members.losses, *causes])
+
+    def _side_of_failures(self, members: Members, has_failed: np.ndarray) -> str:
+        """Return a sentence that names a parameter which parts the failed members from the rest, or ""."""
+        if min(has_failed.sum(), np.sum(~has_failed)) < 2:
+            return ""
+        for name, values in zip(self.plan.prior.of_model, members.parameters.T, strict=False):
+            sound = values[~has_failed]
+            if values[has_failed].min() > sound.max():
+                return f" Those that failed are all those with {name} above {sound.max():.4g}."
+            if values[has_failed].max() < sound.min():
+                return f" Those that failed are all those with {name} below {sound.min():.4g}."
+        return ""
 
     def _warn_if_late(self, state: State, step: Step) -> None:
         if not isinstance(state.content, xr.Dataset):  # bare fields name no time

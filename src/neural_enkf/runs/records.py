@@ -316,6 +316,7 @@ class Recorder:
                 units[parameter] = listed_units[sensor] or reader.units[sensor]
         return {name: unit for name, unit in units.items() if unit}
 
+
 def _scores_along(traces: np.ndarray, readings: np.ndarray) -> list[float]:
     """Score traces (member, sensor, time) against the readings, without the members that have NaN."""
     is_lost = np.isnan(traces[:, ~np.isnan(readings)]).any(axis=1)

@@ -162,13 +162,11 @@ def _changed_totals(result: Result) -> list[Finding]:
                 subject,
             )
         ]
-    detail = "The model itself keeps those totals, so the fields are no solution of it."
-    return [
-        Finding(
-            "bad" if size > LARGE_CHANGE else "open",
-            f"The run has changed {words}.",
-            detail,
-            "totals",
-            subject,
+    headline = f"The run has changed {words}."
+    if not result.experiment.method.reruns:
+        detail = (
+            "A filter does that where the prior has them wrong. Check that your prior leaves so much room."
         )
-    ]
+        return [Finding("open", headline, detail, "totals", subject)]
+    detail = "The model itself keeps those totals, so the fields are no solution of it."
+    return [Finding("bad" if size > LARGE_CHANGE else "open", headline, detail, "totals", subject)]
