@@ -250,7 +250,7 @@ def test_changed_totals_and_an_unsettled_fit_are_given(sound):
     sound.states.coords["total"] = ["mass", "energy"]
     sound.states["total_change"] = (("cycle", "total"), [[0.1, 0], [0.85, -0.02]])
     sound.states.attrs["unsettled_fit"] = 1
-    assert "the mass by +85.00% and the energy by -2.00%" in said(sound, "totals")
+    assert "the total mass by +85.00% and the total energy by -2.00%" in said(sound, "totals")
     assert "has not settled" in said(sound, "fit", "open")
 
 

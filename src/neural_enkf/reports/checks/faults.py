@@ -17,6 +17,7 @@ from neural_enkf.sensors.response import Response
 LAGS = np.geomspace(5e-4, 0.1, 40)
 RESPONSE_TIMES = np.geomspace(1e-3, 0.3, 18)
 DECAY_TIMES = np.geomspace(0.1, 300, 48)
+WAVE_DELAYS = np.array([0.8, 1.25])  # times a place's lag, since not all waves are equally fast
 FRONT_SPAN = 0.08  # within which a misplaced sensor is either early or late
 FEWEST_FOR_TIMING = 20  # readings, without which no fault of timing is tried
 
@@ -28,7 +29,7 @@ SIMPLER = 0.98  # a candidate that is tried earlier wins if its gain is this sha
 RIVAL = 0.9  # and any other with this share is named beside it
 MOST_SUSPECTS = 12  # sensors with the largest misfits, whose faults are tried
 MOST_FAULTS = 4
-HARMFUL_SHIFT = 3  # spreads, by which a fault moves an estimate
+HARMFUL_SHIFT = 1  # spreads, by which a fault moves an estimate
 GROSS_SHARE = 0.25  # of the sensor's signal
 
 
@@ -54,7 +55,7 @@ class Fault(NamedTuple):
         traces: The traces that have it.
         size: Its size: a factor on its shape, or a time.
         gain: By how much it lowers the sum of squares.
-        shift: How many spreads it moves the parameter that it moves most.
+        shift: The most spreads by which an estimate would move if it were allowed for.
         share_of_signal: Its RMS over that of the sensors' signal.
         rivals: Words for the other faults that would explain nearly as much.
     """
@@ -108,11 +109,12 @@ def _clock(trace: Trace, length: float) -> np.ndarray:
 
 def _place(trace: Trace, length: float) -> np.ndarray:
     """A misplaced sensor is late for the waves from one side, and early for those from the other."""
-    early, late = np.split(_clock(trace, length), 2)
+    delays = length * LAGS * np.append(-WAVE_DELAYS, WAVE_DELAYS)[:, None]
+    choices = _delayed(trace, delays.ravel()).reshape(*delays.shape, -1)
     errors = trace.readings - trace.model
     span = max(1, round(FRONT_SPAN * errors.size))
-    is_early = uniform_filter1d((errors - early) ** 2 - (errors - late) ** 2, span, axis=1) < 0
-    return np.where(is_early, early, late)
+    best = uniform_filter1d((errors - choices) ** 2, span, axis=-1).argmin(axis=0)
+    return np.take_along_axis(choices, best[None], axis=0)[0]
 
 
 OF_LEVEL = [
@@ -149,8 +151,8 @@ def _name(evidence: Evidence, fault: Fault) -> str:
 
 
 def _explains(fault: Fault, misfit: Misfit) -> bool:
-    of_all = (PLACE_SHARE if fault.kind == "place" else TOTAL_SHARE) * misfit.excess(misfit.traces)
-    return fault.gain > max(LEAST_GAIN, of_all, OWN_SHARE * misfit.excess(fault.traces))
+    of_all = (PLACE_SHARE if fault.kind == "place" else TOTAL_SHARE) * misfit.least_excess(misfit.traces)
+    return fault.gain > max(LEAST_GAIN, of_all, OWN_SHARE * misfit.least_excess(fault.traces))
 
 
 def _candidates(evidence: Evidence, misfit: Misfit) -> Iterator[Fault]:
@@ -198,8 +200,8 @@ def fault_finding(evidence: Evidence, fault: Fault, time_unit: str, distance: st
     detail = f"That would explain most of the misfit. {advice}"
     if fault.rivals:
         detail += f" These would explain it nearly as well: {listed(fault.rivals)}."
-    if fault.shift > 1:
-        detail += f" It moves an estimate by about {fault.shift:.2g} spreads."
+    if fault.shift > HARMFUL_SHIFT:
+        detail += f" Allowing for it may move an estimate by {fault.shift:.2g} spreads."
     is_bad = fault.shift > HARMFUL_SHIFT or fault.share_of_signal > GROSS_SHARE
     return Finding("bad" if is_bad else "open", headline, detail, "sensor", ", ".join(names))
 

@@ -132,6 +132,10 @@ class Misfit:
         """Return by how much the squares of these traces' residuals add up to more than noise would."""
         return sum(float(np.sum(self.residuals[trace.sensor] ** 2)) - trace.by_chance for trace in traces)
 
+    def least_excess(self, traces: list[Trace]) -> float:
+        """Return the `excess` less two standard deviations of the noise's own sum of squares."""
+        return self.excess(traces) - 2 * math.sqrt(2 * sum(trace.by_chance for trace in traces))
+
     def fitted(
         self, traces: list[Trace], shapes: list[np.ndarray], is_scaled: bool
     ) -> tuple[np.ndarray, ...]:
@@ -143,8 +147,8 @@ class Misfit:
             is_scaled: Whether a candidate gets the factor that suits it best, and not the factor 1.
 
         Returns:
-            For each candidate: by how much it lowers the sum of squares, its factor, and how many spreads it
-            moves the parameter that it moves most.
+            For each candidate: by how much it lowers the sum of squares, its factor, and the most spreads
+            by which an estimate would move if it were allowed for.
         """
         pairs = [(trace, trace.weighted(shape)) for trace, shape in zip(traces, shapes, strict=True)]
         along_residuals = sum(shape @ self.residuals[trace.sensor] for trace, shape in pairs)
@@ -156,7 +160,8 @@ class Misfit:
         if is_scaled:
             factors = np.divide(along_residuals, squares, out=np.zeros_like(squares), where=squares > 0)
         gains = 2 * factors * along_residuals - factors**2 * squares
-        return gains, factors, np.abs(factors) * np.abs(shifts).max(axis=1, initial=0)
+        moves = self.shifts - factors[:, None] * shifts
+        return gains, factors, np.abs(moves).max(axis=1, initial=0)
 
 
 def misfit_of(result: Result, evidence: Evidence | None, estimates: pd.DataFrame) -> Misfit:

@@ -1,6 +1,7 @@
 """Check how well the model itself fits the readings, and what was done where it does not."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ def check_model(
         if "model_error" in result.states:
             findings.append(_model_error(result, evidence, estimates, suspects))
         else:
-            findings += _unheeded_misfit(result, evidence)
+            findings += _unheeded_misfit(result, _without(evidence, suspects))
     elif len(estimates) and (estimates.systematic > 0).any():
         detail = _systematic_parts(result, estimates)
         findings.append(Finding("open", "The spreads have a systematic part.", detail, "model"))
@@ -107,8 +108,16 @@ def _systematic_parts(result: Result, estimates: pd.DataFrame) -> str:
     return f"The spreads include a systematic part: {listed(parts)}."
 
 
+def _without(evidence: Evidence, names: list[str]) -> Evidence:
+    """Leave out the sensors with these names, whose misfit has a line of its own."""
+    is_named = np.isin(evidence.names, names)
+    return replace(evidence, readings=np.where(is_named[:, None], np.nan, evidence.readings))
+
+
 def _unheeded_misfit(result: Result, evidence: Evidence) -> list[Finding]:
     """A fit that takes the model for right has spreads that hold only the noise."""
+    if not evidence.used.any():
+        return []
     errors = _errors(evidence)
     has_fast_misfit = _is_beyond_noise(evidence, most_blocks=errors.size, least_excess=LEAST_EXCESS)
     has_slow_misfit = _is_beyond_noise(evidence, most_blocks=SLOW_BLOCKS, least_excess=LEAST_SLOW_EXCESS)
@@ -150,7 +159,7 @@ def _changed_totals(result: Result) -> list[Finding]:
         return []
     largest = {str(total): column[column.abs().idxmax()] for total, column in changes.items()}
     size = max(abs(change) for change in largest.values())
-    words = listed(f"the {total} by {change:+.2%}" for total, change in largest.items())
+    words = listed(f"the total {total} by {change:+.2%}" for total, change in largest.items())
     subject = ", ".join(largest)
     if size < NOTICEABLE_CHANGE:
         return [

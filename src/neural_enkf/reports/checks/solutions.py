@@ -59,6 +59,9 @@ def _folded(result: Result, evidence: Evidence, posterior: pd.DataFrame) -> list
     expected = pdist(scores @ slopes)
     actual = pdist(runs[is_seen][:, sensors, times] / sigma)
     order = np.argsort(expected)
+    nearest = order[: max(FEWEST_NEARER, order.size // 10)]
+    if np.median(actual[nearest]) > NEARER * np.median(expected[nearest]):
+        return []  # a parameter matters elsewhere and not at the estimate, so the measure is of no use
     nearer = np.searchsorted(expected[order], expected / NEARER)
     shares = np.full(expected.size, np.inf)
     for count in np.unique(nearer[nearer >= FEWEST_NEARER]):
