@@ -88,8 +88,13 @@ class ModelSettings(Settings):
 
     @property
     def known_units(self) -> dict[str, str]:
-        """The units that the model itself knows of its fields, its parameters and its axes, by name."""
+        """The units that the model itself knows of its fields and its parameters, by name."""
         return {}
+
+    @property
+    def length_unit(self) -> str | None:
+        """The unit of the model's coordinates, if its settings know it."""
+        return None
 
     @property
     def time_step(self) -> float | None:

@@ -319,6 +319,10 @@ class Tube(BuiltIn):
         return "s"
 
     @property
+    def length_unit(self) -> str:
+        return "m"
+
+    @property
     def code_parts(self) -> set[ModelPart]:
         return {"built-in", "tube"}
 
@@ -343,7 +347,7 @@ class Tube(BuiltIn):
     @property
     def known_units(self) -> dict[str, str]:
         of_keys = KEY_UNITS | {"energy": "J/m" if self.tube.shape == "cylinder" else "J"}
-        units = self.units | {"x": "m"}
+        units = self.units
         for quantity in self.tube.quantities():
             key = quantity.key.rpartition(".")[-1]
             if isinstance(quantity.value, str) and key in of_keys:

@@ -61,6 +61,10 @@ class Water(BuiltIn):
         return "s"
 
     @property
+    def length_unit(self) -> str:
+        return "m"
+
+    @property
     def code_parts(self) -> set[ModelPart]:
         return {"built-in", "water"}
 
@@ -79,7 +83,7 @@ class Water(BuiltIn):
 
     @property
     def known_units(self) -> dict[str, str]:
-        return self.units | {"x": "m", "y": "m", "level": "m", "manning": "s/m^(1/3)"}
+        return self.units | {"level": "m", "manning": "s/m^(1/3)"}
 
     def covered_by(self, corners: list[Pair], places: np.ndarray) -> np.ndarray:
         """Return whether each of the places (axis, ...) is in the polygon with these corners."""

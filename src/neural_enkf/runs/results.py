@@ -69,7 +69,8 @@ class Result:
     @cached_property
     def units(self) -> dict[str, str]:
         """The known units, by the name of a field, a sensor's variable, a parameter, an axis or "time"."""
-        units = self.case.model.known_units | json.loads(self.states.attrs.get("units_by_name", "{}"))
+        units = dict.fromkeys("xyz", self.case.model.length_unit or "")
+        units |= self.case.model.known_units | json.loads(self.states.attrs.get("units_by_name", "{}"))
         time_unit = self.case.observations.time_unit or self.case.model.time_unit or ""
         units |= {"time": time_unit, ARRIVAL: time_unit}
         for name in self.states.attrs.get("sensor_parameters", "").split():

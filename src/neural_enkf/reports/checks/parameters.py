@@ -62,7 +62,8 @@ def check_parameters(result: Result, table: pd.DataFrame, shifts: np.ndarray) ->
             findings.append(_collapsed(found))
         findings += _on_bound(found) or _outside_prior(found)
         findings += _missed(found, result.true_value(name))
-        findings += _disagreeing_parts(found, _parts(result, name))
+        if not (found.prior and found.prior.drift):
+            findings += _disagreeing_parts(found, _parts(result, name))
     findings += _undetermined(kept_shares[kept_shares > UNDETERMINED])
     return _shortened(findings + _correlated(posterior_members(result)))
 
