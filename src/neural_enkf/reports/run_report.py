@@ -20,7 +20,7 @@ def verdict_lines(findings: list[Finding]) -> str:
 def report_run(result: Result, with_page: bool = True) -> str:
     """Write the tables, the pictures and the page into a run's folder, if it has one.
 
-    A plain benchmark, which is one that estimates no parameter, gets only the page and its verdict.
+    A plain benchmark, which is one that estimates no parameter, gets the page alone.
 
     Args:
         result: The run.
@@ -61,6 +61,7 @@ def _write_files(result: Result, findings: list[Finding], with_page: bool) -> li
         for name, table in (("scores", scores_table(result)), ("parameters", estimates_table(result))):
             if len(table) > 0:
                 write_text(result.folder / f"{name}.csv", table.to_csv())
+        write_verdict(findings, result.folder)
         draw_run(result, pictures_folder)
         lines.append(f"pictures: {pictures_folder}")
 
@@ -68,7 +69,6 @@ def _write_files(result: Result, findings: list[Finding], with_page: bool) -> li
     if len(worth) > 0:
         write_text(result.folder / "sensor_worth.csv", worth.to_csv())
 
-    write_verdict(findings, result.folder)
     page = result.folder / REPORT
     if result.case.is_benchmark:
         write_page(result, page, findings=findings)

@@ -49,7 +49,7 @@ def check_band(result: Result, holdouts: list[Holdout]) -> Finding:
         advice = "Check each sensor and its sigma, and add members or model error."
     elif doubtful:
         places = listed(test.place for test in doubtful)
-        headline = f"The band holds most readings, but not all that happens at {places}."
+        headline = f"The band misses some of what happens at {places}."
     elif all(test.is_wide for test in tests):
         headline = "The band is safe, but wider than it need be."
     else:

@@ -87,7 +87,13 @@ OPTIONAL_PARTS = {
         "methods/representations/fronts.py",
         "methods/representations/warped.py",
     ),
-    "smoothers": ("methods/smoothers/*", "runs/fit_findings.py", "runs/points.py", "runs/sensor_worth.py", "runs/smoothing.py"),
+    "smoothers": (
+        "methods/smoothers/*",
+        "runs/fit_findings.py",
+        "runs/points.py",
+        "runs/sensor_worth.py",
+        "runs/smoothing.py",
+    ),
 }
 
 # This is in the folder of an optional part, but every method's settings hold those of a training.
