@@ -80,6 +80,8 @@ def test_a_run_of_the_release_opens_whole(name, tmp_path):
     before = {table: pd.read_csv(folder / f"{table}.csv") for table in ("scores", "parameters")}
     report_run(result)
     for table, expected in before.items():
-        pd.testing.assert_frame_equal(pd.read_csv(folder / f"{table}.csv"), expected)
+        # The release gave the moments of the prior's draws, and not the prior itself.
+        kept = expected.columns.difference(["prior", "prior spread"], sort=False)
+        pd.testing.assert_frame_equal(pd.read_csv(folder / f"{table}.csv")[kept], expected[kept])
     assert (result.baseline() is not None) == (folder / "none").exists()
     assert len(list((folder / "figures").iterdir())) == 4
