@@ -87,6 +87,11 @@ class ModelSettings(Settings):
         return None
 
     @property
+    def known_units(self) -> dict[str, str]:
+        """The units that the model itself knows of its fields and its parameters, by name."""
+        return {}
+
+    @property
     def length_unit(self) -> str | None:
         """The unit of the model's coordinates, if its settings know it."""
         return None
