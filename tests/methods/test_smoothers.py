@@ -14,7 +14,6 @@ from neural_enkf.methods.smoothers.building import smoother_of
 from neural_enkf.methods.smoothers.es_mda import EsMda
 from neural_enkf.methods.smoothers.misfits import correlation_time, whiten
 from neural_enkf.methods.smoothers.protocol import SensorRecord
-from neural_enkf.methods.smoothers.trace_fit import FitCriteria
 from neural_enkf.sensors.traces import Rows, TraceReadings
 
 X = (np.arange(80) + 0.5) / 80
@@ -117,9 +116,9 @@ def test_a_field_of_the_smoother_changes_what_it_does():
     patient, _ = ring(0, seed=0)
     hasty, _ = ring(0, seed=0)
     SMOOTHER.smooth(patient)
-    replace(
-        SMOOTHER, fit=replace(SMOOTHER.fit, settled=1e9), least_evidence=1e9, criteria=FitCriteria(1e9)
-    ).smooth(hasty)
+    replace(SMOOTHER, fit=replace(SMOOTHER.fit, settled=1e9), least_evidence=1e9, gross_error=1e9).smooth(
+        hasty
+    )
     assert hasty.windows_left == 20 * 4 - 2 * 4 > patient.windows_left
 
     capped, _ = ring(0.15, seed=0)

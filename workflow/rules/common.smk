@@ -210,7 +210,7 @@ def study_code(*patterns):
 def proving_code(wildcards):
     """A problem's row depends on the science, on the trials, on the verdict, and on the user's own parts."""
     judges = digest_of_sources([*PACKAGE.glob("runs/trials/*.py"), *PACKAGE.glob("reports/checks/*.py")])
-    problems = study_code("proving/[!p]*.py", "proving/problems.py")
+    problems = study_code(*(f"proving/{name}.py" for name in ("catalogue", "faults", "problems", "scoring", "setups")))
     return digest(whole_code_digest(), judges, problems, CONFIG.method(wildcards.method).code)
 
 

@@ -28,7 +28,7 @@ rule score_proving_ground:
     log:
         "results/logs/proving/page.log",
     params:
-        code=study_code("tables.py", "proving/page.py"),
+        code=study_code("tables.py", "proving/page.py", "proving/released.csv"),
     conda:
         CONDA
     shell:

@@ -159,15 +159,16 @@ class Smoother:
             tried.append(self._problem_at(passes, new))
             return tried[-1].cost(self.weight) > problem.cost(self.weight) + self.cost_tolerance
 
+        reserve = 1 + self.fewest_window_runs  # for the last pass, and for step 5
         damping = replace(self.fit.damping, shares=self.fit.damping.shares[:1])
         for refit in range(self.most_refits + 1):
             posterior = problem.posterior(self.weight)
             move = posterior.mean - problem.traces.centre
             distance = np.sqrt(np.mean(np.linalg.solve(posterior.root, move) ** 2))
             is_settled = distance < self.unsettled
-            if distance < self.settled or refit == self.most_refits or passes.passes_left < 2:
+            if distance < self.settled or refit == self.most_refits or passes.passes_left < 1 + reserve:
                 break
-            if not damping.step(passes, passes.coordinates(passes.last) + move, is_worse, reserve=1):
+            if not damping.step(passes, passes.coordinates(passes.last) + move, is_worse, reserve):
                 # The move is in doubt, so it is not made and widens the spread instead.
                 posterior = posterior._replace(mean=problem.traces.centre).widened(move)
                 break
