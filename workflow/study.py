@@ -211,7 +211,7 @@ def proving_log(table: Path) -> None:
 
 
 def _rows_of_problems(rows_of: Callable[..., list[dict[str, object]]], part: str, most: int) -> pd.DataFrame:
-    """Return the rows of the first problems of the proving ground that are in a part and have a wrong model."""
+    """Return the rows of the proving ground's first problems with a wrong model, in one part."""
     from studies.proving.catalogue import PROBLEMS
     from studies.proving.problems import problem
 

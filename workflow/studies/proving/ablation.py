@@ -1,6 +1,7 @@
-"""What each of the smoother's rules is worth: the tuning problems with a wrong model, less one rule at a time."""
+"""What each of the smoother's rules is worth, on problems with a wrong model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from studies.tables import markdown
 WHOLE = "nothing"
 
 
-def _with_discrepancy(**changes: object) -> Smoother:
+def _with_discrepancy(**changes: Any) -> Smoother:
     return replace(SMOOTHER, discrepancy=replace(SMOOTHER.discrepancy, **changes))
 
 
@@ -64,5 +65,8 @@ def ablation_table(rows: pd.DataFrame) -> str:
         for kind in ("withheld", "later"):
             changes = np.log(scores.loc[name, kind] / scores.loc[WHOLE, kind])
             line.append("" if name == WHOLE else f"{np.expm1(changes.mean()):+.1%} ± {changes.sem():.1%}")
-        lines.append([*line, f"{scores.loc[name, 'covered'].mean():.0%}"])
+        covered = scores.loc[name, "covered"]
+        gained = covered - scores.loc[WHOLE, "covered"]
+        error = "" if name == WHOLE else f" ± {gained.sem():.0%}"
+        lines.append([*line, f"{covered.mean():.0%}{error}"])
     return markdown(["Left out", "Withheld: CRPS", "Later: CRPS", "Parameters covered"], lines)

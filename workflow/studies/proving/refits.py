@@ -44,6 +44,7 @@ def shot_of(config: Config, task: RandomProblem) -> Shot:
     plain_run = design.nature.plain_run(None, seed)
     truth = design.nature.truth(plain_run, design.experiment.seed, 0)
     series = design.nature.readings(plain_run, truth, seed)
+    assert series.rows is not None
     table = series.rows.pivot(index="time", columns="sensor", values="value").set_axis(series.names, axis=1)
     observations = task.case["observations"] | {"table": table.reset_index(), "sampling": None}
     return Shot(task.case | {"observations": observations}, seed, truth)

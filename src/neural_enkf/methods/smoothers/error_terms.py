@@ -68,8 +68,7 @@ def centred(draws: np.ndarray) -> np.ndarray:
 
 
 TERMS = (
-    Term("shared lag", "slope", None, 1e-5, "time", is_shared=True),
-    Term("own lag", "slope", 0.1, 1e-5, "time"),
+    Term("lag", "slope", None, 1e-5, "time", is_shared=True),
     Term("steepness", "detail", CONSTANT, 0.3, "fronts", is_shared=True),
     Term("front shape", "fronts", WHITE, 0.1, "fronts"),
     Term("slow level", "swing", 0.3, 1e-4, "level"),
