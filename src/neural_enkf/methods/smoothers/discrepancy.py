@@ -31,7 +31,6 @@ class Discrepancy:
     Attributes:
         terms: The terms of the error.
         most_cells: The sensors share so many bins. With more sensors than that, only some are looked at.
-        most_bins: No sensor has more.
         coarsenings: The lag is found with bins that are so many times as long, in turn. A lag that is
             longer than a bin is not linear, so the long bins come first.
         steps: The steps of each search for the most likely variances.
@@ -42,8 +41,7 @@ class Discrepancy:
 
     terms: tuple[Term, ...] = TERMS
     most_cells: int = 240
-    most_bins: int = 96
-    coarsenings: tuple[int, ...] = (4, 2, 1)
+    coarsenings: tuple[int, ...] = (8, 4, 2, 1)
     steps: int = 5
     fewest_for_shapes: int = 10
     widest_front: float = 0.03
@@ -59,7 +57,7 @@ class Discrepancy:
         """
         traces = self._linear_traces(record, fit, coordinates)
         sensors = int(traces.present.any(axis=1).sum())
-        most_bins = min(self.most_bins, self.most_cells // sensors)
+        most_bins = self.most_cells // sensors
         lag = np.zeros(traces.present.shape)
         for coarsening in self.coarsenings:
             bins = Bins(traces.shapes.times, traces.present, max(1, most_bins // coarsening))
