@@ -61,7 +61,9 @@ def test_the_posterior_is_that_of_generalised_least_squares():
     values = (0.5 - TIMES + 0.3 * np.sin(9 * TIMES))[:, None]
     passes = Passes(curves(line, values, 0.05, parameters=2), FitCriteria(), Regression())
     level = Term("level", "constant", 0.1, 0.01, "level")
-    problem = Discrepancy((level,), most_cells=40).found_in(passes.record, passes.last_fit, passes.last.scores)
+    problem = Discrepancy((level,), most_cells=40).found_in(
+        passes.record, passes.last_fit, passes.last.scores
+    )
     size = problem.variances[0, 0] * problem.traces.shapes.scale[0, 0] ** 2
     covariance = problem.noise + size * np.exp(-abs(TIMES[:, None] - TIMES) / 0.1)
     design = np.c_[np.ones(40), TIMES]

@@ -1,4 +1,4 @@
-"""The tables of docs/flume.md. Every score is of forecasts, which have not seen the measurement yet."""
+"""The tables of docs/flume.md. A filter is scored on its forecasts, and a smoother on its fit."""
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,8 @@ def forecast_scores(result: Result) -> dict[str, float]:
     times = states.time.values
     settled = states.isel(cycle=times >= min(SETTLED, times[-1]))
 
-    # If a smoother changes no state, its forecast is the prior's run. Its fit to the whole record stands in.
-    method = result.experiment.method
-    only_fits = method.reruns and not method.changes_states
-    predicted = settled.predicted.sel(stage="analysis" if only_fits else "forecast")
+    # A smoother's forecast is the prior's run. Its fit to the whole record stands in.
+    predicted = settled.predicted.sel(stage="analysis" if result.experiment.method.reruns else "forecast")
     errors = (predicted.mean("member") - settled.observation).values
     spread = predicted.std("member", ddof=1)
     spread_with_noise = np.asarray(np.hypot(spread, settled.observation_sigma))

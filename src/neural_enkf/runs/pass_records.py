@@ -74,6 +74,7 @@ STORED = (
     *(BareFields, Crossings, State, Account, Members, TraceReadings, Measured),
     *(StageArrays, Stage, Cycle, Recorder, PassCycle, PassSummary),
 )
+ALONG_TRACES = ["sensor", "trace_time"]
 AHEAD = "ahead-"  # the name of the sweep that takes the kept pass beyond the last analysis
 WINDOWS = ""  # that of the sweep with updates of the states
 
@@ -107,6 +108,31 @@ def pass_cycles(prior: Sweep, analyses: Iterable[PassCycle] | None = None) -> It
         if after is not before and number <= recorder.used_cycles:
             forecast = _scored(before.stage, number, before.measured, recorder)
         yield replace(recorder.cycle(number, forecast, analysis, before.measured), seconds=after.seconds)
+
+
+def with_traces(
+    cycles: Iterable[Cycle], prior: Sweep, plain: Iterable[PassCycle], numbers: np.ndarray, traces: np.ndarray
+) -> Iterator[Cycle]:
+    """Yield records with a smoother's own traces in their analyses, and with the plain ones beside them.
+
+    Args:
+        cycles: The records.
+        prior: The prior's pass, which has the readings.
+        plain: The cycles of the fitted members' plain runs.
+        numbers: The members that the smoother's traces have a row for.
+        traces: Those traces in all cycles, with the shape (member, sensor, time).
+    """
+    recorder: Recorder = prior.record(1).recorder
+    for number, (cycle, plain_cycle) in enumerate(zip(cycles, plain, strict=True), start=1):
+        plain_traces = plain_cycle.traces_of(numbers)
+        own, traces = np.split(traces, [plain_traces.shape[-1]], axis=-1)
+        stored = recorder.per_member(numbers, ALONG_TRACES, own)
+        analysis = recorder.with_traces(cycle.analysis, number, stored, prior.record(number).measured)
+        forecast = cycle.forecast if number <= recorder.used_cycles else analysis
+        variables = cycle.variables | {
+            "trace_model": recorder.per_member(numbers, ALONG_TRACES, plain_traces)
+        }
+        yield replace(cycle, forecast=forecast, analysis=analysis, variables=variables)
 
 
 def _scored(stage: StageArrays | Stage, number: int, measured: Measured, recorder: Recorder) -> Stage:

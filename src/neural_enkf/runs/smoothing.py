@@ -33,12 +33,14 @@ from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.pass_records import (
     AHEAD,
+    ALONG_TRACES,
     WINDOWS,
     PassCycle,
     PassSummary,
     joined_traces,
     pass_cycles,
     pass_name,
+    with_traces,
 )
 from neural_enkf.runs.points import PointRuns, run_points
 from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
@@ -51,7 +53,6 @@ from neural_enkf.sensors.traces import TraceReadings
 from neural_enkf.support.randomness import generator
 
 log = logging.getLogger(__name__)
-ALONG_TRACES = ["sensor", "trace_time"]
 SECONDS_UNSAVED = 1.0  # of a pass's cycles, which a kill may lose
 MOST_UNSCORED_BYTES = 1 << 20  # of a cycle's fields; larger ones are kept only in their stored form
 
@@ -419,7 +420,9 @@ class RunSimulator(Simulator):
         analyses = self._windows.records() if self._windows else self._plain_cycles()
         cycles = pass_cycles(self._prior_pass, analyses)
         if conclusion.traces is not None:
-            cycles = self._with_traces(cycles, conclusion.traces)
+            traces = self._rescaled(conclusion.traces, self._readings, from_log_scale)
+            numbers = self._last.summary.members.numbers
+            cycles = with_traces(cycles, self._prior_pass, self._plain_cycles(), numbers, traces)
         for number, cycle in enumerate(cycles, start=1):
             if self._windows or conclusion.is_model_wrong:
                 size = self._windows.record(number).model_error if self._windows else 0.0
@@ -428,23 +431,6 @@ class RunSimulator(Simulator):
                 own_seconds = cycle.seconds if self._windows else 0.0
                 cycle = replace(cycle, seconds=own_seconds + self._seconds / self._used)
             yield cycle
-
-    def _with_traces(self, cycles: Iterator[Cycle], traces: np.ndarray) -> Iterator[Cycle]:
-        """Put the smoother's own traces into the analyses, and the plain ones beside them."""
-        recorder = self._recorder
-        assert recorder
-        record = self._record()
-        numbers = self._last.summary.members.numbers
-        traces = self._rescaled(traces, self._readings, from_log_scale)
-        for number, (cycle, plain) in enumerate(zip(cycles, self._plain_cycles(), strict=True), start=1):
-            own = recorder.per_member(numbers, ALONG_TRACES, traces[..., record.span(number, number)])
-            analysis = recorder.with_traces(cycle.analysis, number, own, self._measured(number))
-            cycle.variables["trace_model"] = recorder.per_member(
-                numbers, ALONG_TRACES, plain.traces_of(numbers)
-            )
-            yield replace(
-                cycle, forecast=cycle.forecast if number <= self._used else analysis, analysis=analysis
-            )
 
     def prior_records(self) -> Iterator[Cycle]:
         """Yield the records of the prior's pass, which is the run without assimilation."""

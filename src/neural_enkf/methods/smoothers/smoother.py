@@ -224,6 +224,10 @@ class Smoother:
             log.warning("the states are not updated, so the fields' spread may be too small; raise most_runs")
             return None
         if is_asked_for or corrections is None:
+            if record.used_windows == 1:
+                log.warning(
+                    "model_error and drift act from the second window on; shorten observations.interval"
+                )
             return updates.run(passes, all_windows, seed).best
 
         try:

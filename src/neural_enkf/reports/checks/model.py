@@ -44,7 +44,7 @@ def check_model(
         detail = _systematic_parts(result, estimates)
         findings.append(Finding("open", "The spreads have a systematic part.", detail, "model"))
     if result.states.attrs.get("unsettled_fit"):
-        detail = "It was still moving when the solver's runs were spent. Raise the method's most_runs."
+        detail = "Its runs were spent, or no step helped. Check the prior, or raise the method's most_runs."
         findings.append(Finding("open", "The fit has not settled.", detail, "fit"))
     return findings + _changed_totals(result)
 
@@ -81,6 +81,10 @@ def _model_error(result: Result, evidence: Evidence, estimates: pd.DataFrame, su
         sentences = [f"Even so it misses the used readings by {misfit}."]
     if largest > 0:
         sentences.append(f"Errors of up to {largest:.1%} were added to the states.")
+    elif result.states.model_error.notnull().all():
+        sentences.append(
+            "No error was added to the fields, so their band is too narrow. That of the traces has it."
+        )
     if len(estimates):
         sentences.append(_systematic_parts(result, estimates))
 
