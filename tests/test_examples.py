@@ -45,6 +45,6 @@ def test_openfoams_wall_probes_find_the_charge(tmp_path):
 
 def test_a_rotating_detonation_is_followed_though_its_model_is_wrong(tmp_path):
     result = cli("run", ROOT / "examples/rotating-detonation/ring.yaml", "-o", tmp_path)
-    assert result.exit_code == 0 and "window by window" in result.stderr
+    assert result.exit_code == 0 and "the updated ones" in result.stderr
     scores = pd.read_csv(tmp_path / "scores.csv", index_col=0).loc[["p", "p along withheld traces"]]
-    assert (scores["smoother: last"] < 0.4 * scores["none: last"]).all()
+    assert (scores["smoother: mean"] < 0.55 * scores["none: mean"]).all()

@@ -242,3 +242,17 @@ def test_taylors_photographs_give_trinitys_energy(seed):
     case |= {"reference": {}, "observations": {"arrivals": pd.DataFrame(table)}}
     energy, _ = estimate(neural_enkf.run(case, seed=seed), "energy")
     assert energy == pytest.approx(7.2e13, rel=0.15)
+
+
+def test_the_lag_of_a_trace_leaves_the_arrivals_beside_it_alone():
+    """The front slows down, which the model cannot do. So the gauge's trace gets a lag."""
+    times = np.linspace(0.004, 0.4, 100)
+    travelled = 2 * times - 0.3 * times**2
+    gauge = 1.5 - 0.5 * np.tanh((0.6 - travelled) / 0.02)
+    table = pd.DataFrame({"time": times, "x": 0.7, "variable": "h", "value": gauge, "sigma": 0.005})
+    timed = arrivals().assign(time=np.interp(PLACES - 0.1, travelled, times))
+    states = neural_enkf.run(front(timed, observations={"table": table, "interval": 1}))
+    assert "trace_model" in states
+    arrived = states.isel(stage=1, sensor=states.sensor_variable.values == "arrival")
+    errors = (arrived.trace - arrived.trace_observation).max("trace_time")
+    assert abs(errors.mean("member")).max() < 0.015 and errors.std("member").max() < 0.02

@@ -16,7 +16,7 @@ from neural_enkf.methods.smoothers.trace_shapes import read_at
 from neural_enkf.methods.smoothers.variances import inverted
 from neural_enkf.support.randomness import generator
 
-LEAST_SHARE = 0.5  # of its least value, to which the level may lower a positive trace
+LEAST_SHARE = 0.5  # of its least value, to which the level may lower a trace that is never negative
 
 
 class Corrections:
@@ -55,9 +55,8 @@ class Corrections:
         # linear in the coordinates, so the straight lines give a first lag, at which the member is then read.
         self._errors = problem.innovation - coordinates @ problem.slopes - drawn_errors
         lag = self._sum_of(problem.acting_on("time"), self._pull(np.inf), middles)
-        at_lag = bins.means(
-            read_at(np.nan_to_num(predicted), times, times + between_bins(lag, middles, times))
-        )
+        lagged = times + between_bins(lag, middles, times) * problem.traces.is_flow[:, None]
+        at_lag = bins.means(read_at(np.nan_to_num(predicted), times, lagged))
         without_lag = at_lag - problem.slope * lag[:, bins.sensors, bins.numbers]
         self._errors = bins.means(problem.traces.fit.readings.values) - without_lag - drawn_errors
 
@@ -91,7 +90,7 @@ class Corrections:
         least, most = shapes.extremes_nearby()
         corrected = np.clip(lagged(shapes.values) + error_of("fronts"), lagged(least), lagged(most))
         lowest = shapes.values.min(axis=-1, keepdims=True)
-        floor = np.where(lowest > 0, LEAST_SHARE * lowest, -np.inf)
+        floor = np.where(lowest >= 0, LEAST_SHARE * lowest, -np.inf)
         corrected = np.maximum(corrected + error_of("level"), floor) + error_of("sensor")
         return np.where(is_flow, corrected, predicted) + self._scatter(readings.sigma)
 
@@ -126,7 +125,8 @@ class Corrections:
         """Return draws of the error that lone readings show beyond their sigma (sensor, time)."""
         if not self.problem.scatter:
             return 0.0
-        is_lone = self.record.is_arrival | (not self.problem.traces.shapes.width)
+        counts = np.count_nonzero(~np.isnan(sigma[:, self.record.used]), axis=1)  # a withheld sensor's too
+        is_lone = counts < self.problem.settings.fewest_for_shapes
         scatter = np.zeros((self.members, *sigma.shape))
         for sensor in np.flatnonzero(is_lone).tolist():
             random = generator(self.seed, "scatter", member=sensor)

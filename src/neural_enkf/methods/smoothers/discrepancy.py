@@ -36,6 +36,7 @@ class Discrepancy:
         steps: The steps of each search for the most likely variances.
         fewest_for_shapes: With fewer times, a trace shows no front and no lag, nor how loud its noise is.
         widest_front: A front is no wider than this share of the record.
+        least_motion: A trace whose range is below so many sigmas shows only rounding, and no front.
         least_noise: A sensor's noise has at least this share of the variance that its sigma says.
     """
 
@@ -45,6 +46,7 @@ class Discrepancy:
     steps: int = 5
     fewest_for_shapes: int = 10
     widest_front: float = 0.03
+    least_motion: float = 0.01
     least_noise: float = 0.2
 
     def found_in(self, record: SensorRecord, fit: TraceFit, coordinates: np.ndarray) -> "LinearProblem":
@@ -56,13 +58,13 @@ class Discrepancy:
             coordinates: Those of its members, with the shape (member, coordinate).
         """
         traces = self._linear_traces(record, fit, coordinates)
-        sensors = int(traces.present.any(axis=1).sum())
-        most_bins = self.most_cells // sensors
+        sensors = int(np.sum(traces.present.any(axis=1) & traces.is_flow))  # an arrival takes but one cell
+        most_bins = self.most_cells // max(1, sensors)
         lag = np.zeros(traces.present.shape)
         for coarsening in self.coarsenings:
             bins = Bins(traces.shapes.times, traces.present, max(1, most_bins // coarsening))
             problem = LinearProblem(self, traces, bins, lag)
-            lag = problem.lag()
+            lag = problem.lag() * traces.is_flow[:, None]
         return problem
 
     def _linear_traces(self, record: SensorRecord, fit: TraceFit, coordinates: np.ndarray) -> "LinearTraces":
@@ -81,15 +83,16 @@ class Discrepancy:
 
         times = record.shares_of(fit.readings.times)
         flows = np.where(record.is_arrival[:, None], 0, mean)
+        sigma = np.fmax.reduce(fit.readings.sigma, axis=1, initial=0)
         width = 0.0
         step = 1.0
         if times.size >= self.fewest_for_shapes:
             step = float(np.median(np.diff(times)))
-            width = max(step, min(front_width(flows[looked_at], times), self.widest_front))
-        sigma = np.fmax.reduce(fit.readings.sigma, axis=1, initial=0)
+            moves = present.any(axis=1) & (np.ptp(flows, axis=1) > self.least_motion * sigma)
+            width = max(step, min(front_width(flows[moves], times), self.widest_front))
         scale = np.maximum(np.ptp(flows, axis=1), np.where(record.is_arrival, 0, sigma))
         shapes = TraceShapes(flows, times, width, step, scale[:, None])
-        return LinearTraces(fit, present, centre, mean, slopes, residual_variance, shapes)
+        return LinearTraces(fit, present, ~record.is_arrival, centre, mean, slopes, residual_variance, shapes)
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,7 @@ class LinearTraces:
     Attributes:
         fit: The pass, with the readings.
         present: Marks the readings that are looked at.
+        is_flow: Marks the sensors that read a trace, and not a time of arrival. Only those have a lag.
         centre: The members' mean coordinates.
         mean: Their mean traces.
         slopes: The derivatives of those by each coordinate.
@@ -108,6 +112,7 @@ class LinearTraces:
 
     fit: TraceFit
     present: np.ndarray
+    is_flow: np.ndarray
     centre: np.ndarray
     mean: np.ndarray
     slopes: np.ndarray
@@ -188,10 +193,12 @@ class LinearProblem:
     def variances(self) -> np.ndarray:
         """Each term's variance (term, sensor). A sensor that is not used gets the others' lower median."""
         is_used = self.traces.present.any(axis=1)
+        is_typical = is_used & self.traces.is_flow
         variances = np.empty((len(self.terms), is_used.size))
         for row, part in zip(variances, self._parts, strict=True):
             row[:] = part.variances
-            row[~is_used] = np.quantile(row[is_used], 0.5, method="lower")
+            if is_typical.any():
+                row[~is_used] = np.quantile(row[is_typical], 0.5, method="lower")
         return variances
 
     @cached_property

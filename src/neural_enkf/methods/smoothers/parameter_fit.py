@@ -29,8 +29,8 @@ class Damping:
 
     def step(
         self, passes: Passes, wanted: np.ndarray, is_worse: Callable[[Pass, Pass], bool], reserve: int = 0
-    ) -> bool:
-        """Move the last pass's members toward the `wanted` coordinates, and return whether that was done.
+    ) -> float:
+        """Move the last pass's members toward the `wanted` coordinates. Return the share taken, or 0.
 
         Args:
             passes: Their last pass stays if no step succeeds.
@@ -39,7 +39,7 @@ class Damping:
             reserve: So many passes of the budget are left for later.
         """
         old = passes.last
-        for coordinates in self._steps(passes.coordinates(old), wanted):
+        for share, coordinates in self._steps(passes.coordinates(old), wanted):
             if passes.passes_left < 1 + reserve:
                 break
             if not passes.try_rerun(coordinates):
@@ -52,24 +52,24 @@ class Damping:
             elif is_worse(passes.last, old):
                 cause = "it is worse than the one before"
             else:
-                return True
+                return share
             log.info("pass %d is taken back, as %s", passes.count, cause)
             passes.take_back()
-        return False
+        return 0.0
 
-    def _steps(self, start: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:
-        yield wanted
+    def _steps(self, start: np.ndarray, wanted: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        yield 1.0, wanted
         centre = start.mean(axis=0)
         move = wanted.mean(axis=0) - centre
         move *= self.longest / max(self.longest, np.abs(move).max())
         halfway = (start + wanted) / 2
         for share in self.shares:
-            yield centre + share * move + halfway - halfway.mean(axis=0)
+            yield share, centre + share * move + halfway - halfway.mean(axis=0)
 
 
 @dataclass(frozen=True)
 class ParameterFit:
-    """Repeats the update of `regression`, with a pass after each. The best pass is the last that stays.
+    """Repeats the update of `regression`, with a pass after each. A pass that goes wrong is taken back.
 
     Attributes:
         damping: It shortens a step that goes wrong.

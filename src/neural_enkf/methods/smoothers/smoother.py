@@ -51,8 +51,8 @@ class Smoother:
         most_parts: The parameters are also fitted to each sensor alone, if there are no more than so many.
         fewest_window_runs: Step 5 is taken only if the budget lets each window be run so many times.
         most_held_out: It is judged on at most so many windows.
-        handicap: It is dropped if its interval score there is over this many times that of the plain members,
-            whose parameters were fitted to those very readings.
+        handicap: It is dropped if its interval score there is over this many times that of the plain members.
+            In a close call the updated fields are kept, since their spread holds the model's error.
     """
 
     window_updates: WindowUpdates | None
@@ -122,7 +122,8 @@ class Smoother:
         return self.discrepancy.found_in(passes.record, passes.fit(done), passes.coordinates(done))
 
     def _shows_error(self, problem: LinearProblem) -> bool:
-        if problem.traces.fit.member_error > self.gross_error:
+        fit = problem.traces.fit
+        if fit.member_error > self.gross_error and not fit.is_explained():
             return True
         return problem.evidence > self.least_evidence + np.unique(problem.bins.sensors).size
 
@@ -175,7 +176,7 @@ class Smoother:
             problem = tried[-1]
 
         wanted = posterior.members(passes.coordinates(passes.last))
-        if not self.fit.damping.step(passes, wanted, lambda new, old: False):
+        if self.fit.damping.step(passes, wanted, lambda new, old: False) < 1:
             log.warning(
                 "the members could not be run with their whole uncertainty, so the parameters' spread is too "
                 "small; raise most_runs, or look for the cause of any failed runs"
@@ -210,7 +211,7 @@ class Smoother:
     def _updated_traces(
         self, passes: Passes, corrections: Corrections | None, seed: int
     ) -> np.ndarray | None:
-        """Update the states if that serves. Return their traces, if they replace the corrected ones."""
+        """Update the states if that helps. Return their traces, if they replace the corrected ones."""
         updates = self.window_updates
         simulator = passes.simulator
         record = passes.record
@@ -254,5 +255,5 @@ class Smoother:
 def _warn_unless(is_settled: bool) -> None:
     if not is_settled:
         log.warning(
-            "the fit has not come to rest, and its best pass is kept; check the prior, or raise most_runs"
+            "the fit has not come to rest, and its last good pass is kept; check the prior, or raise most_runs"
         )

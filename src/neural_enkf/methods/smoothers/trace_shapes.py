@@ -39,9 +39,9 @@ def front_width(traces: np.ndarray, times: np.ndarray) -> float:
     """Return the time over which the sharpest features of traces (sensor, time) change.
 
     It is the root-mean-square slope over the root-mean-square curvature, or infinite if all are straight.
+    None of the traces may be constant.
     """
-    moving = traces[np.ptp(traces, axis=1) > 0]
-    slopes = np.diff(moving / moving.std(axis=1, keepdims=True)) / np.diff(times)
+    slopes = np.diff(traces / traces.std(axis=1, keepdims=True)) / np.diff(times)
     middles = (times[1:] + times[:-1]) / 2
     bending = np.sum(np.diff(slopes) ** 2 / np.diff(middles))
     if not bending > 0:
