@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from ring import ring
+from ring import X, pulse, ring
 
 import neural_enkf
 from neural_enkf.ensembles.laws.quantities import conservation
@@ -101,7 +101,7 @@ def test_readings_may_change_a_total_in_which_the_members_differ():
     states = neural_enkf.run(ring(truth={"source": 1}), method="smoother")
     assert states.total.values.tolist() == ["q"]
     totals = states.q.astype(float).mean("x").sel(stage="analysis")
-    before_windows = totals.isel(cycle=np.isnan(states.model_error.values))[-1].mean()
+    before_windows = 1 + states.height[-1, 1].mean() * (pulse(X).mean() - 1)
     change = float(totals[-1].mean() / before_windows - 1)
     assert abs(change) > 1e-4
     assert states.total_change[-1, 0] == pytest.approx(change, abs=1e-5)

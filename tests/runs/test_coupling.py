@@ -99,7 +99,8 @@ def test_a_run_says_how_many_readings_it_uses_and_when_a_window_spans_a_front(ca
     table = readings(np.arange(1, 81) / 200)
     with caplog.at_level(logging.INFO):
         neural_enkf.run(case(observations={"table": table, "interval": 0.2}), method="enkf")
-        assert "readings: 12 of the table's 480 are used, in 2 cycles; smoother would use" in caplog.text
+        assert "readings: 12 of the table's 480 are used, in 2 cycles" in caplog.text
+        assert "468 are between the analyses; smoother would use" in caplog.text
         neural_enkf.run(case(observations={"table": table, "interval": 0.2, "window": 0.02}), method="enkf")
         assert "averages over a front" not in caplog.text
         neural_enkf.run(case(observations={"table": table, "window": 0.2}), method="enkf")

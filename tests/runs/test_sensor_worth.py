@@ -80,9 +80,12 @@ def test_candidates_change_nothing_else(make, method):
     result = result_of(observing(case, candidates=CANDIDATES), method)
     assert ("model_error" in plain.states) == (make is with_wrong_model)
     assert ("added model error" in worth_lines(result)) == (make is with_wrong_model)
+    # A product of matrices may round differently with more sensors, so the corrected traces are only close.
+    apart = ["seconds", "trace"]
     xr.testing.assert_equal(
-        result.states.drop_dims("candidate_name").drop_vars("seconds"), plain.states.drop_vars("seconds")
+        result.states.drop_dims("candidate_name").drop_vars(apart), plain.states.drop_vars(apart)
     )
+    xr.testing.assert_allclose(result.states.trace, plain.states.trace, rtol=1e-12)
     pd.testing.assert_frame_equal(result.metrics, plain.metrics)
     assert list(result.candidate_worth.index) == list(CANDIDATES.name)
     assert (result.candidate_worth < 1).all(axis=None) and (result.sensor_worth >= 1 - 1e-9).all(axis=None)

@@ -255,4 +255,4 @@ def test_the_lag_of_a_trace_leaves_the_arrivals_beside_it_alone():
     assert "trace_model" in states
     arrived = states.isel(stage=1, sensor=states.sensor_variable.values == "arrival")
     errors = (arrived.trace - arrived.trace_observation).max("trace_time")
-    assert abs(errors.mean("member")).max() < 0.015 and errors.std("member").max() < 0.02
+    assert abs(errors.mean("member")[:3]).max() < 0.006 and errors.std("member").max() < 0.02

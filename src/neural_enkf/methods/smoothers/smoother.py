@@ -255,5 +255,5 @@ class Smoother:
 def _warn_unless(is_settled: bool) -> None:
     if not is_settled:
         log.warning(
-            "the fit has not come to rest, and its last good pass is kept; check the prior, or raise most_runs"
+            "the fit has not come to rest, and keeps its last good pass; check the prior, or raise most_runs"
         )

@@ -136,6 +136,8 @@ class _WindowSteps:
         """Take step 1, and return the start with its model error, and the size of that."""
         settings = self.settings
         most_tries = min(1 + settings.most_enlargements, allowed - 1)  # one run is kept for an update
+        if most_tries < 2 and not size:
+            size = settings.first_size  # it could never grow from 0
         while True:
             start = self._with_error(members, size, window, "start")
             fit = self._try(window, start, tries)
