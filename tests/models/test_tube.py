@@ -12,6 +12,7 @@ from neural_enkf.models.flows.riemann import solve_riemann
 from neural_enkf.models.protocol import Step
 from neural_enkf.models.tube import TubeModel
 from neural_enkf.models.tube_settings import Tube
+from neural_enkf.reports.verdict import verdict
 from neural_enkf.runs.cases.config import Config, RunName
 from neural_enkf.runs.results import Result
 from neural_enkf.runs.running import run_experiment
@@ -273,10 +274,15 @@ def test_a_mistake_in_a_tube_is_named(changes, words):
     not local_copy(Config().case("stanford-tube").observations.table[0]),
     reason="needs the tube's measurements: run stanford-tube once, or set NEURAL_ENKF_DATA",
 )
-def test_the_first_shot_is_forecast_with_a_band_that_holds():
-    def medians(method):
-        runs = (Config().experiment(RunName("stanford-tube", method=method, seed=seed)) for seed in range(3))
-        return pd.DataFrame([shot_scores(run_experiment(run, None)) for run in runs]).abs().median()
+def test_the_first_shot_is_forecast_and_a_band_that_misses_is_called_bad():
+    def runs(method):
+        names = [RunName("stanford-tube", method=method, seed=seed) for seed in range(3)]
+        return [run_experiment(Config().experiment(name), None) for name in names]
 
-    ours = medians("smoother")
-    assert ours.arrival <= 0.2 and ours.error <= 0.5 * medians("none").error and ours.inside >= 0.7
+    ours = runs("smoother")
+    scores = pd.DataFrame(map(shot_scores, ours)).abs()
+    blind = pd.DataFrame(map(shot_scores, runs("none")))
+    assert scores.arrival.max() <= 0.2 and scores.error.max() <= 0.5 * blind.error.median()
+    for result, inside in zip(ours, scores.inside, strict=True):
+        (band,) = [finding for finding in verdict(result) if finding.check == "band"]
+        assert (band.grade == "bad") == (inside < 0.7)

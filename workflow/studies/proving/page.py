@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from studies.proving.catalogue import METHODS
 from studies.proving.faults import FAULTS
 from studies.tables import markdown, significant_digits
 
@@ -17,7 +18,8 @@ WORST_SHARE = 0.1  # of the problems, which count as the worst
 
 def proving_tables(rows: pd.DataFrame) -> dict[str, str]:
     """Return each table of the page, under its name in the template."""
-    rows = pd.concat([rows, pd.read_csv(RELEASED)])
+    in_order = rows.sort_values("method", key=lambda methods: methods.map(METHODS.index), kind="stable")
+    rows = pd.concat([in_order, pd.read_csv(RELEASED)])
     reporting = rows[rows.part == "reporting"]
     wrong = reporting[reporting.model == "wrong"]
     return {
