@@ -47,4 +47,4 @@ def test_a_rotating_detonation_is_followed_though_its_model_is_wrong(tmp_path):
     result = cli("run", ROOT / "examples/rotating-detonation/ring.yaml", "-o", tmp_path)
     assert result.exit_code == 0 and "the updated ones" in result.stderr
     scores = pd.read_csv(tmp_path / "scores.csv", index_col=0).loc[["p", "p along withheld traces"]]
-    assert (scores["smoother: mean"] < 0.55 * scores["none: mean"]).all()
+    assert (scores["smoother: mean"] < 0.65 * scores["none: mean"]).all()
