@@ -13,7 +13,7 @@ from neural_enkf.models.protocol import BareFields, State
 from neural_enkf.runs.ledger import Account
 from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
-from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
+from neural_enkf.runs.records import ALONG_TRACES, Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.sensors.crossings import Crossings
 from neural_enkf.sensors.traces import TraceReadings
@@ -74,7 +74,6 @@ STORED = (
     *(BareFields, Crossings, State, Account, Members, TraceReadings, Measured),
     *(StageArrays, Stage, Cycle, Recorder, PassCycle, PassSummary),
 )
-ALONG_TRACES = ["sensor", "trace_time"]
 AHEAD = "ahead-"  # the name of the sweep that takes the kept pass beyond the last analysis
 WINDOWS = ""  # that of the sweep with updates of the states
 

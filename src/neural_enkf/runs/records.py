@@ -19,6 +19,7 @@ from neural_enkf.support.parallel import thread_map
 from neural_enkf.support.randomness import generator
 
 Variables = dict[str, xr.Variable]
+ALONG_TRACES = ["sensor", "trace_time"]  # the dimensions of one member's traces
 IS_CANDIDATE = "sensor_is_candidate"  # the coordinate that marks the sensors which states.nc leaves out
 
 
@@ -164,7 +165,7 @@ class Recorder:
         if self.scores_sensors:
             table |= self._against_readings(cycle, arrays, measured)
         if arrays.traces is not None:
-            variables["trace"] = self.per_member(numbers, ["sensor", "trace_time"], arrays.traces)
+            variables["trace"] = self.per_member(numbers, ALONG_TRACES, arrays.traces)
         return Stage(numbers, variables, table)
 
     def with_traces(self, stage: Stage, cycle: int, traces: xr.Variable, measured: Measured) -> Stage:
@@ -183,9 +184,8 @@ class Recorder:
         variables["observation"] = xr.Variable("sensor", measured.values)
         variables["observation_sigma"] = xr.Variable("sensor", measured.sigma)
         if measured.traces:
-            along_traces = ["sensor", "trace_time"]
-            variables["trace_observation"] = xr.Variable(along_traces, measured.traces.values)
-            variables["trace_observation_sigma"] = xr.Variable(along_traces, measured.traces.sigma)
+            variables["trace_observation"] = xr.Variable(ALONG_TRACES, measured.traces.values)
+            variables["trace_observation_sigma"] = xr.Variable(ALONG_TRACES, measured.traces.sigma)
             variables["trace_time"] = xr.Variable("trace_time", measured.traces.times)
         predicted = forecast.variables["predicted"].values[forecast.numbers]
         variables |= self.surprise(normalised_innovations(predicted, measured.values, measured.sigma))

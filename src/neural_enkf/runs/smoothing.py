@@ -33,7 +33,6 @@ from neural_enkf.runs.members import Members
 from neural_enkf.runs.observer import Measured
 from neural_enkf.runs.pass_records import (
     AHEAD,
-    ALONG_TRACES,
     WINDOWS,
     PassCycle,
     PassSummary,
@@ -43,7 +42,7 @@ from neural_enkf.runs.pass_records import (
     with_traces,
 )
 from neural_enkf.runs.points import PointRuns, run_points
-from neural_enkf.runs.records import Cycle, Recorder, Stage, StageArrays
+from neural_enkf.runs.records import ALONG_TRACES, Cycle, Recorder, Stage, StageArrays
 from neural_enkf.runs.sensor_worth import sensor_worth
 from neural_enkf.runs.sweeps import Sweep
 from neural_enkf.sensors.contradictions import without_contradicted_laws
